@@ -1,0 +1,325 @@
+"""The default engine: restarted mirror prox with a line search, over any number of blocks.
+
+The engine only searches. What is proved comes from the evidence that it hands to the problem, so
+none of the constants here can make an interval false. docs/games.md describes the method.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from torch_oco.games._block import Block
+from torch_oco.games._evidence import Evidence, Mean, Point, Sample, record_of
+from torch_oco.games._window import Window, unflatten
+
+CHECK_EVERY = 10
+_GROWTH = 1.05
+_HALVINGS = 200
+_FARTHEST = 1e100
+# Restart when the score has fallen to this share of the last restart's, when the epoch is this
+# share of all rounds, or when an extrapolation scores below this share of the other candidates.
+_ENOUGH_DECAY = 0.3
+_LONGEST_EPOCH = 0.36
+_GOOD_LEAP = 0.9
+_LARGEST_REBALANCE = 1.5
+_TRAIL = 64
+# A kink is looked for whenever the step has fallen to the first share, and assumed at the second.
+_SUSPECT = 1e-2
+_COLLAPSED = 1e-10
+# At kinks, a round is refused only if it errs by this many times the score.
+_WILD = 20.0
+_BUNDLE = 256
+
+
+class Problem(Protocol):
+    blocks: list[Block]
+
+    def evaluate(self, point: Point) -> Sample | None:
+        """The fields and values at `point`, or None if any of them is not finite."""
+
+    def importance(self, point: Point) -> Sequence[Tensor | None]:
+        """How much each copy of each block counts at `point`. None counts each once."""
+
+    def weigh(self, evidence: Evidence) -> None:
+        """Take from `evidence` whatever it proves."""
+
+
+class _Round(NamedTuple):
+    played: Point
+    sample: Sample
+    following: Point
+    error: float
+    #: For each block, the squared lengths of its first move and of the correction to it.
+    there: list[float]
+    back: list[float]
+
+
+class _Epoch:
+    """The rounds since the last restart."""
+
+    def __init__(self, start: Point, score: float, entries: int) -> None:
+        self.start, self.score = start, score
+        self.mean, self.bundle = Mean(), Window(_BUNDLE, entries)
+        self.errors, self.erred = 0.0, False
+        self.there, self.back = [0.0] * len(start), [0.0] * len(start)
+        self.mixed_at = 0
+
+    def add(self, trial: _Round, record: Tensor, step: float) -> None:
+        self.mean.add(record, step)
+        self.errors += trial.error
+        self.erred |= trial.error > 0
+        self.there = [a + b for a, b in zip(self.there, trial.there, strict=True)]
+        self.back = [a + b for a, b in zip(self.back, trial.back, strict=True)]
+
+
+class Engine:
+    """Block b steps by `step`·`reach[b]`.
+
+    Attributes:
+        best: The best of the latest check's candidates.
+        score: Its estimated gap, which stays finite on unbounded sets.
+        rough: Whether kinks have been met, so that the line search is off.
+        stuck: Why no further round can help, once that is so.
+    """
+
+    def __init__(self, problem: Problem, point: Point, sample: Sample) -> None:
+        self._problem, self._blocks = problem, problem.blocks
+        self.point, self.sample = point, sample
+        self.reach = [block.width for block in self._blocks]
+        self.rounds = 0
+        self.rough = False
+        self.stuck: str | None = None
+        self.step = 1 / (self._steepness(sample.fields) or 1.0)
+        self._growth = 2.0
+        self._highest = self._cleared = 0.0
+        self._leapt = False
+        self._drift: float | None = None
+        self.best = self._at(point, sample)
+        self.score = self._score(self.best)
+        self._trail = Window(_TRAIL, 2 * sum(part.numel() for part in point))
+        self._epoch = _Epoch(point, self.score, len(self.best.record))
+        problem.weigh(self.best)
+
+    def advance(self) -> bool:
+        """Play one round. Returns whether it ended with a check."""
+        for _ in range(_HALVINGS):
+            trial = self._try()
+            allowed = _WILD * self.step * self._epoch.score if self.rough else 0.0
+            sound = trial is not None and trial.error <= allowed
+            if trial and sound and (sample := self._problem.evaluate(trial.following)):
+                self._accept(trial, sample)
+                break
+            self._shrink(None if sound else trial)
+        else:
+            self.stuck = "the function or its gradient is not finite next to the point reached"
+        self.rounds += 1
+        if self.rounds % CHECK_EVERY and not self.stuck:
+            return False
+        self.certify()
+        if max(float(part.abs().max()) for part in self.point) > _FARTHEST:
+            self.stuck = "the point grows without bound, so there may be no solution"
+        if not self.stuck and self._time_to_restart():
+            self._restart()
+        return True
+
+    def certify(self) -> None:
+        """Hand the problem the last point, the epoch's mean and a combination of recent rounds."""
+        if not self._epoch.mean.terms:
+            return
+        candidates = [self._at(self.point, self.sample), self.mean()]
+        self._drift = None
+        if combined := self._mixture() if self.rough else self._extrapolation():
+            candidates.append(combined)
+        for candidate in candidates:
+            self._problem.weigh(candidate)
+        scores = [self._score(candidate) for candidate in candidates]
+        self.score = min(scores)
+        self.best = candidates[scores.index(self.score)]
+        self._leapt = self.score < _GOOD_LEAP * min(*scores[:2], self._epoch.score)
+
+    def mean(self) -> Evidence:
+        """The mean since the last restart, or what that restart began from."""
+        mean = self._epoch.mean
+        return Evidence(self._blocks, mean.record(), mean.terms) if mean.terms else self.best
+
+    def guarantee(self) -> float | None:
+        """Proposition 2's bound on the summed regret since the last restart, on bounded sets."""
+        epoch = self._epoch
+        if not epoch.mean.terms or not all(block.bounded for block in self._blocks):
+            return None
+        starts = zip(self._blocks, epoch.start, self.reach, strict=True)
+        width = sum(block.farthest(start) / (2 * reach) for block, start, reach in starts)
+        return (width + max(epoch.errors, 0.0)) / epoch.mean.weight
+
+    # One round.
+
+    def _try(self) -> _Round | None:
+        played = self._moved(self.sample)
+        sample = self._problem.evaluate(played)
+        if sample is None:
+            return None
+        following = self._moved(sample)
+        terms = []
+        for b, (block, count) in enumerate(self._counted(played)):
+            correction = played[b] - following[b]
+            gain = block.geometry._sum((sample.fields[b] - self.sample.fields[b]) * correction)
+            terms.append(_total(gain, count))
+            terms.append(_squares(block.measured(played[b] - self.point[b]), count))
+            terms.append(_squares(block.measured(correction), count))
+        numbers = torch.stack(terms).tolist()
+        gains, there, back = numbers[0::3], numbers[1::3], numbers[2::3]
+        # Proposition 2's error term, before it is loosened by Cauchy-Schwarz.
+        travel = sum((a + b) / (2 * r) for a, b, r in zip(there, back, self.reach, strict=True))
+        return _Round(played, sample, following, self.step * sum(gains) - travel, there, back)
+
+    def _moved(self, sample: Sample) -> Point:
+        parts = zip(self._blocks, self.point, sample.fields, self.reach, strict=True)
+        return [block.move(z, field, self.step * reach) for block, z, field, reach in parts]
+
+    def _accept(self, trial: _Round, sample: Sample) -> None:
+        record = record_of(trial.played, trial.sample)
+        self._epoch.add(trial, record, self.step)
+        parts = zip(self._blocks, self.point, trial.following, self.reach, strict=True)
+        residual = [b.measured(old - new) / (self.step * reach) for b, old, new, reach in parts]
+        if self.rough:
+            self._epoch.bundle.add(record, residual)
+        else:
+            self._trail.add(record[: sum(z.numel() for z in self.point)].clone(), residual)
+            self.step *= self._growth if trial.error else 1.0
+        self.point, self.sample = trial.following, sample
+
+    def _shrink(self, erring: _Round | None) -> None:
+        """Halve the step, unless it is collapsing at a kink, where that cannot help."""
+        if erring and not self.rough:
+            self._highest, self._cleared = (
+                max(self._highest, self.step),
+                max(self._cleared, self.step),
+            )
+            if self.step < _SUSPECT * self._cleared:
+                self._cleared = self.step
+                if self.step < _COLLAPSED * self._highest or self._crosses_kink(erring):
+                    self.rough = self._epoch.erred = True
+                    self.step = min(self._highest, self.step / _SUSPECT)
+        self.step /= 2
+        self._growth = _GROWTH
+
+    def _crosses_kink(self, trial: _Round) -> bool:
+        """Whether much of the field's change over the move lies within one eighth of it."""
+
+        def jump(ends: Sequence[tuple[Point, Sample]]) -> float:
+            pairs = zip(ends[0][1].fields, ends[1][1].fields, strict=True)
+            return self._steepness([new - old for new, old in pairs])
+
+        ends = [(self.point, self.sample), (trial.played, trial.sample)]
+        whole = jump(ends)
+        for _ in range(3):
+            middle = [a.lerp(b, 0.5) for a, b in zip(ends[0][0], ends[1][0], strict=True)]
+            if (sample := self._problem.evaluate(middle)) is None:
+                return False
+            ends = max([ends[0], (middle, sample)], [(middle, sample), ends[1]], key=jump)
+        return jump(ends) > 0.4 * whole
+
+    # Checks and restarts.
+
+    def _extrapolation(self) -> Evidence | None:
+        flat = self._trail.extrapolate(self._metric()) if len(self._trail) > 2 else None
+        if flat is None:
+            return None
+        point = self._projected(unflatten(flat, self.point))
+        sample = self._problem.evaluate(point)
+        return self._at(point, sample) if sample else None
+
+    def _mixture(self) -> Evidence | None:
+        epoch = self._epoch
+        if len(epoch.bundle) < 2 or epoch.mean.terms - epoch.mixed_at < len(epoch.bundle) / 3:
+            return None
+        epoch.mixed_at = epoch.mean.terms
+        mixed = epoch.bundle.mix(self._metric())
+        travel = diameter = 0.0
+        for b, (block, count) in enumerate(self._counted(self.point)):
+            moved = block.measured(self.point[b] - epoch.start[b])
+            travel += float(_squares(moved, count)) / self.reach[b]
+            diameter += block.width / self.reach[b]
+        residual = min(math.sqrt(travel) / epoch.mean.weight, mixed[1] if mixed else math.inf)
+        self._drift = residual * math.sqrt(diameter)
+        return Evidence(self._blocks, mixed[0], len(epoch.bundle)) if mixed else None
+
+    def _time_to_restart(self) -> bool:
+        long = self._epoch.mean.terms >= _LONGEST_EPOCH * self.rounds
+        if not (self.rough and self._epoch.erred):
+            return long or self._leapt or self.score <= _ENOUGH_DECAY * self._epoch.score
+        if self._drift is None:
+            return False
+        # At kinks the score has two parts: the drift, which longer steps cure, and the scatter of
+        # the points, which shorter steps cure. Keep them alike.
+        scatter = self.score - self._drift
+        if self._drift < scatter / 2:
+            self.step /= 3
+            return True
+        if long and self._drift > 4 * scatter:
+            self.step *= 2
+        return long
+
+    def _restart(self) -> None:
+        point = self._projected(self.best.point)
+        if sample := self._problem.evaluate(point):
+            self.point, self.sample = point, sample
+            self._problem.weigh(self._at(point, sample))
+        self._rebalance()
+        self.rough = self.rough and self._epoch.erred
+        self._epoch = _Epoch(self.point, self.score, len(self.best.record))
+
+    def _rebalance(self) -> None:
+        """Give longer steps to the blocks whose first moves needed the least correction."""
+        moves = enumerate(zip(self._epoch.there, self._epoch.back, strict=True))
+        strain = {b: math.log(max(back / there, 1e-12)) / 2 for b, (there, back) in moves if there}
+        for b, own in strain.items():
+            factor = math.exp(sum(strain.values()) / len(strain) - own)
+            self.reach[b] *= min(max(factor, 1 / _LARGEST_REBALANCE), _LARGEST_REBALANCE)
+
+    # Measures on the product of the blocks.
+
+    def _score(self, evidence: Evidence) -> float:
+        score = 0.0
+        for b, (block, count) in enumerate(self._counted(evidence.point)):
+            size = float(torch.linalg.vector_norm(block.measured(evidence.point[b])))
+            reach = max(size, math.sqrt(block.width))
+            score += float(_total(evidence.shortfall(b, self.step * self.reach[b], reach), count))
+        return max(score, 0.0) if math.isfinite(score) else math.inf
+
+    def _steepness(self, fields: Sequence[Tensor]) -> float:
+        parts = zip(self._counted(self.point), fields, self.reach, strict=True)
+        squares = (r * float(_total(b.steepness(f).square(), count)) for (b, count), f, r in parts)
+        return math.sqrt(sum(squares))
+
+    def _metric(self) -> Tensor:
+        """The factors that make the Euclidean norm of a flat residual its dual norm."""
+        parts = []
+        for (block, count), z, r in zip(
+            self._counted(self.point), self.point, self.reach, strict=True
+        ):
+            factors = torch.full_like(block.measured(z), math.sqrt(r))
+            parts.append(
+                (factors if count is None else factors * count[..., None].sqrt()).flatten()
+            )
+        return torch.cat(parts)
+
+    def _counted(self, point: Point) -> list[tuple[Block, Tensor | None]]:
+        return list(zip(self._blocks, self._problem.importance(point), strict=True))
+
+    def _projected(self, point: Point) -> Point:
+        return [block.project(part) for block, part in zip(self._blocks, point, strict=True)]
+
+    def _at(self, point: Point, sample: Sample) -> Evidence:
+        return Evidence(self._blocks, record_of(point, sample), 1)
+
+
+def _total(per_copy: Tensor, count: Tensor | None) -> Tensor:
+    return (per_copy if count is None else per_copy * count).sum()
+
+
+def _squares(rows: Tensor, count: Tensor | None) -> Tensor:
+    return rows.square().sum() if count is None else _total(rows.square().sum(-1), count)

@@ -1,0 +1,54 @@
+"""A user's function of tensors, evaluated in float64 with its gradients."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torch_oco._precision import InFloat64
+
+
+class Function:
+    """Wraps a callable, so that what goes wrong in it is reported under its name."""
+
+    def __init__(self, function: Callable[..., Tensor], role: str) -> None:
+        if not callable(function):
+            raise TypeError(f"{role} must be a function of tensors, not {function!r}")
+        own = getattr(function, "__name__", type(function).__name__)
+        self.name = role if own in ("<lambda>", role) else f"{role} ({own})"
+        self._call = InFloat64(function)
+        self._worked = False
+
+    def __call__(self, *arguments: Tensor) -> Tensor:
+        try:
+            value = self._call(*arguments)
+        except (RuntimeError, TypeError, IndexError) as error:
+            if self._worked:
+                raise
+            shapes = " and ".join(str(tuple(argument.shape)) for argument in arguments)
+            raise ValueError(
+                f"{self.name} failed on tensors of shape {shapes}: {error}. It must accept those "
+                "shapes, and use torch operations on tensors that autograd can follow"
+            ) from error
+        if not isinstance(value, Tensor) or not value.is_floating_point():
+            kind = value.dtype if isinstance(value, Tensor) else type(value).__name__
+            raise TypeError(
+                f"{self.name} returned {kind}, which autograd cannot follow; compute a real "
+                "tensor with torch operations, without .item(), float(), NumPy or comparisons"
+            )
+        self._worked = True
+        return value
+
+
+def leaves(point: Sequence[Tensor]) -> list[Tensor]:
+    return [part.detach().requires_grad_() for part in point]
+
+
+def gradients(
+    value: Tensor, inputs: Sequence[Tensor], weights: Tensor | None = None
+) -> list[Tensor]:
+    """The gradients of <weights, value>. An input that the value does not use gets zeros."""
+    if not value.requires_grad:
+        return [torch.zeros_like(part) for part in inputs]
+    found = torch.autograd.grad(value, inputs, weights, materialize_grads=True)
+    return [gradient.detach().to_dense() for gradient in found]

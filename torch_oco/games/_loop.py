@@ -1,0 +1,129 @@
+"""The one run loop: limits, Ctrl-C, logging and progress around any search."""
+
+import math
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple, Protocol
+
+from torch_oco._checks import count, number
+from torch_oco.games._result import Status
+from torch_oco.monitor._dashboard import Dashboard, Snapshot
+from torch_oco.monitor._progress import Progress
+
+# Without an `atol`, a value of 0 is settled to this share of tol times the problem's scale.
+_ZERO_SHARE = 1e-3
+
+
+class Ending(NamedTuple):
+    status: Status
+    message: str = ""
+
+
+AT_ROUNDING = Ending(
+    Status.LIMIT, "rounding in float64 allows no narrower interval here; ask for a larger tol"
+)
+
+
+class Search(Protocol):
+    """Anything that narrows an interval round by round."""
+
+    @property
+    def rounds(self) -> int: ...
+
+    def advance(self) -> Ending | None:
+        """Play one round, or do a like amount of work. Returns an ending if there is one."""
+
+    def conclude(self) -> Ending | None:
+        """Bring the interval up to date before a stop. Returns an ending if that earns one."""
+
+    def standing(self) -> tuple[float, float]:
+        """The latest gap, and the gap that is aimed at."""
+
+    def snapshot(self) -> Snapshot: ...
+
+
+class Tolerance:
+    """The stopping test gap ≤ atol + tol·max(|lower|, |upper|)."""
+
+    def __init__(self, tol: float, atol: float | None) -> None:
+        self.tol = number(tol, "tol", zero=True)
+        self.atol = None if atol is None else number(atol, "atol", zero=True)
+
+    def target(self, lower: float, upper: float, scale: float) -> float:
+        size = max((abs(end) for end in (lower, upper) if math.isfinite(end)), default=0.0)
+        return self.tol * size + (
+            self.tol * _ZERO_SHARE * scale if self.atol is None else self.atol
+        )
+
+
+class Limits:
+    """How long a run may go on. Its clock starts when it is made."""
+
+    def __init__(self, max_rounds: int | None, time_limit: float | None) -> None:
+        self.rounds, self.seconds = math.inf, math.inf
+        if max_rounds is not None and max_rounds != math.inf:
+            self.rounds = count(max_rounds, "the number of rounds", zero=True)
+        if time_limit is not None and time_limit != math.inf:
+            self.seconds = number(time_limit, "time_limit", zero=True)
+        self.interrupted = False
+        self._started = time.monotonic()
+
+    def reached(self, rounds: int) -> str | None:
+        if self.interrupted:
+            return "interrupted"
+        if rounds >= self.rounds:
+            return f"stopped after {rounds:,} rounds; allow more, or a larger tol"
+        if time.monotonic() - self._started >= self.seconds:
+            return f"stopped at the time limit of {self.seconds:g} s; allow more, or a larger tol"
+        return None
+
+    def spent(self, rounds: int) -> float:
+        elapsed = time.monotonic() - self._started
+        return max(rounds / (self.rounds or 1), elapsed / (self.seconds or 1))
+
+
+def run(search: Search, limits: Limits, dashboard: Dashboard, progress: bool) -> Ending:
+    """Advance `search` until it ends, a limit is reached, or Ctrl-C is pressed."""
+    first, bar = search.rounds, Progress(progress)
+    ending = reason = None
+    try:
+        with _deferring_interrupts(limits):
+            try:
+                while not ending and not (reason := limits.reached(search.rounds - first)):
+                    # A round is logged as the next begins, since the last one is concluded first.
+                    if search.rounds > first and dashboard.due(search.rounds):
+                        dashboard.write(search.rounds, search.snapshot)
+                    ending = search.advance()
+                    if progress:
+                        spent = limits.spent(search.rounds - first)
+                        bar.show(search.rounds, spent, *search.standing())
+            except KeyboardInterrupt:
+                limits.interrupted, reason = True, "interrupted"
+            ending = ending or search.conclude() or Ending(Status.LIMIT, reason or "")
+        dashboard.write(search.rounds, search.snapshot, last=True)
+    finally:
+        bar.close()
+        dashboard.close()
+    return ending
+
+
+@contextmanager
+def _deferring_interrupts(limits: Limits) -> Iterator[None]:
+    """Let a first Ctrl-C wait for the end of the round, so that no sum is left half updated."""
+
+    def note(*_: object) -> None:
+        limits.interrupted = True
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    ours = threading.current_thread() is threading.main_thread()
+    if not ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -1,0 +1,85 @@
+"""What solvers return."""
+
+import enum
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+
+class Status(str, enum.Enum):
+    """How a run ended. Each member equals its name as a lower-case string."""
+
+    #: The interval is as narrow as was asked.
+    OPTIMAL = "optimal"
+    #: A point that meets the constraints to the accuracy asked was found.
+    FEASIBLE = "feasible"
+    #: It is proved that no point meets the constraints.
+    INFEASIBLE = "infeasible"
+    #: The run stopped early. The interval holds, but is wider than was asked.
+    LIMIT = "limit"
+    #: No narrow interval can be proved for this problem. An end without a proof is infinite.
+    UNCERTIFIED = "uncertified"
+
+    def __str__(self) -> str:
+        return self.value
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Result:
+    """A pair of points and an interval that provably holds the problem's value.
+
+    Attributes:
+        x: The minimiser's point, against which no reply earns more than `upper`.
+        y: The maximiser's point, against which no reply pays less than `lower`.
+        value: An estimate of the value, within the interval.
+        lower: The proven lower bound.
+        upper: The proven upper bound.
+        gap: `upper - lower`.
+        rounds: The number of rounds played.
+        status: How the run ended.
+        message: Why it ended so, and what to try if that is not what you wanted.
+    """
+
+    x: Any
+    y: Any
+    value: float
+    lower: float
+    upper: float
+    gap: float = field(init=False)
+    rounds: int
+    status: Status
+    message: str = ""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(
+            self, "gap", 0.0 if self.upper == self.lower else self.upper - self.lower
+        )
+
+    def __repr__(self) -> str:
+        shown = [f"status={self.status}", f"value={self.value:.10g}"]
+        shown += [f"lower={self.lower:.10g}", f"upper={self.upper:.10g}", f"gap={self.gap:.2g}"]
+        shown += [*self._details(), f"rounds={self.rounds}"]
+        if self.message:
+            shown.append(f"message={self.message!r}")
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def _details(self) -> list[str]:
+        return []
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class MatrixGameResult(Result):
+    """A `Result` in which the rows maximise: `row` is `y`, and `column` is `x`."""
+
+    @property
+    def row(self) -> Tensor:
+        """The row player's probabilities, which earn at least `lower` against any column."""
+        row: Tensor = self.y
+        return row
+
+    @property
+    def column(self) -> Tensor:
+        """The column player's probabilities, which pay at most `upper` to any row."""
+        column: Tensor = self.x
+        return column

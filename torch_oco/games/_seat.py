@@ -1,0 +1,204 @@
+"""One side of a game: any optimizer, driven through the parts of a round."""
+
+import copy
+import dataclasses
+import inspect
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from torch_oco.games._convexity import require_curvature
+from torch_oco.players import Player, StronglyConvex, _checkpoint, _ledger
+from torch_oco.players._move import refusal
+from torch_oco.players._player import Turn
+
+
+class Seat:
+    """`player` is the optimizer if it is one of ours, and None if it is another library's."""
+
+    def __init__(self, name: str, optimizer: Optimizer, *, ascends: bool = False) -> None:
+        if not isinstance(optimizer, Optimizer):
+            raise TypeError(f"{name} must be a torch optimizer, not {type(optimizer).__name__}")
+        if not ascends and any(group.get("maximize") for group in optimizer.param_groups):
+            raise ValueError(f"{name} has maximize=True; drop it, or pass the maximiser second")
+        self.name, self.optimizer, self.ascends = name, optimizer, ascends
+        self.player = optimizer if isinstance(optimizer, Player) else None
+        self.looks_ahead = self.player is not None and self.player._lookahead
+        closure = inspect.signature(optimizer.step).parameters.get("closure")
+        self._needs_closure = closure is not None and closure.default is closure.empty
+        self._turn: Turn | None = None
+
+    @property
+    def parameters(self) -> list[Tensor]:
+        return [parameter for group in self.optimizer.param_groups for parameter in group["params"]]
+
+    # The parts of a round, in order.
+
+    def begin(self, rounds: int, weight: float | None) -> float | None:
+        """Start a round. Returns its weight, if this player keeps weights."""
+        if self.player is None:
+            return None
+        self._require_in_step(rounds)
+        self._turn = self.player._begin(weight)
+        if self.looks_ahead:
+            self._turn.rise()
+        return self._turn.clock.weight
+
+    def orient(self) -> None:
+        """Turn the payoff's gradient so that an optimizer built to descend will ascend."""
+        for group in self.optimizer.param_groups:
+            if self.ascends and not group.get("maximize"):
+                for parameter in group["params"]:
+                    if parameter.grad is not None:
+                        parameter.grad = -parameter.grad
+
+    def look_ahead(self) -> None:
+        if self._turn and self.looks_ahead:
+            self._turn.look_ahead()
+
+    def finish(self) -> None:
+        if self._turn:
+            self._turn.finish()
+            return
+        for index, parameter in enumerate(self.parameters):
+            gradient = parameter.grad
+            if gradient is not None and not gradient.to_dense().isfinite().all():
+                raise refusal(f"{self.name}'s parameter {index}", gradient.to_dense())
+
+    def commit(self, differentiate: Callable[[], Tensor]) -> None:
+        """Step. An optimizer such as L-BFGS gets `differentiate` for its own line search."""
+        if self.player is not None:
+            self.player._staged, self._turn = self._turn, None
+        step: Callable[..., object] = self.optimizer.step
+        if self._needs_closure:
+            step(lambda: -differentiate() if self.ascends else differentiate())
+        else:
+            step()
+
+    def undo(self) -> None:
+        if self.player is not None:
+            turn = self._turn or self.player._staged
+            self._turn = self.player._staged = None
+            if turn:
+                turn.undo()
+
+    # What the side contributes to a certificate.
+
+    def obstacle(self) -> str | None:
+        """Why this side's regret has no finite bound, if that is so."""
+        if self.player is None:
+            kind = type(self.optimizer).__name__
+            return (
+                f"{self.name} is {kind}, which keeps no regret; a proof needs torch_oco's players"
+            )
+        if not self.player._track:
+            return f"{self.name} was built with track=False, so it keeps no regret"
+        for parameter, name, group in self.player._members():
+            unbounded = group["mirror_map"]._radius(parameter).isinf().any()
+            if unbounded and not isinstance(group["step_size"], StronglyConvex):
+                return (
+                    f"{self.name}'s {name} lives in {group['mirror_map']!r}, which is unbounded; "
+                    "for a proof give it a Ball or a Box, or declare StronglyConvex(alpha)"
+                )
+        return None
+
+    def regret(self, rounds: int) -> float:
+        assert self.player is not None
+        self._require_in_step(rounds)
+        return self.player.regret()
+
+    def scale(self) -> float:
+        """The size of the terms <gradient, point> that this side has met."""
+        if self.player is None:
+            return 0.0
+        total = 0.0
+        for parameter, _, group in self.player._members():
+            if state := self.player.state.get(parameter):
+                radius = group["mirror_map"]._radius(parameter)
+                radius = torch.where(radius.isinf(), state["reach"], radius)
+                total += float(_ledger.magnitude(state, radius).sum()) / state["total_weight"]
+        return total
+
+    def require_curvature(self, payoff: Tensor, seed: int) -> None:
+        assert self.player is not None
+        members = [(p, g["mirror_map"]) for p, _, g in self.player._members() if p.requires_grad]
+        require_curvature(payoff, members, self.name, self.ascends, seed)
+
+    def strategy(self) -> Tensor | tuple[Tensor, ...]:
+        """The mean point played, or the latest where no mean is kept. Several make a tuple."""
+        if self.player is not None and self.player._track:
+            points = self.player.average()
+        else:
+            points = [parameter.detach().clone() for parameter in self.parameters]
+        return points[0] if len(points) == 1 else tuple(points)
+
+    def _require_in_step(self, rounds: int) -> None:
+        if self.player is not None and self.player.rounds != rounds:
+            raise RuntimeError(
+                f"{self.name} has played {self.player.rounds} rounds and the game {rounds}; start "
+                "with new players, step them only through the game, and resume with the game's "
+                "own load_state_dict"
+            )
+
+    # Checkpoints.
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "class": type(self.optimizer).__name__,
+            "parameters": [parameter.detach().clone() for parameter in self.parameters],
+            "optimizer": copy.deepcopy(self.optimizer.state_dict()),
+        }
+
+    def require_fit(self, saved: dict[str, Any]) -> None:
+        def outline(kind: str, parameters: Sequence[Tensor]) -> str:
+            return f"{kind} on shapes {[tuple(parameter.shape) for parameter in parameters]}"
+
+        theirs = outline(saved["class"], saved["parameters"])
+        ours = outline(type(self.optimizer).__name__, self.parameters)
+        if theirs != ours:
+            raise ValueError(
+                f"the checkpoint's {self.name} is {theirs}, but this one is {ours}; build the "
+                "players as they were when saved"
+            )
+        if self.player is not None:
+            _checkpoint.read_header(saved["optimizer"], self.player)
+            _checkpoint.require_same_groups(saved["optimizer"], self.player.param_groups)
+
+    def load_state_dict(self, saved: dict[str, Any]) -> None:
+        self.optimizer.load_state_dict(copy.deepcopy(saved["optimizer"]))
+        with torch.no_grad():
+            for parameter, value in zip(self.parameters, saved["parameters"], strict=True):
+                parameter.copy_(value)
+
+
+def agree_on_weights(seats: Sequence[Seat]) -> None:
+    """Regrets add up only under common weights. A player that chose none takes the other's."""
+    players = [seat.player for seat in seats if seat.player is not None]
+    chosen = {player._chosen_power for player in players} - {None}
+    if len(chosen) > 1:
+        powers = " and ".join(f"t^{player._chosen_power:g}" for player in players)
+        raise ValueError(
+            f"the players weight their rounds by {powers}, so their regrets do not add up to a "
+            "gap; give both the same weights="
+        )
+    for player in players:
+        if chosen and not player.rounds:
+            player._clock = dataclasses.replace(player._clock, power=max(p or 0.0 for p in chosen))
+
+
+def require_scalar(value: object, name: str) -> Tensor:
+    """`value`, if it is one finite number that autograd can follow."""
+    if not isinstance(value, Tensor) or not value.requires_grad:
+        raise TypeError(
+            f"{name} returned {type(value).__name__} with no gradient; compute it from the "
+            "parameters with torch operations, without .item(), .detach() or NumPy"
+        )
+    if value.numel() != 1:
+        raise ValueError(f"{name} returned shape {tuple(value.shape)}; return one number")
+    if not math.isfinite(value.item()):
+        raise ValueError(f"{name} returned {value.item()}, so nothing was changed; keep it finite")
+    return value.reshape(())

@@ -1,0 +1,25 @@
+"""Sets and their geometry. Tensors in, tensors out."""
+
+from torch_oco.maps._balls import Ball, Budget, L1Ball
+from torch_oco.maps._base import EuclideanMap, MirrorMap
+from torch_oco.maps._box import Box, Euclidean, Orthant
+from torch_oco.maps._ellipsoid import Ellipsoid
+from torch_oco.maps._matrices import PositiveSemidefinite, Spectrahedron
+from torch_oco.maps._simplex import CappedSimplex, EuclideanSimplex, Simplex
+
+__all__ = [
+    "Ball",
+    "Box",
+    "Budget",
+    "CappedSimplex",
+    "Ellipsoid",
+    "Euclidean",
+    "EuclideanMap",
+    "EuclideanSimplex",
+    "L1Ball",
+    "MirrorMap",
+    "Orthant",
+    "PositiveSemidefinite",
+    "Simplex",
+    "Spectrahedron",
+]

@@ -1,0 +1,165 @@
+"""Probability vectors, in the entropic and the Euclidean geometry."""
+
+import torch
+from torch import Tensor
+
+from torch_oco._checks import ArrayLike, finite_tensor
+from torch_oco._precision import rounding, widen
+from torch_oco.maps._balls import Polytope
+from torch_oco.maps._base import Dims, MirrorMap, narrowed
+from torch_oco.maps._threshold import fill_greedily, onto_capped_simplex, onto_simplex
+
+
+class _Probabilities(MirrorMap):
+    """The simplex as a set, before a geometry is chosen."""
+
+    def project(self, point: Tensor) -> Tensor:
+        return self._as_point(onto_simplex(self._wide_rows(point)), point)
+
+    def support(self, direction: Tensor) -> Tensor:
+        return self._rows(direction).amax(-1)
+
+    def maximizer(self, direction: Tensor) -> Tensor:
+        rows = self._rows(direction)
+        vertex = torch.zeros_like(rows).scatter(-1, rows.argmax(-1, keepdim=True), 1)
+        return self._as_point(vertex, direction)
+
+    def _radius(self, like: Tensor) -> Tensor:
+        return self._filled(1.0, like)
+
+
+class Simplex(_Probabilities):
+    """Probability vectors with the entropy ω = Σ x·log x: multiplicative weights, Ω = log n.
+
+    The norm is ℓ1, so gradients are measured by their largest entry.
+
+    >>> Simplex().prox(torch.tensor([0.5, 0.5]), torch.tensor([3.0, 1.0]).log())
+    tensor([0.2500, 0.7500])
+    """
+
+    def to_dual(self, point: Tensor) -> Tensor:
+        return point.clamp(min=smallest(point)).log()
+
+    def from_dual(self, dual: Tensor) -> Tensor:
+        return self._as_point(self._wide_rows(dual).softmax(-1), dual)
+
+    def prox(self, point: Tensor, direction: Tensor) -> Tensor:
+        return narrowed(self.from_dual(widen(point).log() - direction), point)
+
+    def divergence(self, point: Tensor, start: Tensor) -> Tensor:
+        x, z = widen(point), widen(start)
+        return narrowed(self._sum(x * (self.to_dual(x) - self.to_dual(z)) - x + z), point)
+
+    def norm(self, displacement: Tensor) -> Tensor:
+        return self._sum(displacement.abs())
+
+    def dual_norm(self, direction: Tensor) -> Tensor:
+        return self._rows(direction).abs().amax(-1)
+
+    def width(self, start: Tensor) -> Tensor:
+        return -self._rows(start).amin(-1).log()
+
+    def _enter(self, point: Tensor, name: str) -> Tensor:
+        rows = self._wide_rows(point)
+        inside = (self.contains(point)[..., None] & (rows >= 0)).all(-1, keepdim=True)
+        blank = (rows == 0).all(-1, keepdim=True)
+        wrong = (rows <= 0) & ~inside & ~blank
+        if wrong.any():
+            raise ValueError(
+                f"Simplex needs positive weights, but {name} holds {rows[wrong].min().item():g}; "
+                "start from all zeros (the uniform vector) or use EuclideanSimplex"
+            )
+        weights = torch.where(blank, 1.0, rows)
+        normal = weights / weights.sum(-1, keepdim=True)
+        return self._as_point(torch.where(inside, rows, normal), point)
+
+    def _start_dual(self, point: Tensor) -> Tensor:
+        # A weight of exactly 0 could never grow, so it counts as one lost to rounding.
+        lost = torch.finfo(point.dtype).eps / self._size(point)
+        return self._settle(torch.where(point > 0, point.double(), lost).log())[1]
+
+    def _settle(self, dual: Tensor) -> tuple[Tensor, Tensor]:
+        logs = self._unrows(self._rows(dual).log_softmax(-1), dual)
+        return logs.exp(), logs
+
+    def _tangent(self, direction: Tensor) -> Tensor:
+        rows = self._rows(direction)
+        middle = torch.lerp(rows.amin(-1, keepdim=True), rows.amax(-1, keepdim=True), 0.5)
+        return self._unrows(rows - middle, direction)
+
+
+class _SumsToOne(Polytope):
+    def _tangent(self, direction: Tensor) -> Tensor:
+        rows = self._rows(direction)
+        return self._unrows(rows - rows.mean(-1, keepdim=True), direction)
+
+
+class EuclideanSimplex(_Probabilities, _SumsToOne):
+    """Probability vectors with ω = ½‖x‖²: weights reach exactly 0, and Ω = (1 - 1/n)/2.
+
+    >>> EuclideanSimplex().project(torch.tensor([0.75, 0.5, -1.0]))
+    tensor([0.6250, 0.3750, 0.0000])
+    """
+
+
+class CappedSimplex(_SumsToOne):
+    """Probability vectors with each entry at most `cap`, a number or one for each entry.
+
+    Over n losses, the largest weighted mean is their CVaR at tail share 1/(n·cap).
+
+    >>> CappedSimplex(0.5).project(torch.tensor([9.0, 1.0, 1.0]))
+    tensor([0.5000, 0.2500, 0.2500])
+    """
+
+    def __init__(self, cap: ArrayLike, *, dim: Dims = -1) -> None:
+        super().__init__(dim=dim)
+        self._cap = finite_tensor(cap, "CappedSimplex's cap")
+        if (self._cap < 0).any() or not self._cap.any():
+            raise ValueError(
+                f"CappedSimplex is empty: a cap is {self._cap.min().item():g}; give caps that are "
+                "not negative and sum to at least 1"
+            )
+        self._fits: set[torch.Size] = set()
+
+    def project(self, point: Tensor) -> Tensor:
+        rows = self._wide_rows(point)
+        return self._as_point(onto_capped_simplex(rows, self._caps(point), 1.0), point)
+
+    def maximizer(self, direction: Tensor) -> Tensor:
+        rows = self._wide_rows(direction)
+        return self._as_point(fill_greedily(rows, self._caps(direction), 1.0), direction)
+
+    def width(self, start: Tensor) -> Tensor:
+        """The largest ½‖z - start‖² over the set; an upper bound when the caps differ."""
+        if self._cap.min() == self._cap.max():
+            return super().width(start)
+        wide = widen(start)
+        caps = self._unrows(self._caps(start), start)
+        # ‖z‖² ≤ <caps, z> on the set.
+        return narrowed(0.5 * (self._sum(wide.square()) + self.support(caps - 2 * wide)), start)
+
+    def _caps(self, like: Tensor) -> Tensor:
+        if like.shape not in self._fits:
+            self._check(like)
+        return self._rows(self._cap.clamp(max=1).to(widen(like)).expand_as(like))
+
+    def _check(self, like: Tensor) -> None:
+        super()._check(like)
+        size, room = self._size(like), self._sum(self._cap.expand(like.shape)).min().item()
+        if room < 1 - rounding(size):
+            raise ValueError(
+                f"CappedSimplex is empty: the caps of its {size} entries sum to {room:.10g}, "
+                f"less than 1; give cap >= 1/{size}"
+            )
+        self._fits.add(like.shape)
+
+    def _radius(self, like: Tensor) -> Tensor:
+        return self._filled(1.0, like)
+
+    def _settings(self) -> dict[str, Tensor]:
+        return {"cap": self._cap}
+
+
+def smallest(like: Tensor) -> float:
+    """The least positive normal number of `like`'s dtype."""
+    return torch.finfo(like.dtype).tiny

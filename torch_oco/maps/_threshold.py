@@ -1,0 +1,59 @@
+"""Projections that shift every entry by one threshold and clip. All act on the last dimension."""
+
+import torch
+from torch import Tensor
+
+_FILTER_FROM = 2048
+
+
+def onto_simplex(rows: Tensor, total: Tensor | float = 1.0) -> Tensor:
+    """Project onto {x ≥ 0, Σx = total}. A tensor `total` has shape (..., 1)."""
+    # Without the shift, a huge entry would absorb `total` in rounding.
+    shifted = rows - rows.amax(-1, keepdim=True)
+    candidates = shifted
+    if shifted.shape[-1] == shifted.numel() >= _FILTER_FROM:
+        candidates = _survivors(shifted.reshape(-1), total)
+    ordered = candidates.sort(-1, descending=True).values
+    ranks = torch.arange(1, ordered.shape[-1] + 1, dtype=rows.dtype, device=rows.device)
+    threshold = ((ordered.cumsum(-1) - total) / ranks).amax(-1, keepdim=True)
+    return (shifted - threshold).clamp(min=0)
+
+
+def _survivors(entries: Tensor, total: Tensor | float) -> Tensor:
+    """Drop entries that the projection zeroes: any subset's threshold is below the true one."""
+    total = total.reshape(()) if isinstance(total, Tensor) else total
+    while len(entries) >= _FILTER_FROM:
+        threshold = torch.clamp((entries.sum() - total) / len(entries), min=-total)
+        kept = entries[~(entries < threshold)]
+        if len(kept) > 0.9 * len(entries):
+            return kept
+        entries = kept
+    return entries
+
+
+def onto_capped_simplex(rows: Tensor, caps: Tensor, total: Tensor | float) -> Tensor:
+    """Project onto {0 ≤ x ≤ caps, Σx = total}, or return `caps` if they sum to less."""
+    ordered, order = rows.sort(-1, descending=True)
+    filled = caps.gather(-1, order).cumsum(-1)
+    last = (filled < total).sum(-1, keepdim=True).clamp(max=rows.shape[-1] - 1)
+    # The threshold lies within one cap below the entry that completes the total. Measuring from
+    # that entry, and clipping, keeps huge entries from absorbing the caps in rounding.
+    reach = caps.amax(-1, keepdim=True)
+    shifted = (rows - ordered.gather(-1, last)).clamp(-reach, reach)
+
+    # The mass is piecewise linear in the threshold, with a kink where an entry starts or fills.
+    kinks, source = torch.cat([shifted, shifted - caps], -1).sort(dim=-1, descending=True)
+    slopes = (1 - 2 * (source >= rows.shape[-1])).cumsum(-1)[..., :-1]
+    mass = (slopes * (kinks[..., :-1] - kinks[..., 1:])).cumsum(-1)
+    piece = (mass < total).sum(-1, keepdim=True).clamp(max=mass.shape[-1] - 1)
+    excess = (mass.gather(-1, piece) - total) / slopes.gather(-1, piece).clamp(min=1)
+    threshold = kinks.gather(-1, piece + 1) + excess
+    return torch.minimum((shifted - threshold).clamp(min=0), caps)
+
+
+def fill_greedily(rows: Tensor, caps: Tensor, total: Tensor | float) -> Tensor:
+    """Spend `total` on the largest entries first, each up to its cap."""
+    order = rows.argsort(dim=-1, descending=True)
+    ordered = caps.gather(-1, order)
+    left = (total - (ordered.cumsum(-1) - ordered)).clamp(min=0)
+    return torch.zeros_like(rows).scatter(-1, order, torch.minimum(left, ordered))

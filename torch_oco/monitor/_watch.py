@@ -1,0 +1,103 @@
+"""The curves of one player, alone or in a game."""
+
+import atexit
+import os
+import re
+from types import TracebackType
+
+from torch.optim import Optimizer
+
+from torch_oco.monitor._dashboard import Dashboard, LogTarget, Snapshot, regret_chart
+from torch_oco.players import Player
+
+
+def add_player(snapshot: Snapshot, name: str, player: Optimizer) -> None:
+    """Add a player's regret, guarantee, step sizes and strategy to `snapshot`."""
+    if isinstance(player, Player):
+        snapshot.scalars[f"{name}/regret"] = player.regret() if player._track else None
+        snapshot.scalars[f"{name}/guarantee"] = player.guarantee()
+        steps = player._step_sizes()
+    else:
+        steps = [float(group.get("lr") or "nan") for group in player.param_groups]
+    for index, (step, group) in enumerate(zip(steps, player.param_groups, strict=True)):
+        suffix = f"_{index}" if len(steps) > 1 else ""
+        snapshot.scalars[f"{name}/step_size{suffix}"] = step
+        if group["params"]:
+            snapshot.histograms[f"{name}/strategy{suffix}"] = group["params"]
+
+
+def player_settings(name: str, player: Optimizer) -> dict[str, object]:
+    settings: dict[str, object] = {name: type(player).__name__}
+    if isinstance(player, Player):
+        clock = player._clock
+        settings[f"{name} weights"] = (
+            f"t^{clock.power:g}" if clock.scheduled else "given each round"
+        )
+    for index, group in enumerate(player.param_groups):
+        entries = sum(parameter.numel() for parameter in group["params"])
+        shown = [f"{k}={v}" for k, v in group.items() if k not in ("params", "param_names")]
+        settings[f"{name} group {index}"] = ", ".join([f"{entries} entries", *shown])
+    return settings
+
+
+class Watcher:
+    """The link between a player and its curves, as `watch` returns it."""
+
+    def __init__(self, player: Player, log_dir: LogTarget, name: str) -> None:
+        self._player, self._name = player, name
+        charts = regret_chart(name)
+        self._dashboard = Dashboard(log_dir, name, charts, lambda: player_settings(name, player))
+        self._dashboard.resume(player.rounds)
+        self._hooks = [
+            player.register_step_post_hook(lambda *_: self._after_step()),
+            player.register_load_state_dict_post_hook(
+                lambda _: self._dashboard.resume(player.rounds)
+            ),
+        ]
+        if isinstance(log_dir, str | os.PathLike):
+            atexit.register(self.close)
+
+    def close(self) -> None:
+        """Log the latest round and stop. A writer that you passed in stays open."""
+        if self._hooks and self._player.rounds:
+            self._dashboard.write(self._player.rounds, self._snapshot, last=True)
+        while self._hooks:
+            self._hooks.pop().remove()
+        self._dashboard.close()
+        atexit.unregister(self.close)
+
+    def __enter__(self) -> "Watcher":
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: object, trace: TracebackType | None
+    ) -> None:
+        self.close()
+
+    def _after_step(self) -> None:
+        if self._dashboard.due(self._player.rounds):
+            self._dashboard.write(self._player.rounds, self._snapshot)
+
+    def _snapshot(self) -> Snapshot:
+        snapshot = Snapshot()
+        add_player(snapshot, self._name, self._player)
+        return snapshot
+
+
+def watch(player: Player, log_dir: LogTarget = "runs/player", *, name: str = "player") -> Watcher:
+    """Log `player`'s regret, guarantee, step size and strategy to TensorBoard as it steps.
+
+    Args:
+        player: One of the online players.
+        log_dir: A folder, or your own `SummaryWriter`.
+        name: The prefix of the tags. Players that share a writer need different names.
+
+    Rounds are thinned, to about 200 points in a million. `close()` on the result adds the last
+    round; with a folder, that also happens when the program ends.
+    """
+    if not isinstance(player, Player):
+        raise TypeError(
+            f"watch() needs one of torch_oco's players, since {type(player).__name__} keeps no "
+            "regret; pass WeightedMirrorDescent or OnlineMirrorProx itself, not a wrapper"
+        )
+    return Watcher(player, log_dir, re.sub(r"[^\w./-]+", "_", name))

@@ -1,0 +1,362 @@
+"""What the online players share: parameter groups, rounds, regret and checkpoints."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import Optimizer, ParamsT
+
+from torch_oco._checks import ArrayLike, finite_tensor, number, require_finite
+from torch_oco.maps import Euclidean, MirrorMap
+from torch_oco.maps._base import VAST
+from torch_oco.players import _checkpoint, _ledger
+from torch_oco.players._ledger import State
+from torch_oco.players._move import Group, Move
+from torch_oco.players._rules import Adaptive, Memory, Promise, StepRule, StronglyConvex
+from torch_oco.players._weights import Clock, Weights, power_of
+
+
+class Turn:
+    """A round in the making. Until it is committed, `undo` restores the player exactly."""
+
+    def __init__(self, moves: list[Move], clock: Clock) -> None:
+        self.moves, self.clock = moves, clock
+
+    @torch.no_grad()
+    def rise(self) -> None:
+        for move in self.moves:
+            move.rise()
+
+    @torch.no_grad()
+    def look_ahead(self) -> None:
+        for move in self.moves:
+            move.look_ahead()
+
+    @torch.no_grad()
+    def finish(self) -> None:
+        for move in self.moves:
+            move.finish()
+
+    @torch.no_grad()
+    def undo(self) -> None:
+        for move in self.moves:
+            move.undo()
+
+
+class Player(Optimizer):
+    """The base of the online players: an optimizer that accounts for its regret.
+
+    Args:
+        params: Tensors, or groups of them. A group may set its own `lr`, `mirror_map`,
+            `step_size` and `maximize`. A start outside its set is moved into it at once.
+        lr: Alone, a constant step. With a step rule, a factor on the rule's step.
+        mirror_map: The set and its geometry. By default the whole space.
+        step_size: The step rule. With neither this nor `lr`, `Adaptive()`.
+        weights: "uniform", "linear", or a power of t. By default linear under `StronglyConvex`,
+            and uniform otherwise.
+        maximize: Treat the function as a reward instead of a loss.
+        track: Keep the running sums behind `regret` and `average`.
+    """
+
+    _lookahead: ClassVar[bool] = False
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor | None = None,
+        *,
+        mirror_map: MirrorMap | None = None,
+        step_size: StepRule | None = None,
+        weights: Weights = None,
+        maximize: bool = False,
+        track: bool = True,
+    ) -> None:
+        self._chosen_power = power_of(weights)
+        self._clock = Clock(self._chosen_power or 0.0)
+        self._track = bool(track)
+        self._staged: Turn | None = None
+        self._averaging = False
+        # Starts are written only once every group has been accepted.
+        self._starts: list[tuple[Tensor, Tensor]] | None = []
+        defaults = {"lr": lr, "mirror_map": mirror_map, "step_size": step_size}
+        super().__init__(params, defaults | {"maximize": maximize})
+        _assign(self._starts)
+        self._starts = None
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add parameters. Their regret counts from the next round."""
+        super().add_param_group(dict(param_group))
+        try:
+            _complete(self.param_groups[-1])
+            starts = [
+                (parameter, _start(parameter, name, group))
+                for parameter, name, group in self._members()
+                if group is self.param_groups[-1]
+            ]
+        except BaseException:
+            self.param_groups.pop()
+            raise
+        if self._starts is None:
+            _assign(starts)
+        else:
+            self._starts += starts
+        curved = isinstance(self.param_groups[-1]["step_size"], StronglyConvex)
+        if curved and self._chosen_power is None and not self.rounds:
+            self._chosen_power = 1.0
+            self._clock = Clock(1.0)
+
+    @property
+    def rounds(self) -> int:
+        """The number of rounds played."""
+        return self._clock.rounds
+
+    def regret(self, comparator: ArrayLike | Sequence[ArrayLike] | None = None) -> float:
+        """A proven upper bound on the weighted regret so far, the weights summing to 1.
+
+        It holds for any convex losses with the gradients that were seen, whatever the steps were.
+        On an unbounded set it is `inf`, unless the rule is `StronglyConvex` or a `comparator` is
+        given: a point to compare with, or a list with one for each parameter.
+        """
+        self._require_sums("regret")
+        rivals = self._rivals(comparator)
+        bound = 0.0
+        for (parameter, _, group), rival in zip(self._members(), rivals, strict=True):
+            if state := self.state.get(parameter):
+                rule, geometry = group["step_size"], group["mirror_map"]
+                alpha = rule.alpha if "sum_dual" in state else 0.0
+                if rival is None:
+                    bound += float(_ledger.regret_bound(state, geometry, alpha).sum())
+                else:
+                    bound += float(_ledger.regret_against(state, geometry, alpha, rival).sum())
+        return math.inf if math.isnan(bound) else bound / (self._clock.total or 1.0)
+
+    def guarantee(self) -> float | None:
+        """What the step rule's theorem promises for `regret()` after the rounds so far.
+
+        Gradients that break a declared `bound` or `lipschitz` widen it, so it stays true. It is
+        None where no theorem applies: before the first round, under a constant step or an `lr`
+        other than 1, on an unbounded set, or after the parameters were moved from outside.
+        """
+        return guarantee_of([self])
+
+    def average(self) -> list[Tensor]:
+        """The weighted mean of the points played, one tensor for each parameter."""
+        self._require_sums("average")
+        return [
+            _ledger.mean_point(state).to(parameter.dtype) if state else parameter.detach().clone()
+            for parameter, state in self._states()
+        ]
+
+    @contextmanager
+    def averaged(self) -> Iterator[None]:
+        """Hold `average()` in the parameters for the length of a `with` block."""
+        parameters = [parameter for parameter, _ in self._states()]
+        means, kept = self.average(), [parameter.detach().clone() for parameter in parameters]
+        outer, self._averaging = self._averaging, True
+        try:
+            _assign(list(zip(parameters, means, strict=True)))
+            yield
+        finally:
+            _assign(list(zip(parameters, kept, strict=True)))
+            self._averaging = outer
+
+    def played(self) -> list[Tensor]:
+        """The point charged with the latest round's loss, one tensor for each parameter."""
+        if self.rounds and self._is_plain():
+            self._require_sums("played")
+        return [state.get("played", p).detach().clone() for p, state in self._states()]
+
+    def state_dict(self) -> dict[str, Any]:
+        """The state as tensors, numbers and strings. It omits the parameters, as in torch."""
+        checkpoint = super().state_dict()
+        checkpoint["state"] = {key: dict(state) for key, state in checkpoint["state"].items()}
+        groups = checkpoint["param_groups"]
+        checkpoint["param_groups"] = [_checkpoint.describe_group(group) for group in groups]
+        checkpoint["torch_oco"] = _checkpoint.header(self) | {
+            "shapes": [[list(p.shape) for p in group["params"]] for group in self.param_groups],
+            "clock": dataclasses.asdict(self._clock),
+            "track": self._track,
+        }
+        return checkpoint
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Resume from `state_dict()` of a player with the same shapes, sets and step rules."""
+        header = _checkpoint.read_header(state_dict, self)
+        _checkpoint.require_same_groups(state_dict, self.param_groups)
+        groups, states = [], {}
+        for saved, group in zip(state_dict["param_groups"], self.param_groups, strict=True):
+            groups.append(saved | {key: group[key] for key in ("mirror_map", "step_size")})
+            for key, parameter in zip(saved["params"], group["params"], strict=True):
+                if entries := state_dict["state"].get(key):
+                    states[parameter] = _checkpoint.restore_state(entries, parameter)
+        clock = Clock(**header["clock"])
+
+        def restore(_: Optimizer) -> None:
+            self.state.update(states)
+            self._clock, self._track = clock, header["track"]
+
+        # torch would cast the float64 sums to each parameter's dtype, so they go in by a hook.
+        with self.register_load_state_dict_post_hook(restore, prepend=True):
+            super().load_state_dict({"state": {}, "param_groups": groups})
+
+    def __getstate__(self) -> dict[str, Any]:
+        kept = ("_chosen_power", "_clock", "_track", "_averaging", "_starts")
+        return (
+            super().__getstate__() | {key: getattr(self, key) for key in kept} | {"_staged": None}
+        )
+
+    # A round, in parts, so that a game can interleave two players.
+
+    def _begin(self, weight: float | None) -> Turn:
+        clock = self._tick(weight)
+        with torch.no_grad():
+            moves = [
+                Move(parameter, name, group, self.state.get(parameter, {}), clock, self._track)
+                for parameter, name, group in self._members()
+            ]
+        return Turn(moves, clock)
+
+    def _tick(self, weight: float | None) -> Clock:
+        if self._averaging:
+            raise RuntimeError("step() was called inside averaged(); leave the block first")
+        return self._clock.tick(weight)
+
+    def _commit(self, turn: Turn) -> None:
+        self.state.update({move.parameter: move.state for move in turn.moves})
+        self._clock = turn.clock
+        _assign([(move.parameter, move.state["point"]) for move in turn.moves])
+
+    def _commit_staged(self) -> bool:
+        """Commit a round that a game has worked out. Games call `step` so that hooks fire."""
+        turn, self._staged = self._staged, None
+        if turn is not None:
+            self._commit(turn)
+        return turn is not None
+
+    # Views of the state.
+
+    def _members(self) -> Iterator[tuple[Tensor, str, Group]]:
+        index = 0
+        for group in self.param_groups:
+            names = group.get("param_names")
+            for place, parameter in enumerate(group["params"]):
+                if parameter.numel():
+                    yield parameter, f"parameter {names[place] if names else index}", group
+                index += 1
+
+    def _states(self) -> list[tuple[Tensor, State]]:
+        return [(p, self.state.get(p, {})) for group in self.param_groups for p in group["params"]]
+
+    def _is_plain(self) -> bool:
+        """Whether a round is bare gradient descent, which needs no state."""
+        return not (self._track or self._lookahead) and all(
+            group["step_size"] is None and type(group["mirror_map"]) is Euclidean
+            for group in self.param_groups
+        )
+
+    def _promises(self) -> Iterator[Promise | None]:
+        for parameter, _, group in self._members():
+            state, rule = self.state.get(parameter), group["step_size"]
+            if not state or rule is None or not state["proven"]:
+                yield None
+            elif isinstance(rule, StronglyConvex):
+                whole = state["step"] == self.rounds
+                yield rule._promise(_memory(state), self._clock, self._lookahead) if whole else None
+            elif state["bounded"]:
+                yield rule._promise(_memory(state), self._clock, self._lookahead)
+            else:
+                yield None
+
+    def _step_sizes(self) -> list[float]:
+        """Each group's latest step, averaged over its parameters and copies."""
+        sizes = []
+        for group in self.param_groups:
+            states = [self.state.get(parameter, {}) for parameter in group["params"]]
+            seen = [s["stiffness"].reshape(-1).cpu() for s in states if "stiffness" in s]
+            steps = self._clock.weight / torch.cat(seen) if seen else torch.ones(1)
+            # A copy that has met no gradient yet has no step to speak of.
+            sizes.append(float(group["lr"]) * float(steps[steps < 1e100].mean()))
+        return sizes
+
+    def _rivals(self, comparator: ArrayLike | None) -> list[Tensor | None]:
+        members = list(self._members())
+        if comparator is None:
+            return [None] * len(members)
+        listed = isinstance(comparator, list | tuple) and (
+            len(members) > 1 or (len(comparator) == 1 and isinstance(comparator[0], Tensor))
+        )
+        points = [finite_tensor(x, "comparator") for x in (comparator if listed else [comparator])]
+        given, wanted = ([tuple(x.shape) for x in xs] for xs in (points, [m[0] for m in members]))
+        if given != wanted:
+            raise ValueError(
+                f"the comparator has shapes {given}; give one point for each parameter: {wanted}"
+            )
+        return [x.to(member[0].device) for x, member in zip(points, members, strict=True)]
+
+    def _require_sums(self, method: str) -> None:
+        if not self._track:
+            raise RuntimeError(f"{method}() needs the running sums; build with track=True")
+
+
+def guarantee_of(players: Sequence[Player]) -> float | None:
+    """The promise for the players' summed regret. Their error terms may cancel (Theorem 5)."""
+    promises = [promise for player in players for promise in player._promises()]
+    if not promises or None in promises:
+        return None
+    bound = sum(promise.bound for promise in promises if promise)
+    excess = sum(promise.excess for promise in promises if promise)
+    return (bound + max(excess, 0.0)) / players[0]._clock.total
+
+
+def _memory(state: State) -> Memory:
+    return Memory(state["width"], state["stiffness"], state["tally"])
+
+
+def _complete(group: Group) -> None:
+    """Check a new group's settings, and fill in those left open."""
+    for key in ("weights", "track"):
+        if key in group:
+            raise ValueError(f"{key} is common to all groups; pass it to the player itself")
+    if group["mirror_map"] is None:
+        group["mirror_map"] = Euclidean()
+    if not isinstance(group["mirror_map"], MirrorMap):
+        raise TypeError(
+            f"mirror_map must be a map such as Simplex() or Ball(2.0), not {group['mirror_map']!r}"
+        )
+    if not isinstance(group["step_size"], StepRule | None):
+        raise TypeError(
+            f"step_size must be a rule such as Adaptive(), not {group['step_size']!r}; "
+            "a constant step is lr=..."
+        )
+    if group["lr"] is None:
+        group["lr"] = 1.0
+        group["step_size"] = group["step_size"] or Adaptive()
+    lr = number(group["lr"], "lr", zero=True)
+    group["lr"] = group["lr"] if isinstance(group["lr"], Tensor) else lr
+
+
+def _start(parameter: Tensor, name: str, group: Group) -> Tensor:
+    geometry, rule, point = group["mirror_map"], group["step_size"], parameter.detach()
+    if not point.is_floating_point():
+        raise TypeError(f"{name} has dtype {point.dtype}; give real floating-point parameters")
+    require_finite(point, name)
+    geometry._check(point)
+    start: Tensor = geometry._enter(point, name)
+    if rule is not None and rule._needs_width and not (geometry._radius(point) < VAST).all():
+        raise ValueError(
+            f"{type(rule).__name__} needs a bounded set, but {name} lives in {geometry!r}; "
+            "give a Ball or a Box, or use Adaptive()"
+        )
+    return start
+
+
+@torch.no_grad()
+def _assign(pairs: list[tuple[Tensor, Tensor]]) -> None:
+    for parameter, value in pairs:
+        # A start that is already right must not invalidate a graph built on it.
+        if value.data_ptr() != parameter.data_ptr():
+            parameter.copy_(value)

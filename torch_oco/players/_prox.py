@@ -1,0 +1,68 @@
+"""Online mirror prox: the paper's Algorithm 2."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from torch_oco.players._player import Player
+
+
+class OnlineMirrorProx(Player):
+    """Online mirror prox, which looks at each round's loss once before it plays.
+
+    From v_t it plays z_t = Prox_{v_t}(h·g(v_t)), then moves to v_{t+1} = Prox_{v_t}(h·g(z_t)).
+    On smooth losses its regret falls like 1/T. Between rounds the parameters hold v; `played()`
+    gives z. See `Player` for the arguments.
+
+    >>> from torch_oco import Ball, Smooth
+    >>> w = torch.nn.Parameter(torch.zeros(2))
+    >>> player = OnlineMirrorProx([w], mirror_map=Ball(), step_size=Smooth(lipschitz=2.0))
+    >>> def closure():
+    ...     loss = (w - torch.tensor([3.0, 4.0])).square().sum()
+    ...     loss.backward()
+    ...     return loss
+    >>> for _ in range(10):
+    ...     loss = player.step(closure)
+    >>> player.played(), round(player.guarantee(), 6)
+    ([tensor([0.6000, 0.8000])], 0.1)
+
+    Ho-Nguyen and Kılınç-Karzan, Algorithm 2 and Theorems 4 and 5.
+    """
+
+    _lookahead = True
+
+    def step(self, closure: Callable[[], Any] | None = None, *, weight: float | None = None) -> Any:
+        """Play one round. Returns the loss at z_t, the point played.
+
+        `closure` computes this round's loss and calls `backward`. It is called at v_t and at z_t,
+        with the gradients cleared, and must use the same data both times. If it raises, or a
+        gradient is not finite, the player is left as it was.
+        """
+        if self._commit_staged():
+            return None
+        if closure is None:
+            raise TypeError(
+                "OnlineMirrorProx takes two gradients a round, so step() needs a closure that "
+                "computes the loss and calls backward(); WeightedMirrorDescent needs none"
+            )
+        turn = self._begin(weight)
+        try:
+            turn.rise()
+            self._evaluate(closure)
+            turn.look_ahead()
+            loss = self._evaluate(closure)
+            turn.finish()
+        except BaseException:
+            turn.undo()
+            raise
+        self._commit(turn)
+        return loss
+
+    def _evaluate(self, closure: Callable[[], Any]) -> Any:
+        self.zero_grad()
+        with torch.enable_grad():
+            loss = closure()
+        if all(parameter.grad is None for parameter, _ in self._states()):
+            raise RuntimeError("the closure left no gradient; it must call loss.backward()")
+        return loss
