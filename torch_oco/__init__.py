@@ -4,6 +4,8 @@ The names below are the public API. Modules whose names start with an underscore
 """
 
 from torch_oco._version import __version__
+from torch_oco.apps import colonel_blotto, kuhn_poker
+from torch_oco.files import FileError, FileFormat, FileWarning, GameTable, read_game
 from torch_oco.games import (
     MatrixGameResult,
     Result,
@@ -50,6 +52,10 @@ __all__ = [
     "Euclidean",
     "EuclideanMap",
     "EuclideanSimplex",
+    "FileError",
+    "FileFormat",
+    "FileWarning",
+    "GameTable",
     "L1Ball",
     "Lipschitz",
     "MatrixGameResult",
@@ -69,6 +75,9 @@ __all__ = [
     "Watcher",
     "WeightedMirrorDescent",
     "__version__",
+    "colonel_blotto",
+    "kuhn_poker",
+    "read_game",
     "solve_matrix_game",
     "solve_saddle",
     "watch",

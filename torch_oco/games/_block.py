@@ -73,6 +73,17 @@ class Block:
         unit = noise / math.sqrt(self.geometry._size(point))
         return self.project(point + share * self.geometry._spread(size, point) * unit)
 
+    def extents(self) -> Tensor:
+        """For each entry, the length in which a move across a bounded set is about 1."""
+        extents = torch.full_like(self.start, math.sqrt(self.width))
+        if isinstance(self.geometry, Ellipsoid):
+            return extents * self.geometry._radii.max().to(extents)
+        return extents if self._stretch is None else extents * self._stretch.sqrt()
+
+    def escaped(self, point: Tensor) -> bool:
+        """Whether `point` has left for infinity, as far as float64 can tell."""
+        return not self.bounded and bool(point.abs().max() > VAST * (1 + self.start.abs().max()))
+
     def swing(self, field: Tensor, sizes: Tensor) -> float:
         """How much a linear function changes over moves of these `sizes`, or across the set."""
         distance = float(torch.linalg.vector_norm(self.measured(sizes)))

@@ -18,7 +18,6 @@ from torch_oco.games._window import Window, unflatten
 CHECK_EVERY = 10
 _GROWTH = 1.05
 _HALVINGS = 200
-_FARTHEST = 1e100
 # Restart when the score has fallen to this share of the last restart's, when the epoch is this
 # share of all rounds, or when an extrapolation scores below this share of the other candidates.
 _ENOUGH_DECAY = 0.3
@@ -119,7 +118,7 @@ class Engine:
         if self.rounds % CHECK_EVERY and not self.stuck:
             return False
         self.certify()
-        if max(float(part.abs().max()) for part in self.point) > _FARTHEST:
+        if any(block.escaped(z) for block, z in zip(self._blocks, self.best.point, strict=True)):
             self.stuck = "the point grows without bound, so there may be no solution"
         if not self.stuck and self._time_to_restart():
             self._restart()

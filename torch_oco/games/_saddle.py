@@ -10,9 +10,11 @@ from torch_oco._checks import ArrayLike
 from torch_oco.games import _loop
 from torch_oco.games._block import Block
 from torch_oco.games._convexity import below_tangent, not_convex, random_like
+from torch_oco.games._cuts import MOST_VARIABLES
 from torch_oco.games._engine import CHECK_EVERY, Engine
 from torch_oco.games._evidence import Evidence, Point, Sample
 from torch_oco.games._function import Function, gradients, leaves
+from torch_oco.games._level import SaddleLevels
 from torch_oco.games._loop import AT_ROUNDING, Ending, Limits, Tolerance
 from torch_oco.games._result import Result, Status
 from torch_oco.maps import Euclidean, MirrorMap
@@ -30,6 +32,10 @@ _SIDES = ("min_player", "max_player")
 _PROBE_SHARES = (0.01, 0.1, 1.0, 1.0, 10.0, 1000.0)
 # Around a value of 0, the problem's scale is at least this share of its scale at the start.
 _START_SHARE = 1e-3
+# The level method gets this multiple of the engine's effort at kinks. Without kinks it gets the
+# inverse, once the engine has played this many rounds.
+_LEVEL_SHARE = 3.0
+_PATIENCE = 300
 
 
 def solve_saddle(
@@ -105,7 +111,8 @@ class _SaddleSearch:
         for side in (0, 1):
             self._probe(point, sample, side)
         self._first_scale = sum(self._swings)
-        self._margin = 0.0
+        self._levels: SaddleLevels | None = None
+        self._credit = 0.0
         self._engine = Engine(self, point, sample)
 
     # For the engine.
@@ -130,13 +137,12 @@ class _SaddleSearch:
         # φ(x, ȳ) ≥ mean φ(x, y_t) ≥ mean φ(x_t, y_t) - regret, and the mirror image for x̄.
         doubts = [first + second for first, second in zip(*self._doubts, strict=True)]
         below, above = (float(evidence.regret(b, doubts[b]).sum()) for b in (0, 1))
-        sizes = sum(float(evidence.size(b).sum()) for b in (0, 1)) + sum(self._scales)
-        self._margin = evidence.noise * (float(evidence.value_sizes) + sizes)
+        margin = self._margin(evidence)
         value = float(evidence.values)
-        if value - below - self._margin > self._lower:
-            self._lower, self._proving[1] = value - below - self._margin, evidence.point[1]
-        if value + above + self._margin < self._upper:
-            self._upper, self._proving[0] = value + above + self._margin, evidence.point[0]
+        if value - below - margin > self._lower:
+            self._lower, self._proving[1] = value - below - margin, evidence.point[1]
+        if value + above + margin < self._upper:
+            self._upper, self._proving[0] = value + above + margin, evidence.point[0]
         if self._lower > self._upper:
             raise not_convex(self._phi.name, "x, or not concave in y", concave=False)
 
@@ -151,6 +157,14 @@ class _SaddleSearch:
         if not engine.advance():
             return None
         self._probe(engine.point, engine.sample, self.rounds // CHECK_EVERY % 2)
+        small = sum(block.shape.numel() for block in self.blocks) <= MOST_VARIABLES
+        if small and self._bounded() and (engine.rough or self.rounds >= _PATIENCE):
+            gap = self._upper - self._lower
+            self._levels = self._levels or SaddleLevels(self, engine.point, engine.sample, gap)
+            self._credit += CHECK_EVERY * (_LEVEL_SHARE if engine.rough else 1 / _LEVEL_SHARE)
+            while self._credit > 0 and not self._verdict():
+                self._levels.advance(self._lower, self._upper)
+                self._credit -= self._levels.cost
         return self._verdict()
 
     def conclude(self) -> Ending | None:
@@ -202,6 +216,11 @@ class _SaddleSearch:
             message=ending.message,
         )
 
+    def _margin(self, evidence: Evidence) -> float:
+        """The rounding error that phi's value may carry."""
+        sizes = sum(float(evidence.size(b).sum()) for b in (0, 1)) + sum(self._scales)
+        return evidence.noise * (float(evidence.value_sizes) + sizes)
+
     def _bounded(self) -> bool:
         return all(block.bounded for block in self.blocks)
 
@@ -214,11 +233,11 @@ class _SaddleSearch:
         (estimate, target), gap = self.standing(), self._upper - self._lower
         if gap <= target:
             return Ending(Status.OPTIMAL)
-        if not self._bounded() and estimate <= 0.01 * target:
-            return Ending(Status.UNCERTIFIED, "the point looks stationary")
         if self._engine.stuck:
             return Ending(Status.LIMIT, self._engine.stuck)
-        return AT_ROUNDING if self._engine.score <= 0.01 * self._margin else None
+        if not self._bounded() and estimate <= 0.01 * target:
+            return Ending(Status.UNCERTIFIED, "the point looks stationary")
+        return AT_ROUNDING if self._engine.score <= 0.01 * self._margin(self._engine.best) else None
 
     def _first_sample(self) -> tuple[Point, Sample]:
         """The start, drawn toward the sets' centres if phi has no gradient at the start itself."""

@@ -89,7 +89,7 @@ class Dashboard:
         if _is_follower():
             return
         if isinstance(target, str | os.PathLike):
-            self._folder = _folders.writable(target)
+            self._folder = _folders.writable(target).absolute()
         elif hasattr(target, "add_scalar"):
             self._writer = target
         elif target is not None:
@@ -98,6 +98,10 @@ class Dashboard:
     @property
     def active(self) -> bool:
         return self._folder is not None or self._writer is not None
+
+    @property
+    def folder_exists(self) -> bool:
+        return self._folder is not None and self._folder.is_dir()
 
     def resume(self, rounds: int) -> None:
         """Continue the folder's latest curves after `rounds`, dropping any points past it."""
@@ -146,6 +150,8 @@ class Dashboard:
             # TensorBoard purges from a folder's second start mark on, so a new run sets one too.
             self._writer = SummaryWriter(str(self._folder), purge_step=self._first_round)
             self._closer = weakref.finalize(self, self._writer.close)
+            # Every write is flushed, and a watcher still writes while the program exits.
+            self._closer.atexit = False
         if not self._introduced:
             self._introduced = True
             layout = _layouts.setdefault(self._writer, {})

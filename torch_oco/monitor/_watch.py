@@ -55,7 +55,7 @@ class Watcher:
             ),
         ]
         if isinstance(log_dir, str | os.PathLike):
-            atexit.register(self.close)
+            atexit.register(self._close_at_exit)
 
     def close(self) -> None:
         """Log the latest round and stop. A writer that you passed in stays open."""
@@ -64,7 +64,7 @@ class Watcher:
         while self._hooks:
             self._hooks.pop().remove()
         self._dashboard.close()
-        atexit.unregister(self.close)
+        atexit.unregister(self._close_at_exit)
 
     def __enter__(self) -> "Watcher":
         return self
@@ -73,6 +73,10 @@ class Watcher:
         self, kind: type[BaseException] | None, error: object, trace: TracebackType | None
     ) -> None:
         self.close()
+
+    def _close_at_exit(self) -> None:
+        if self._dashboard.folder_exists:
+            self.close()
 
     def _after_step(self) -> None:
         if self._dashboard.due(self._player.rounds):

@@ -309,7 +309,8 @@ def guarantee_of(players: Sequence[Player]) -> float | None:
         return None
     bound = sum(promise.bound for promise in promises if promise)
     excess = sum(promise.excess for promise in promises if promise)
-    return (bound + max(excess, 0.0)) / players[0]._clock.total
+    # Some theorems are met with equality, and regret() is rounded upward.
+    return (bound + max(excess, 0.0)) / players[0]._clock.total * (1 + 1e-11)
 
 
 def _memory(state: State) -> Memory:

@@ -116,17 +116,18 @@ class StronglyConvex(StepRule):
 
     def _observe(self, memory: Memory, clock: Clock, surprise: Tensor, moved: Tensor) -> Tensor:
         squared = surprise.square()
-        error = clock.weight**2 / (2 * self.alpha * clock.total) * squared
-        errors, largest = memory.tally if memory.tally.ndim > squared.ndim else (0.0, squared)
-        return torch.stack([errors + error, torch.maximum(largest, squared)])
+        factor = torch.full_like(squared, clock.weight**2 / (2 * self.alpha * clock.total))
+        if memory.tally.ndim == squared.ndim:
+            return torch.stack([factor, squared])
+        return torch.stack([memory.tally[0] + factor, memory.tally[1].maximum(squared)])
 
     def _promise(self, memory: Memory, clock: Clock, lookahead: bool) -> Promise | None:
         if lookahead:
             return None
-        errors, largest = memory.tally
+        factor, largest = memory.tally
         if clock.scheduled and clock.power == 1:
             return Promise(float(largest.sum()) * clock.rounds / self.alpha)
-        return Promise(float(errors.sum()))
+        return Promise(float((factor * largest).sum()))
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,25 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+
+# The tests' tensors are tiny, and a second thread only adds waiting.
+torch.set_num_threads(1)
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of public data: $TORCH_OCO_DATA, or shared/data beside the checkout."""
+    default = Path(__file__).resolve().parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("TORCH_OCO_DATA", default))
+    if not folder.is_dir():
+        stop = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
+        stop(f"the public data is not at {folder}; set TORCH_OCO_DATA")
+    return folder
+
+
+@pytest.fixture(autouse=True)
+def _in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    torch.manual_seed(0)

@@ -1,0 +1,165 @@
+import itertools
+import math
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import torch
+
+import torch_oco as oco
+from tests.support import VECTOR_SETS, N, solve
+
+SIMPLEX, BOX, BALL = oco.Simplex(), oco.Box(-1, 1), oco.Ball()
+TABLE = torch.tensor([[1.0, 2.0], [3.0, 1.0]])
+
+
+def require_solved(result, value, digits=0.0, gap=None):
+    assert result.status == "optimal"
+    assert result.lower - digits <= value <= result.upper + digits
+    assert result.gap <= (gap or 1.01e-6 * abs(value))
+
+
+def test_known_saddle_points():
+    result = oco.solve_saddle(lambda x, y: x @ TABLE @ y, [0, 0], [0, 0], SIMPLEX, SIMPLEX)
+    require_solved(result, 5 / 3)
+    assert result.x.tolist() == pytest.approx([2 / 3, 1 / 3], abs=1e-5)
+
+    result = oco.solve_saddle(lambda x, y: (x + 0.5) @ (y + 0.5), [0, 0], [0, 0], BOX, BOX)
+    require_solved(result, 0, gap=1e-8)
+
+    middle = np.array([[1, -0.3], [-0.3, 2]])
+    room = 0.5 * np.sqrt(np.outer(middle.diagonal(), middle.diagonal()))
+    near = oco.Box(middle - room, middle + room)
+    result = oco.solve_saddle(lambda x, s: x @ s @ x, [0, 0], middle, SIMPLEX, near)
+    require_solved(result, 1.1759401, 5e-8)
+    assert result.x.tolist() == pytest.approx([0.70348, 0.29652], abs=1e-4)
+
+    matrix = torch.randn(12, 12, dtype=torch.float64)
+    matrix = matrix + matrix.T
+    result = oco.solve_saddle(lambda x, y: (y * matrix).sum(), 0, matrix, BOX, oco.Spectrahedron())
+    require_solved(result, torch.linalg.eigvalsh(matrix)[-1].item())
+
+
+def random_problem(random):
+    """phi, its sets, and its value from CVXPY with the inner maximum in closed form."""
+    case = VECTOR_SETS[random.integers(len(VECTOR_SETS))]
+    a, q, c = random.normal(size=(4, N)), random.normal(size=(3, N)), random.normal(size=N)
+    q, kink = q * random.integers(2), float(random.integers(2))
+    y_map, inner = [(SIMPLEX, cp.max), (BALL, cp.norm), (BOX, cp.norm1)][random.integers(3)]
+    value, _ = case.minimum(
+        lambda x: inner(a @ x) + cp.sum_squares(q @ x) + c @ x + kink * cp.norm1(x - 0.1)
+    )
+    a, q, c = map(torch.tensor, (a, q, c))
+
+    def phi(x, y):
+        return y @ a @ x + (q @ x).square().sum() + c @ x + kink * (x - 0.1).abs().sum()
+
+    return (phi, random.normal(size=N), random.normal(size=4), case.map, y_map), value
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_interval_always_holds_the_value_of_cvxpy(seed):
+    random = np.random.default_rng(seed)
+    for _ in range(40):
+        problem, value = random_problem(random)
+        for rounds in (1, 13, 5000):
+            result = oco.solve_saddle(*problem, max_rounds=rounds)
+            assert result.lower - 1e-8 <= value <= result.upper + 1e-8
+            assert problem[3].contains(result.x)
+        assert result.status == "optimal"
+
+
+@pytest.mark.parametrize(("size", "tol"), [(10, 1e-6), (500, 1e-2)])
+def test_least_absolute_deviations(size, tol):
+    """The small problem is the level method's, and the large one mirror prox's alone."""
+    a, b = np.random.default_rng(0).normal(size=(60, size)), np.arange(60.0) % 7
+    x = cp.Variable(size)
+    value = solve(cp.Minimize(cp.norm1(a @ x - b) + 0.1 * cp.norm(x)), [cp.norm(x) <= 1])
+    a, b, start = torch.tensor(a), torch.tensor(b), torch.zeros(size)
+    result = oco.solve_saddle(
+        lambda x, y: (a @ x - b).abs().sum() + 0.1 * x @ y, start, start, BALL, BALL, tol=tol
+    )
+    require_solved(result, value, 1e-8, gap=1.1 * tol * value)
+
+
+def test_a_gradient_that_is_infinite_on_the_edge():
+    slopes = torch.tensor([0.0, 2.0, 5.0])
+
+    def phi(x, y):
+        return slopes @ x + (x * x.log()).sum() + y.sum()
+
+    result = oco.solve_saddle(phi, [1, 0, 0], [0], SIMPLEX, BOX)
+    require_solved(result, 1 - (-slopes.double()).logsumexp(0).item())
+
+
+@pytest.mark.parametrize("payoff", [1e-12, 1e12])
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_units_do_not_change_the_answer(payoff, unit):
+    def phi(x, y):
+        return payoff * ((x / unit - 0.3).square().sum() + y @ TABLE @ x / unit + 1)
+
+    expected = oco.solve_saddle(
+        lambda x, y: phi(unit * x, y) / payoff, [0, 0], [0, 0], BOX, SIMPLEX
+    )
+    result = oco.solve_saddle(phi, [0, 0], [0, 0], oco.Box(-unit, unit), SIMPLEX)
+    require_solved(result, payoff * expected.value, payoff * expected.gap)
+
+
+def test_float32_data_is_certified_in_float64():
+    table = torch.rand(2, 2) + torch.eye(2)
+    (a, b), (c, d) = table.double().tolist()
+
+    def phi(x, y):
+        return x.float() @ table @ (y + torch.zeros(2))
+
+    result = oco.solve_saddle(phi, torch.zeros(2), torch.zeros(2), SIMPLEX, SIMPLEX, tol=1e-11)
+    require_solved(result, (a * d - b * c) / (a + d - b - c), gap=2e-11)
+
+
+@pytest.mark.parametrize("x_map", [None, oco.Orthant(), oco.Box(-1e20, 1e20)])
+def test_an_unbounded_set_gives_no_made_up_bound(x_map):
+    def phi(x, y):
+        return (x - 1) @ (x - 1) + x @ y - y @ y
+
+    result = oco.solve_saddle(phi, [0, 0], [0, 0], x_map, BALL)
+    assert result.status == "uncertified"
+    assert "x_map" in result.message
+    assert result.lower <= 0.4 <= result.upper
+    assert result.x.tolist() == pytest.approx([0.8, 0.8], abs=1e-5)
+
+
+def test_a_problem_with_no_solution_ends():
+    result = oco.solve_saddle(lambda x, y: x.sum() + x @ y / 10, [0, 0], [0, 0], None, BALL)
+    assert (result.status, result.lower) == ("uncertified", -math.inf)
+    assert "without bound" in result.message
+
+
+def test_ctrl_c_keeps_the_best_interval():
+    calls = itertools.count()
+
+    def phi(x, y):
+        if next(calls) == 10:
+            raise KeyboardInterrupt
+        return x @ TABLE @ y
+
+    result = oco.solve_saddle(phi, [0, 0], [0, 0], SIMPLEX, SIMPLEX)
+    assert (result.status, result.message) == ("limit", "interrupted")
+    assert 1 < result.lower <= 5 / 3 <= result.upper <= 2
+
+
+@pytest.mark.parametrize(
+    ("phi", "cause"),
+    [
+        (lambda x, y: x @ y - x @ x, "not convex in x"),
+        (lambda x, y: x @ y + y @ y, "not concave in y"),
+        (lambda x, y: x @ x - 3 * x.pow(4).sum() + 0 * y.sum(), "not convex in x"),
+        (lambda x, y: x.detach().sum() + y.sum(), "autograd cannot follow"),
+        (lambda x, y: (x @ y).item(), "returned float"),
+        (lambda x, y: np.dot(x.numpy(), y.numpy()), "autograd can follow"),
+        (lambda x, y: x * y, r"returned shape \(2,\)"),
+        (lambda x, y: x @ y * math.nan, "NaN"),
+    ],
+)
+def test_a_function_that_would_give_a_false_proof_is_refused(phi, cause):
+    with pytest.raises((TypeError, ValueError), match=f"phi.*{cause}"):
+        oco.solve_saddle(phi, [0, 0], [0, 0], BOX, BOX)

@@ -1,0 +1,3 @@
+"""The `torch-oco` command: arguments in, tables or JSON out."""
+
+from torch_oco.cli._main import main as main

@@ -1,0 +1,32 @@
+"""`torch-oco demo`."""
+
+import argparse
+
+from torch_oco.apps._demo import demonstrations
+from torch_oco.cli import _options, _output
+
+EXAMPLES = ["torch-oco demo"]
+
+
+def register(commands: "_options.Commands") -> None:
+    summary = "solve built-in examples and write their curves"
+    parser = _options.add_command(commands, "demo", summary, EXAMPLES[0])
+    parser.add_argument(
+        "--log-dir", metavar="DIR", help="where the curves go (default: a new folder in runs/)"
+    )
+    parser.set_defaults(run=_run, no_log=False)
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    folder = _options.log_folder(arguments, "demo")
+    rows = [["problem", "value", "proven interval", "gap", "rounds"]]
+    status = _output.SOLVED
+    for title, result in demonstrations(folder, _options.on_terminal()):
+        figures = [_output.interval(result, 7), f"{result.gap:.1e}", str(result.rounds)]
+        rows.append([title, _output.estimate(result), *figures])
+        if result.message == "interrupted":
+            status = _output.STOPPED
+            break
+    _output.print_table(rows)
+    _output.print_curves(folder)
+    return status

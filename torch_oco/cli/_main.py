@@ -1,0 +1,53 @@
+"""The command line's entry: parsing, and turning errors into messages and exit codes."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from torch_oco._version import __version__
+from torch_oco.cli import _demo, _game
+from torch_oco.cli._output import BAD_INPUT, STOPPED, printable
+
+_COMMANDS = (_demo, _game)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. Returns 0 when solved, 2 on bad input, and 3 at a limit."""
+    examples = "\n".join(f"  {line}" for command in _COMMANDS for line in command.EXAMPLES)
+    parser = argparse.ArgumentParser(
+        prog="torch-oco",
+        description="Online convex optimization, with a proven interval around every answer.",
+        epilog=f"examples:\n{examples}\n\nexit status: 0 solved, 2 bad input, 3 stopped at a limit",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"torch-oco {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for command in _COMMANDS:
+        command.register(commands)
+    arguments = parser.parse_args(argv)
+
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: _tell("note", message)
+        try:
+            status: int = arguments.run(arguments)
+            sys.stdout.flush()
+        except BrokenPipeError:
+            # The reader has left, as `head` does. Python would complain again at exit.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 0
+        except (ValueError, OSError) as error:
+            _tell("error", error)
+            return BAD_INPUT
+        except KeyboardInterrupt:
+            _tell("note", "interrupted")
+            return STOPPED
+    return status
+
+
+def _tell(kind: str, message: object) -> None:
+    print(f"torch-oco: {kind}: {printable(str(message))}", file=sys.stderr)

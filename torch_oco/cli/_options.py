@@ -1,0 +1,95 @@
+"""Arguments that several commands share."""
+
+import argparse
+import datetime
+import math
+import re
+import sys
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from torch_oco.files import FileFormat
+from torch_oco.monitor._folders import writable
+
+if TYPE_CHECKING:
+    Commands = argparse._SubParsersAction[argparse.ArgumentParser]
+
+
+def add_command(
+    commands: "Commands", name: str, summary: str, example: str
+) -> argparse.ArgumentParser:
+    return commands.add_parser(
+        name,
+        help=summary,
+        description=summary[0].upper() + summary[1:] + ".",
+        epilog=f"example:\n  {example}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+
+
+def at_least_zero(text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not 0 <= value < math.inf:
+        raise argparse.ArgumentTypeError(f"needs a number of at least 0, not {text!r}")
+    return value
+
+
+def add_limits(parser: argparse.ArgumentParser, tol: float, meaning: str) -> None:
+    parser.add_argument(
+        "--tol", type=at_least_zero, default=tol, help=f"{meaning} (default: %(default)g)"
+    )
+    parser.add_argument(
+        "--time-limit",
+        type=at_least_zero,
+        metavar="SECONDS",
+        help="stop then, with the best interval so far",
+    )
+
+
+def add_output(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    logging = parser.add_mutually_exclusive_group()
+    logging.add_argument(
+        "--log-dir", metavar="DIR", help="where the curves go (default: a new folder in runs/)"
+    )
+    logging.add_argument("--no-log", action="store_true", help="write no curves")
+
+
+def add_file_format(parser: argparse.ArgumentParser) -> Any:
+    group = parser.add_argument_group("reading the file (needed only where it is ambiguous)")
+    group.add_argument("--encoding", metavar="NAME", help="such as utf-8 or cp1251")
+    group.add_argument("--delimiter", metavar="CHAR", help="one character, tab or space")
+    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
+    group.add_argument(
+        "--skip-rows", type=int, default=0, metavar="N", help="lines above the table"
+    )
+    group.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
+    return group
+
+
+def file_format(arguments: argparse.Namespace) -> FileFormat:
+    names = FileFormat.__dataclass_fields__
+    return FileFormat(**{name: value for name, value in vars(arguments).items() if name in names})
+
+
+def log_folder(arguments: argparse.Namespace, subject: str) -> Path | None:
+    """The folder asked for, or a new one in runs/ named after `subject` and the time."""
+    if arguments.no_log:
+        return None
+    if arguments.log_dir is not None:
+        return writable(arguments.log_dir)
+    name = re.sub(r"[^\w-]+", "_", Path(subject).name.split(".")[0])[:60] or "run"
+    try:
+        return writable(Path("runs") / f"{name}-{datetime.datetime.now():%Y%m%d-%H%M%S}")
+    except OSError as error:
+        warnings.warn(f"{error} with --log-dir. Going on without curves", stacklevel=2)
+        return None
+
+
+def on_terminal() -> bool:
+    return sys.stderr.isatty()

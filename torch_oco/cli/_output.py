@@ -1,0 +1,108 @@
+"""Results as text for people and as JSON for programs."""
+
+import decimal
+import json
+import math
+import shlex
+import sys
+import unicodedata
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from torch_oco.games import Result, Status
+
+SOLVED, BAD_INPUT, STOPPED = 0, 2, 3
+
+_DIGITS = 10
+_MOST_SHARES = 40
+_LEAST_SHARE = 5e-7
+
+
+def exit_status(result: Result) -> int:
+    return SOLVED if result.status == Status.OPTIMAL else STOPPED
+
+
+def printable(text: str) -> str:
+    """`text` with control characters spelled out, so that a label cannot drive the terminal."""
+    return "".join(
+        ascii(c)[1:-1] if unicodedata.category(c) in ("Cc", "Cf", "Cs", "Zl", "Zp") else c
+        for c in text
+    )
+
+
+def interval(result: Result, digits: int = _DIGITS) -> str:
+    """The interval rounded outward, so that what is printed is still a proof."""
+    ends = []
+    for end, rounding in (
+        (result.lower, decimal.ROUND_FLOOR),
+        (result.upper, decimal.ROUND_CEILING),
+    ):
+        context = decimal.Context(prec=digits, rounding=rounding)
+        ends.append(f"{float(context.create_decimal(repr(end + 0.0))):.{digits}g}")
+    return f"[{ends[0]}, {ends[1]}]"
+
+
+def estimate(result: Result) -> str:
+    """The value, to as many digits as the interval supports and two more."""
+    value = result.value + 0.0
+    if 0 < result.gap < math.inf:
+        value = round(value, 1 - math.floor(math.log10(result.gap))) + 0.0
+    return f"{value:.{_DIGITS}g}"
+
+
+def print_summary(result: Result, label: str = "value") -> None:
+    print_table(
+        [
+            [label, estimate(result)],
+            ["interval", f"{interval(result)}  (gap {result.gap:.2g})"],
+            ["status", f"{result.status}" + (f": {result.message}" if result.message else "")],
+        ]
+    )
+
+
+def print_shares(title: str, shares: Mapping[str, float]) -> None:
+    """The largest of some shares that sum to 1, and one line for the rest."""
+    ranked = sorted(shares.items(), key=lambda item: -item[1])
+    shown = [item for item in ranked[:_MOST_SHARES] if item[1] >= _LEAST_SHARE]
+    rows = [[f"  {label}", f"{share:.6f}"] for label, share in shown]
+    if rest := ranked[len(shown) :]:
+        rows.append([f"  ({len(rest)} more)", f"{sum(share for _, share in rest):.6f}"])
+    print(f"\n{title}")
+    print_table(rows)
+
+
+def print_table(rows: Sequence[Sequence[str]]) -> None:
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        print(
+            "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
+        )
+
+
+def print_curves(folder: Path | None) -> None:
+    if folder is None:
+        return
+    # The environment may not be activated, as under scripts/run, so name its own TensorBoard.
+    program = Path(sys.executable).with_name("tensorboard")
+    if program.is_relative_to(Path.cwd()):
+        program = program.relative_to(Path.cwd())
+    command = str(program) if program.exists() else "tensorboard"
+    print(f"\nSee the curves: {printable(shlex.join([command, '--logdir', str(folder)]))}")
+
+
+def summary(result: Result, folder: Path | None) -> dict[str, Any]:
+    keys = ("value", "lower", "upper", "gap", "status", "message", "rounds")
+    return {key: getattr(result, key) for key in keys} | {"log_dir": folder and str(folder)}
+
+
+def print_json(report: Mapping[str, Any]) -> None:
+    """Strict JSON, in which a number that is not finite is null. "format" numbers the layout."""
+    print(json.dumps(_finite({"format": 1, **report}), allow_nan=False, indent=2))
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _finite(item) for key, item in value.items()}
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,6 @@
+"""Reading users' tables and games. This package imports nothing else of torch_oco's."""
+
+from torch_oco.files._games import GameTable, read_game
+from torch_oco.files._source import FileError, FileFormat, FileWarning
+
+__all__ = ["FileError", "FileFormat", "FileWarning", "GameTable", "read_game"]

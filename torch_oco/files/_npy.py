@@ -1,0 +1,53 @@
+"""NumPy's .npy files. The header is checked before any memory is taken; nothing is unpickled."""
+
+import math
+import os
+import warnings
+from typing import BinaryIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torch_oco.files._source import FileError, PathLike
+
+MAGIC = b"\x93NUMPY"
+MOST_ENTRIES = 500_000_000
+
+
+def read_npy(file: BinaryIO, path: PathLike) -> NDArray[np.floating]:
+    formats = np.lib.format
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            first = formats.read_magic(file) == (1, 0)
+            read_header = formats.read_array_header_1_0 if first else formats.read_array_header_2_0
+            shape, _, dtype = read_header(file)
+    except Exception as error:
+        raise FileError(f"{path}: the .npy header is damaged ({error}); save it again") from None
+    if dtype.kind not in "fiub":
+        raise FileError(f"{path}: holds {dtype} entries; save real numbers, as with .astype(float)")
+    if len(shape) != 2 or min(shape) < 1:
+        raise FileError(f"{path}: has shape {shape}; save a table with two dimensions")
+    if math.prod(shape) > MOST_ENTRIES:
+        raise FileError(
+            f"{path}: claims {shape[0]} x {shape[1]} entries, over the limit of {MOST_ENTRIES:,}; "
+            "pass so large a table from Python"
+        )
+    start = file.tell()
+    if file.seek(0, os.SEEK_END) - start < math.prod(shape) * dtype.itemsize:
+        raise FileError(
+            f"{path}: is too short for its {shape[0]} x {shape[1]} entries; save it again"
+        )
+    file.seek(0)
+    try:
+        table = formats.read_array(file, allow_pickle=False)
+    except ValueError as error:
+        raise FileError(f"{path}: the .npy data is damaged ({error}); save it again") from None
+    table = table if table.dtype in (np.float32, np.float64) else table.astype(np.float64)
+    if not np.isfinite(table).all():
+        row, column = np.argwhere(~np.isfinite(table))[0]
+        raise FileError(
+            f"{path}, row {row + 1}, column {column + 1}: {table[row, column]} is not a finite "
+            "number; put one there"
+        )
+    return table

@@ -1,0 +1,137 @@
+"""From a path to bytes and text, within stated limits."""
+
+import codecs
+import gzip
+import os
+import warnings
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+
+PathLike = str | os.PathLike[str]
+
+#: The most bytes of text that a file may hold or unpack to.
+MOST_BYTES = 1 << 28
+#: The most cells that a table or a game in a text file or a workbook may have.
+MOST_CELLS = 30_000_000
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+class FileError(ValueError):
+    """A file cannot be read as asked. The message names the file, the place and the mend."""
+
+
+class FileWarning(UserWarning):
+    """A file was read on an assumption that its owner may want to check."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class FileFormat:
+    """How a table is written. Whatever is left as None is found from the file.
+
+    Attributes:
+        encoding: A codec's name, such as "cp1251".
+        delimiter: One character, "tab", or "space" for any run of blanks.
+        decimal: "." or ",".
+        skip_rows: How many lines to pass over before the table.
+        sheet: The name of a workbook's sheet.
+        date_order: "dmy" or "mdy", for dates such as 01/02/2024.
+    """
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    skip_rows: int = 0
+    sheet: str | None = None
+    date_order: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f'decimal must be "." or ",", not {self.decimal!r}')
+        if self.date_order not in (None, "dmy", "mdy"):
+            raise ValueError(f'date_order must be "dmy" or "mdy", not {self.date_order!r}')
+        if self.delimiter not in (None, "tab", "space", "\\t") and (
+            len(self.delimiter or "") != 1 or self.delimiter in ('"', "\n", "\r")
+        ):
+            raise ValueError(
+                f'delimiter must be one character, "tab" or "space", not {self.delimiter!r}'
+            )
+        if self.skip_rows < 0:
+            raise ValueError(f"skip_rows must be at least 0, not {self.skip_rows}")
+
+
+def first_bytes(path: PathLike, size: int) -> bytes:
+    """The start of a regular file. A pipe gives nothing, since it can be read only once."""
+    try:
+        if not Path(path).is_file():
+            return b""
+        with open(path, "rb") as file:
+            return file.read(size)
+    except OSError:
+        return b""
+
+
+def read_bytes(path: PathLike) -> bytes:
+    """The file's content, unpacked if it is gzip."""
+    too_large = FileError(
+        f"{path}: holds more than the limit of {MOST_BYTES >> 20} MiB; save a large game as .npy, "
+        "or pass the array from Python"
+    )
+    try:
+        if Path(path).stat().st_size > MOST_BYTES:
+            raise too_large
+        with open(path, "rb") as file:
+            if file.peek(2)[:2] != b"\x1f\x8b":
+                content = file.read(MOST_BYTES + 1)
+            else:
+                # Count first and keep nothing, so that a bomb takes no memory.
+                if file.seekable():
+                    if gzip.GzipFile(fileobj=file).seek(MOST_BYTES + 1) > MOST_BYTES:
+                        raise too_large
+                    file.seek(0)
+                content = gzip.GzipFile(fileobj=file).read(MOST_BYTES + 1)
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise FileError(f"{path}: the gzip data is damaged ({error}); fetch it again") from None
+    except OSError as error:
+        raise FileError(f"{path}: {error.strerror or error}; check the path") from None
+    if len(content) > MOST_BYTES:
+        raise too_large
+    return content
+
+
+def decode(content: bytes, path: PathLike, encoding: str | None) -> str:
+    chosen = encoding or _marked_encoding(content)
+    try:
+        text = content.decode(chosen or "utf-8")
+    except LookupError:
+        raise FileError(f"{path}: {encoding!r} is no encoding; try --encoding cp1252") from None
+    except UnicodeError as error:
+        if chosen:
+            raise FileError(f"{path}: is not {chosen} ({error}); name its --encoding") from None
+        text = content.decode("cp1252", errors="replace")
+        if "\0" not in text:
+            message = f"{path} is not UTF-8, so it was read as cp1252; if names look wrong, pass"
+            warnings.warn(f"{message} --encoding", FileWarning, stacklevel=2)
+    if "\0" in text:
+        raise FileError(f"{path}: is not a text table; save it as CSV or .xlsx")
+    return text.lstrip("\ufeff").rstrip("\x1a")
+
+
+def _marked_encoding(content: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    # Digits in UTF-16 have a zero in every other byte.
+    even, odd = content[0:4096:2], content[1:4096:2]
+    if 2 * odd.count(0) > len(odd) > 4 * even.count(0):
+        return "utf-16-le"
+    if 2 * even.count(0) > len(even) > 4 * odd.count(0):
+        return "utf-16-be"
+    return None

@@ -1,0 +1,60 @@
+"""Rows of text from an .xlsx workbook."""
+
+import datetime
+import io
+import warnings
+import zipfile
+from collections.abc import Iterator
+
+from torch_oco.files._source import MOST_BYTES, FileError, PathLike
+
+
+def workbook_rows(
+    path: PathLike, content: bytes, sheet: str | None
+) -> Iterator[tuple[int, list[str]]]:
+    """Numbered rows of the named sheet, or of the only one that holds anything."""
+    import openpyxl
+
+    try:
+        if (
+            sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist())
+            > MOST_BYTES
+        ):
+            raise FileError(
+                f"{path}: unpacks to more than the limit of {MOST_BYTES >> 20} MiB; save it as CSV"
+            )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        sheets = {page.title: page for page in book.worksheets}
+        for page in sheets.values():
+            # A sheet's claim about its own size is not to be trusted.
+            page.reset_dimensions()
+        used = [name for name, page in sheets.items() if any(map(any, page.values))]
+        if sheet not in sheets and (sheet is not None or len(used) > 1):
+            raise FileError(f"{path}: has the sheets {used}; choose one with --sheet")
+        rows = sheets[sheet or [*used, *sheets][0]].values
+        # Trailing empty cells are not stored, so rows are padded to the widest so far.
+        width = 0
+        for line, row in enumerate(rows, 1):
+            cells = [_text(value) for value in row]
+            if any(cells):
+                width = max(width, len(cells))
+                yield line, cells + [""] * (width - len(cells))
+    except FileError:
+        raise
+    except Exception as error:
+        raise FileError(
+            f"{path}: is not a readable workbook ({error}); save it again as .xlsx or CSV"
+        ) from None
+
+
+def _text(value: object) -> str:
+    if isinstance(value, datetime.datetime):
+        return value.isoformat(" ").removesuffix(" 00:00:00")
+    if isinstance(value, float):
+        # With an exponent, 1.234 cannot be taken for a thousands separator.
+        return (
+            f"{value!r}e0" if "e" not in repr(value) and not value.is_integer() else f"{value:.17g}"
+        )
+    return "" if value is None else str(value)
