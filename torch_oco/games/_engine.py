@@ -31,6 +31,10 @@ _COLLAPSED = 1e-10
 # At kinks, a round is refused only if it errs by this many times the score.
 _WILD = 20.0
 _BUNDLE = 256
+# A level method gets this multiple of the engine's effort at kinks. Without kinks it gets the
+# inverse, once the engine has played this many rounds.
+_LEVEL_SHARE = 3.0
+_PATIENCE = 300
 
 
 class Problem(Protocol):
@@ -138,6 +142,12 @@ class Engine:
         self.score = min(scores)
         self.best = candidates[scores.index(self.score)]
         self._leapt = self.score < _GOOD_LEAP * min(*scores[:2], self._epoch.score)
+
+    def spare_effort(self) -> float:
+        """How many rounds' worth of work a level method deserves after a check."""
+        if self.rough:
+            return CHECK_EVERY * _LEVEL_SHARE
+        return CHECK_EVERY / _LEVEL_SHARE if self.rounds >= _PATIENCE else 0.0
 
     def mean(self) -> Evidence:
         """The mean since the last restart, or what that restart began from."""

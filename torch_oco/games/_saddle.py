@@ -32,10 +32,6 @@ _SIDES = ("min_player", "max_player")
 _PROBE_SHARES = (0.01, 0.1, 1.0, 1.0, 10.0, 1000.0)
 # Around a value of 0, the problem's scale is at least this share of its scale at the start.
 _START_SHARE = 1e-3
-# The level method gets this multiple of the engine's effort at kinks. Without kinks it gets the
-# inverse, once the engine has played this many rounds.
-_LEVEL_SHARE = 3.0
-_PATIENCE = 300
 
 
 def solve_saddle(
@@ -158,10 +154,10 @@ class _SaddleSearch:
             return None
         self._probe(engine.point, engine.sample, self.rounds // CHECK_EVERY % 2)
         small = sum(block.shape.numel() for block in self.blocks) <= MOST_VARIABLES
-        if small and self._bounded() and (engine.rough or self.rounds >= _PATIENCE):
+        if small and self._bounded() and (effort := engine.spare_effort()):
             gap = self._upper - self._lower
             self._levels = self._levels or SaddleLevels(self, engine.point, engine.sample, gap)
-            self._credit += CHECK_EVERY * (_LEVEL_SHARE if engine.rough else 1 / _LEVEL_SHARE)
+            self._credit += effort
             while self._credit > 0 and not self._verdict():
                 self._levels.advance(self._lower, self._upper)
                 self._credit -= self._levels.cost

@@ -126,8 +126,7 @@ class Player(Optimizer):
         bound = 0.0
         for (parameter, _, group), rival in zip(self._members(), rivals, strict=True):
             if state := self.state.get(parameter):
-                rule, geometry = group["step_size"], group["mirror_map"]
-                alpha = rule.alpha if "sum_dual" in state else 0.0
+                geometry, alpha = group["mirror_map"], _alpha(group, state)
                 if rival is None:
                     bound += float(_ledger.regret_bound(state, geometry, alpha).sum())
                 else:
@@ -271,6 +270,23 @@ class Player(Optimizer):
             else:
                 yield None
 
+    def _regrets(self, parameter: Tensor) -> Tensor:
+        """`regret()` for each copy of one parameter's set."""
+        group, state = (
+            next(g for p, _, g in self._members() if p is parameter),
+            self.state[parameter],
+        )
+        bound = _ledger.regret_bound(state, group["mirror_map"], _alpha(group, state))
+        return bound / self._clock.total
+
+    def _guarantees(self, parameter: Tensor) -> Tensor | None:
+        """`guarantee()` for each copy of one parameter's set."""
+        pairs = zip(self._members(), self._promises(), strict=True)
+        promise = next(promise for member, promise in pairs if member[0] is parameter)
+        if promise is None:
+            return None
+        return (promise.bound + torch.as_tensor(promise.excess).clamp(min=0)) / self._clock.total
+
     def _step_sizes(self) -> list[float]:
         """Each group's latest step, averaged over its parameters and copies."""
         sizes = []
@@ -307,10 +323,14 @@ def guarantee_of(players: Sequence[Player]) -> float | None:
     promises = [promise for player in players for promise in player._promises()]
     if not promises or None in promises:
         return None
-    bound = sum(promise.bound for promise in promises if promise)
-    excess = sum(promise.excess for promise in promises if promise)
+    bound = sum(float(promise.bound.sum()) for promise in promises if promise)
+    excess = sum(float(torch.as_tensor(promise.excess).sum()) for promise in promises if promise)
     # Some theorems are met with equality, and regret() is rounded upward.
     return (bound + max(excess, 0.0)) / players[0]._clock.total * (1 + 1e-11)
+
+
+def _alpha(group: Group, state: State) -> float:
+    return float(group["step_size"].alpha) if "sum_dual" in state else 0.0
 
 
 def _memory(state: State) -> Memory:

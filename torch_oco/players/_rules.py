@@ -31,10 +31,10 @@ class Memory(NamedTuple):
 
 
 class Promise(NamedTuple):
-    """A bound on the unnormalised regret: `bound` + max(0, `excess`), after adding up blocks."""
+    """A bound on the unnormalised regret: `bound` + max(0, `excess`), after adding up copies."""
 
-    bound: float
-    excess: float = 0.0
+    bound: Tensor
+    excess: Tensor | float = 0.0
 
 
 class StepRule(ABC):
@@ -92,7 +92,7 @@ class Lipschitz(StepRule):
         return memory.tally + charged.square() / (2 * earlier)
 
     def _promise(self, memory: Memory, clock: Clock, lookahead: bool) -> Promise:
-        return Promise(float((memory.stiffness * memory.width + memory.tally).sum()))
+        return Promise(memory.stiffness * memory.width + memory.tally)
 
 
 @dataclass(frozen=True)
@@ -126,8 +126,8 @@ class StronglyConvex(StepRule):
             return None
         factor, largest = memory.tally
         if clock.scheduled and clock.power == 1:
-            return Promise(float(largest.sum()) * clock.rounds / self.alpha)
-        return Promise(float((factor * largest).sum()))
+            return Promise(largest * clock.rounds / self.alpha)
+        return Promise(factor * largest)
 
 
 @dataclass(frozen=True)
@@ -180,7 +180,7 @@ class Smooth(StepRule):
     def _promise(self, memory: Memory, clock: Clock, lookahead: bool) -> Promise | None:
         if not lookahead:
             return None
-        return Promise(float((memory.stiffness * memory.width).sum()), float(memory.tally.sum()))
+        return Promise(memory.stiffness * memory.width, memory.tally)
 
 
 @dataclass(frozen=True)
@@ -199,7 +199,7 @@ class Adaptive(StepRule):
         return torch.addcmul(memory.tally, surprise, surprise, value=clock.weight**2)
 
     def _promise(self, memory: Memory, clock: Clock, lookahead: bool) -> Promise:
-        return Promise(4 * float((memory.width * memory.tally).sqrt().sum()))
+        return Promise(4 * (memory.width * memory.tally).sqrt())
 
     def _prime(self, memory: Memory, clock: Clock, size: Tensor) -> Tensor:
         return torch.where(memory.tally > 0, memory.tally, (clock.weight * size).square())

@@ -1,0 +1,283 @@
+"""Robust optimization problems: the public face."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+from torch_oco._checks import ArrayLike, finite_tensor, number
+from torch_oco.games import _loop
+from torch_oco.games._block import Block
+from torch_oco.games._evidence import Point
+from torch_oco.games._loop import Limits, Tolerance
+from torch_oco.maps import Euclidean, MirrorMap
+from torch_oco.monitor._dashboard import Dashboard, LogTarget
+from torch_oco.players import StronglyConvex
+from torch_oco.robust._audit import audit
+from torch_oco.robust._feasibility import CHARTS, FeasibilitySearch
+from torch_oco.robust._model import Model
+from torch_oco.robust._optimum import Bisection, OptimumSearch
+from torch_oco.robust._pairing import Pairing
+from torch_oco.robust._probes import Prober
+from torch_oco.robust._results import Audit, FeasibilityResult, RobustResult
+from torch_oco.robust._term import Source, Term
+from torch_oco.robust._uncertain import Uncertain
+
+
+class RobustProblem:
+    """Optimise the worst case of `objective` while every constraint is ≤ 0 in its worst case.
+
+    Args:
+        x0: A start for the decision, which also gives its shape and device.
+        x_map: The decision's set. A proof needs it to be bounded.
+        objective: An `Uncertain`, or a plain function of x. It returns one number.
+        constraints: Each an `Uncertain` or a plain convex function of x, with one value or many.
+        equalities: Plain affine functions of x, which must be 0.
+
+    Functions are written in torch and run in float64.
+
+    >>> from torch_oco import Box, Simplex
+    >>> mean, spread = torch.tensor([1.25, 1.0]), torch.tensor([0.5, 0.125])
+    >>> gain = Uncertain(lambda x, u: (mean + spread * u) @ x, over=Box(-1, 1), shape=(2,))
+    >>> result = RobustProblem([0.5, 0.5], Simplex(), objective=gain).maximize()
+    >>> print(result.status, round(result.value, 6), result.x.tolist())
+    optimal 0.875 [0.0, 1.0]
+    """
+
+    def __init__(
+        self,
+        x0: ArrayLike,
+        x_map: MirrorMap | None = None,
+        objective: Source | None = None,
+        constraints: Sequence[Source] = (),
+        equalities: Sequence[Callable[[Tensor], Tensor]] = (),
+    ) -> None:
+        with _solving():
+            self._decision = Block(x_map or Euclidean(), x0, "x0")
+        self.objective = objective
+        self.constraints, self.equalities = _listed(constraints), _listed(equalities)
+        for role, source in self._sources(with_objective=True):
+            if not (isinstance(source, Uncertain) or callable(source)):
+                raise TypeError(f"{role} must be an Uncertain or a function of x, not {source!r}")
+        self._maximised = False
+
+    def minimize(
+        self,
+        tol: float = 1e-6,
+        *,
+        atol: float | None = None,
+        warm_start: RobustResult | ArrayLike | None = None,
+        pairing: Pairing | None = None,
+        max_rounds: int | None = 100_000,
+        time_limit: float | None = None,
+        log_dir: "LogTarget | None" = None,
+        progress: bool = False,
+    ) -> RobustResult:
+        """Minimise the objective's worst case.
+
+        If the constraints have a strictly feasible point and there are no equalities, the result's
+        `x` is feasible and both ends of the interval are proved. Otherwise `violation` is reported,
+        `lower` is still proved, and `upper` is an estimate.
+
+        Args:
+            tol: Stop at gap ≤ atol + tol·max(|lower|, |upper|).
+            atol: By default tol/1000 of the objective's own scale.
+            warm_start: A decision, or the result of a problem with the same shapes.
+            pairing: Bisect on the objective's level with one of the paper's pairings. That is far
+                slower than the default engine.
+            max_rounds: Stop after this many rounds, with the best interval so far.
+            time_limit: Likewise, after this many seconds. Ctrl-C does the same.
+            log_dir: A folder or a `SummaryWriter` for the curves.
+            progress: Show a progress bar.
+        """
+        limits, tolerance = Limits(max_rounds, time_limit), Tolerance(tol, atol)
+        return self._optimise(False, tolerance, warm_start, pairing, limits, log_dir, progress)
+
+    def maximize(
+        self,
+        tol: float = 1e-6,
+        *,
+        atol: float | None = None,
+        warm_start: RobustResult | ArrayLike | None = None,
+        pairing: Pairing | None = None,
+        max_rounds: int | None = 100_000,
+        time_limit: float | None = None,
+        log_dir: "LogTarget | None" = None,
+        progress: bool = False,
+    ) -> RobustResult:
+        """Maximise the objective's least value over its scenarios: `minimize`'s mirror image."""
+        limits, tolerance = Limits(max_rounds, time_limit), Tolerance(tol, atol)
+        return self._optimise(True, tolerance, warm_start, pairing, limits, log_dir, progress)
+
+    def check_feasibility(
+        self,
+        eps: float,
+        pairing: Pairing | None = None,
+        *,
+        max_rounds: int | None = 100_000,
+        time_limit: float | None = None,
+        log_dir: "LogTarget | None" = None,
+        progress: bool = False,
+    ) -> FeasibilityResult:
+        """Find an x whose constraints are all ≤ `eps` in the worst case, or prove none is ≤ 0.
+
+        The status is `feasible` or `infeasible` (Theorem 6). The objective plays no part.
+        `pairing` chooses one of the paper's methods in place of the default engine.
+        """
+        limits, eps = Limits(max_rounds, time_limit), number(eps, "eps", zero=True)
+        if not self.constraints and not self.equalities:
+            raise ValueError("the problem has no constraints, so every x in its set is feasible")
+        with _solving():
+            model, prober, start = self._prepared(None, pairing)
+            dashboard = self._dashboard(log_dir, model, {"eps": eps, "pairing": pairing})
+            search = FeasibilitySearch(model, prober, start, eps, pairing)
+            return search.result(_loop.run(search, limits, dashboard, progress), limits.interrupted)
+
+    def worst_case(
+        self,
+        x: ArrayLike,
+        tol: float = 1e-9,
+        *,
+        maximize: bool | None = None,
+        max_rounds: int | None = 2000,
+        time_limit: float | None = None,
+    ) -> Audit:
+        """Audit any decision: each function's worst scenario, its value, and a proven bound.
+
+        Args:
+            x: The decision. It need not be feasible.
+            tol: How near each bound should come to its value, relative to the row's size.
+            maximize: Whether the objective is a gain, whose worst case is its least value. By
+                default as in the latest `minimize` or `maximize`, and before those False.
+            max_rounds: The most rounds to spend on each uncertain function.
+            time_limit: The most seconds to spend in all.
+        """
+        limits, tol = Limits(max_rounds, time_limit), number(tol, "tol", zero=True)
+        with _solving():
+            decision = self._shaped(x, "x")
+            model, prober, start = self._prepared(self._maximised if maximize is None else maximize)
+            point = [decision, *start[1:]]
+            prober.around(point, in_x=False)
+            return audit(model, point, tol, limits)
+
+    def _optimise(
+        self,
+        maximised: bool,
+        tolerance: Tolerance,
+        warm_start: RobustResult | ArrayLike | None,
+        pairing: Pairing | None,
+        limits: Limits,
+        log_dir: "LogTarget | None",
+        progress: bool,
+    ) -> RobustResult:
+        if self.objective is None:
+            raise ValueError("the problem has no objective; give one, or call check_feasibility")
+        with _solving():
+            model, prober, start = self._prepared(maximised, pairing)
+            starts, weights = [start], None
+            if warm_start is not None:
+                warm, weights = self._warm(model, warm_start, start)
+                starts.insert(0, warm)
+            settings = {"sense": "maximize" if maximised else "minimize", "tol": tolerance.tol}
+            dashboard = self._dashboard(log_dir, model, settings | {"pairing": pairing})
+            if pairing is None:
+                search = OptimumSearch(model, prober, starts, weights, tolerance)
+            else:
+                search = Bisection(model, prober, starts, tolerance, pairing)
+            result = search.result(
+                _loop.run(search, limits, dashboard, progress), limits.interrupted
+            )
+        self._maximised = maximised
+        return result
+
+    def _sources(self, with_objective: bool) -> list[tuple[str, Source]]:
+        objective = (
+            [("objective", self.objective)] if with_objective and self.objective is not None else []
+        )
+        constraints = [(f"constraints[{i}]", source) for i, source in enumerate(self.constraints)]
+        equalities = [(f"equalities[{i}]", source) for i, source in enumerate(self.equalities)]
+        return [*objective, *constraints, *equalities]
+
+    def _prepared(
+        self, maximised: bool | None, pairing: Pairing | None = None
+    ) -> tuple[Model, Prober, Point]:
+        """The checked and scaled model. With `maximised` None it leaves the objective out."""
+        if not isinstance(pairing, Pairing | None):
+            raise TypeError(
+                f"pairing must be a Pairing, such as Pairing.baseline(), not {pairing!r}"
+            )
+        terms = [
+            Term(
+                source,
+                role,
+                self._decision.start,
+                sign=-1.0 if maximised and role == "objective" else 1.0,
+                equality=role.startswith("equalities"),
+            )
+            for role, source in self._sources(maximised is not None)
+        ]
+        has_objective = maximised is not None and self.objective is not None
+        if not terms:
+            raise ValueError("the problem has no objective and no constraints; give it some")
+        if has_objective and terms[0].rows != 1:
+            raise ValueError(f"{terms[0].name} returned {terms[0].rows} values; return one number")
+        model = Model(self._decision, terms, has_objective)
+        prober = Prober(model)
+        start = prober.start()
+        if pairing is not None:
+            alphas = [
+                s.alpha if isinstance(s, StronglyConvex) else 0.0 for s in (pairing.x, pairing.u)
+            ]
+            prober.require_strength(*alphas)
+        return model, prober, start
+
+    def _warm(
+        self, model: Model, earlier: RobustResult | ArrayLike, cold: Point
+    ) -> tuple[Point, Tensor | None]:
+        given = earlier.x if isinstance(earlier, RobustResult) else earlier
+        point = [self._decision.project(self._shaped(given, "warm_start")), *cold[1:]]
+        if not isinstance(earlier, RobustResult):
+            return point, None
+        sizes = [term.shape.numel() for term in model.terms[1:]]
+        scenarios = [u for u in earlier.y if u is not None]
+        if [part.numel() for part in (*earlier.multipliers, *scenarios)] != sizes + [
+            u.numel() for u in cold[1:]
+        ]:
+            raise ValueError(
+                "warm_start is the result of a problem with other constraints or scenarios; pass "
+                "its x alone"
+            )
+        for b, u in enumerate(scenarios, 1):
+            point[b] = model.blocks[b].project(u.to(cold[b]).reshape(cold[b].shape))
+        weights = torch.zeros_like(model.steepness)
+        for place, part in zip(model.places[1:], earlier.multipliers, strict=True):
+            weights[place][: part.numel()] = part.reshape(-1)
+        return point, weights
+
+    def _shaped(self, x: ArrayLike, name: str) -> Tensor:
+        point = finite_tensor(x, name).to(self._decision.start)
+        if point.shape != self._decision.shape:
+            raise ValueError(
+                f"{name} has shape {tuple(point.shape)}, but x0 has {tuple(self._decision.shape)}; "
+                "give a decision of that shape"
+            )
+        return point
+
+    def _dashboard(
+        self, log_dir: "LogTarget | None", model: Model, settings: dict[str, object]
+    ) -> Dashboard:
+        settings["x"] = f"shape {tuple(self._decision.shape)} in {self._decision.geometry!r}"
+        for term in model.terms[:50]:
+            settings[term.name] = f"{term.shape.numel()} rows, {term.uncertain or 'certain'}"
+        return Dashboard(log_dir, "robust", CHARTS, lambda: settings)
+
+
+def _listed(sources: Sequence[Source] | Source) -> list[Source]:
+    return [sources] if isinstance(sources, Uncertain) or callable(sources) else list(sources)
+
+
+@contextmanager
+def _solving() -> Iterator[None]:
+    with torch.inference_mode(False), torch.no_grad():
+        yield

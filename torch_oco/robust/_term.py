@@ -1,0 +1,124 @@
+"""An objective, constraint or equality, as rows that the solvers want at most 0 or least."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torch_oco.games._block import Block
+from torch_oco.games._function import Function, gradients, leaves
+from torch_oco.maps import Box
+from torch_oco.robust._uncertain import Uncertain
+
+Source = Uncertain | Callable[[Tensor], Tensor]
+
+# A row with no multiplier is given this weight, so that one backward pass also yields its gradient
+# in u. It is a power of two, so dividing it out is exact.
+LEAST_WEIGHT = 2.0**-200
+
+
+class Term:
+    """Rows convex in x and concave in u. A maximised objective is negated; h = 0 gives ±h.
+
+    Attributes:
+        block: The scenario's variable, or None for a plain function.
+        shape: The shape of the user's values: () or (m,).
+        rows: The number of rows.
+    """
+
+    def __init__(
+        self, source: Source, role: str, x: Tensor, *, sign: float = 1.0, equality: bool = False
+    ) -> None:
+        self.sign, self.equality = sign, equality
+        self.uncertain = source if isinstance(source, Uncertain) else None
+        if self.uncertain and equality:
+            raise TypeError(f"{role} is Uncertain, but an equality must be a plain affine function")
+        ready = self.uncertain is not None and type(source) is not Uncertain
+        self._function = Function(
+            source.function if isinstance(source, Uncertain) else source, role
+        )
+        self.name = f"{role} ({type(source).__name__})" if ready else self._function.name
+        self.block: Block | None = None
+        arguments = [x]
+        if self.uncertain:
+            self.uncertain._check(x, self.name, sign < 0)
+            try:
+                self.uncertain.over._check(x.new_zeros(self.uncertain.shape))
+            except ValueError as error:
+                raise ValueError(f"{self.name}: {error}") from None
+            arguments.append(self.uncertain._start(x.device))
+        with torch.enable_grad():
+            self.shape = self._function(*leaves(arguments)).shape
+        if len(self.shape) > 1 and not self.uncertain:
+            self.shape = torch.Size([self.shape.numel()])
+        if len(self.shape) > 1 or not self.shape.numel():
+            raise ValueError(
+                f"{self.name} returned shape {tuple(self.shape)}; return one number, or a vector "
+                "with one for each row of u"
+            )
+        self.rows = self.shape.numel() * (1 + equality)
+        if self.uncertain:
+            self.block = self._scenario_block(self.uncertain, arguments[1])
+
+    def values(self, x: Tensor, u: Tensor | None) -> Tensor:
+        return self._as_rows(self._function(*self._arguments(x, u)))
+
+    def linearise(
+        self, x: Tensor, u: Tensor | None, weights: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
+        """The rows, the gradient in x of their weighted sum, and each row's own gradient in u."""
+        if self.equality:
+            weights = weights[: self.rows // 2] - weights[self.rows // 2 :]
+        if self.uncertain and u is not None:
+            own = self._arguments(x, u)[1]
+            if direct := self.uncertain._linearise(x, own, self.sign * weights.view(self.shape)):
+                return self._as_rows(direct[0]), direct[1], self.sign * direct[2].view_as(u)
+            weights = weights.clamp(min=LEAST_WEIGHT)
+        with torch.enable_grad():
+            inputs = leaves([x] if u is None else [x, u])
+            value = self._function(*self._arguments(inputs[0], None if u is None else inputs[1]))
+            slopes = gradients(value, inputs, (self.sign * weights).view(value.shape))
+        ascent = None if u is None else slopes[1] / self.along(weights, u)
+        return self._as_rows(value.detach()), slopes[0], ascent
+
+    def worst(self, x: Tensor) -> tuple[Tensor, Tensor] | None:
+        """The exact worst scenario and bounds on the rows there, if the term knows them."""
+        found = self.uncertain._worst(x, self.sign) if self.uncertain else None
+        return found and (found[0], found[1].reshape(-1))
+
+    def along(self, per_row: Tensor, like: Tensor) -> Tensor:
+        """One number for each row, shaped to broadcast against u or its copies."""
+        return per_row.reshape(-1, *[1] * (like.ndim - 1)) if like.ndim else per_row.reshape(())
+
+    def by_row(self, entries: Tensor) -> Tensor:
+        """Entries of u, or numbers for its copies, summed within each row."""
+        return entries.reshape(self.rows, -1).sum(1)
+
+    def shown(self, u: Tensor) -> Tensor:
+        """`u` in the shape that the user declared."""
+        return u.reshape(self.uncertain.shape) if self.uncertain else u
+
+    def _arguments(self, x: Tensor, u: Tensor | None) -> list[Tensor]:
+        return [x] if u is None else [x, self.shown(u)]
+
+    def _as_rows(self, value: Tensor) -> Tensor:
+        rows = value.reshape(-1)
+        if self.equality:
+            return torch.cat([rows, -rows])
+        return rows if self.sign > 0 else -rows
+
+    def _scenario_block(self, source: Uncertain, start: Tensor) -> Block:
+        over, rows = source.over, self.rows
+        if rows > 1 and start.shape == (rows,) and isinstance(over, Box):
+            # One number for each row: a box is the same set whichever way it is split.
+            over = Box(over._low.expand(rows)[:, None], over._high.expand(rows)[:, None])
+            start = start[:, None]
+        if rows > 1 and (start.shape[:1] != (rows,) or 0 in over._dims(start)):
+            raise ValueError(
+                f"{self.name} returned {rows} values for u of shape {source.shape}; each needs a "
+                f"scenario of its own, so give shape=({rows}, k), with the set acting on k"
+            )
+        block = Block(over, start, f"the scenario of {self.name}")
+        # Each row's scenario takes its own steps, so its measure is one row's.
+        block.width /= rows
+        return block
