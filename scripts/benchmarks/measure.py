@@ -11,12 +11,14 @@ import torch
 
 
 def timed(work: Callable[[], Any], repeats: int) -> tuple[float, Any]:
-    """The median time of `work` in seconds, and its last answer."""
+    """The median time of `work` in seconds, and its last answer. Slow work is not repeated."""
     times = []
     for _ in range(repeats):
         started = time.perf_counter()
         answer = work()
         times.append(time.perf_counter() - started)
+        if sum(times) > 20:
+            break
     return statistics.median(times), answer
 
 

@@ -59,7 +59,9 @@ def linear_program(m, n, k, over):
         return a[1:] @ x + (u * (p[k:] @ x).view(m, k)).sum(1) - b[1:]
 
     cost = oco.Uncertain(lambda x, u: a[0] @ x + u @ (p[:k] @ x), over, (k,))
-    return oco.RobustProblem(torch.zeros(n), oco.Box(-1, 1), cost, [oco.Uncertain(rows, over, (m, k))])
+    return oco.RobustProblem(
+        torch.zeros(n), oco.Box(-1, 1), cost, [oco.Uncertain(rows, over, (m, k))]
+    )
 
 
 def frontier(folder, number, line):
@@ -73,6 +75,9 @@ def frontier(folder, number, line):
     covariance, mean = torch.tensor(matrix * np.outer(deviation, deviation)), torch.tensor(mean)
     target, variance = np.loadtxt(folder / f"portef{number}.txt")[line]
     problem = oco.RobustProblem(
-        torch.zeros(n), oco.Simplex(), lambda x: x @ covariance @ x, equalities=[lambda x: mean @ x - target]
+        torch.zeros(n),
+        oco.Simplex(),
+        lambda x: x @ covariance @ x,
+        equalities=[lambda x: mean @ x - target],
     )
     return problem, variance

@@ -16,6 +16,8 @@ from torch_oco.games._evidence import Evidence, Mean, Point, Sample, record_of
 from torch_oco.games._window import Window, unflatten
 
 CHECK_EVERY = 10
+_THINNING = 200
+_SPARSEST = 4
 _GROWTH = 1.05
 _HALVINGS = 200
 # Restart when the score has fallen to this share of the last restart's, when the epoch is this
@@ -92,7 +94,8 @@ class Engine:
         self._problem, self._blocks = problem, problem.blocks
         self.point, self.sample = point, sample
         self.reach = [block.width for block in self._blocks]
-        self.rounds = 0
+        self.rounds = self.checks = 0
+        self._interval = self._next_check = CHECK_EVERY
         self.rough = False
         self.stuck: str | None = None
         self.step = 1 / (self._steepness(sample.fields) or 1.0)
@@ -119,8 +122,12 @@ class Engine:
         else:
             self.stuck = "the function or its gradient is not finite next to the point reached"
         self.rounds += 1
-        if self.rounds % CHECK_EVERY and not self.stuck:
+        if self.rounds < self._next_check and not self.stuck:
             return False
+        # Checks thin out as the run grows, which delays its end by a few percent at most.
+        self._interval = CHECK_EVERY * min(1 + self.rounds // _THINNING, _SPARSEST)
+        self._next_check = self.rounds + self._interval
+        self.checks += 1
         self.certify()
         if any(block.escaped(z) for block, z in zip(self._blocks, self.best.point, strict=True)):
             self.stuck = "the point grows without bound, so there may be no solution"
@@ -146,8 +153,8 @@ class Engine:
     def spare_effort(self) -> float:
         """How many rounds' worth of work a level method deserves after a check."""
         if self.rough:
-            return CHECK_EVERY * _LEVEL_SHARE
-        return CHECK_EVERY / _LEVEL_SHARE if self.rounds >= _PATIENCE else 0.0
+            return self._interval * _LEVEL_SHARE
+        return self._interval / _LEVEL_SHARE if self.rounds >= _PATIENCE else 0.0
 
     def mean(self) -> Evidence:
         """The mean since the last restart, or what that restart began from."""

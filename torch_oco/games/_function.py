@@ -44,11 +44,9 @@ def leaves(point: Sequence[Tensor]) -> list[Tensor]:
     return [part.detach().requires_grad_() for part in point]
 
 
-def gradients(
-    value: Tensor, inputs: Sequence[Tensor], weights: Tensor | None = None
-) -> list[Tensor]:
-    """The gradients of <weights, value>. An input that the value does not use gets zeros."""
+def gradients(value: Tensor, inputs: Sequence[Tensor]) -> list[Tensor]:
+    """The gradients of one number. An input that it does not use gets zeros."""
     if not value.requires_grad:
         return [torch.zeros_like(part) for part in inputs]
-    found = torch.autograd.grad(value, inputs, weights, materialize_grads=True)
+    found = torch.autograd.grad(value, inputs, materialize_grads=True)
     return [gradient.detach().to_dense() for gradient in found]

@@ -11,7 +11,7 @@ from torch_oco.games import _loop
 from torch_oco.games._block import Block
 from torch_oco.games._convexity import below_tangent, not_convex, random_like
 from torch_oco.games._cuts import MOST_VARIABLES
-from torch_oco.games._engine import CHECK_EVERY, Engine
+from torch_oco.games._engine import Engine
 from torch_oco.games._evidence import Evidence, Point, Sample
 from torch_oco.games._function import Function, gradients, leaves
 from torch_oco.games._level import SaddleLevels
@@ -152,7 +152,7 @@ class _SaddleSearch:
         engine = self._engine
         if not engine.advance():
             return None
-        self._probe(engine.point, engine.sample, self.rounds // CHECK_EVERY % 2)
+        self._probe(engine.point, engine.sample, engine.checks % 2)
         small = sum(block.shape.numel() for block in self.blocks) <= MOST_VARIABLES
         if small and self._bounded() and (effort := engine.spare_effort()):
             gap = self._upper - self._lower

@@ -1,9 +1,14 @@
 """Projections that shift every entry by one threshold and clip. All act on the last dimension."""
 
+import math
+
 import torch
 from torch import Tensor
 
 _FILTER_FROM = 2048
+_ALL_PAIRS_UP_TO = 16
+# Below this size, an entry minus a cap loses nothing that matters to rounding.
+_MODERATE = 1e3
 
 
 def onto_simplex(rows: Tensor, total: Tensor | float = 1.0) -> Tensor:
@@ -33,6 +38,8 @@ def _survivors(entries: Tensor, total: Tensor | float) -> Tensor:
 
 def onto_capped_simplex(rows: Tensor, caps: Tensor, total: Tensor | float) -> Tensor:
     """Project onto {0 ≤ x ≤ caps, Σx = total}, or return `caps` if they sum to less."""
+    if rows.shape[-1] <= _ALL_PAIRS_UP_TO and rows.abs().max() < _MODERATE:
+        return _by_all_pairs(rows, caps, total)
     ordered, order = rows.sort(-1, descending=True)
     filled = caps.gather(-1, order).cumsum(-1)
     last = (filled < total).sum(-1, keepdim=True).clamp(max=rows.shape[-1] - 1)
@@ -49,6 +56,23 @@ def onto_capped_simplex(rows: Tensor, caps: Tensor, total: Tensor | float) -> Te
     excess = (mass.gather(-1, piece) - total) / slopes.gather(-1, piece).clamp(min=1)
     threshold = kinks.gather(-1, piece + 1) + excess
     return torch.minimum((shifted - threshold).clamp(min=0), caps)
+
+
+def _by_all_pairs(rows: Tensor, caps: Tensor, total: Tensor | float) -> Tensor:
+    """Try every kink as the threshold, and interpolate. On short rows this beats sorting."""
+    # With the batch last, every reduction runs along contiguous memory.
+    entries, tops = (part.movedim(-1, 0).contiguous() for part in (rows, caps))
+    halves = (entries, entries - tops)
+    kinks = torch.cat(halves)
+    excess = torch.cat(
+        [(entries - h[:, None]).clamp_(min=0).clamp_(max=tops).sum(1) for h in halves]
+    )
+    excess -= total.squeeze(-1) if isinstance(total, Tensor) else total
+    short = excess <= 0
+    high, under = kinks.where(short, math.inf).amin(0), excess.where(short, -math.inf).amax(0)
+    low, over = kinks.where(~short, -_MODERATE * 4).amax(0), excess.where(~short, math.inf).amin(0)
+    threshold = high.lerp(low, under / (under - over))
+    return (rows - threshold[..., None]).clamp_(min=0).clamp_(max=caps)
 
 
 def fill_greedily(rows: Tensor, caps: Tensor, total: Tensor | float) -> Tensor:

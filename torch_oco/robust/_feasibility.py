@@ -73,7 +73,7 @@ class FeasibilitySearch:
         match = self._match
         if self._game:
             if self._game.advance():
-                self._prober.near(self._game.engine.point)
+                self._prober.near(self._game.engine.point, self._game.values())
             elif self.rounds > 1:
                 return None
             return self._verdict()

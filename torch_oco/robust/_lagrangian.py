@@ -69,6 +69,10 @@ class Lagrangian:
             self._levels.spend(effort)
         return True
 
+    def values(self) -> Tensor:
+        """The rows at the engine's point."""
+        return self.engine.sample.values[: self._model.rows]
+
     def settled(self, share: float) -> bool:
         """Whether the game's gap is below this share of a row's change across the set."""
         model = self._model

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_oco.games._block import Block
 from torch_oco.games._evidence import Evidence, Point, Sample, record_of
-from torch_oco.robust._term import Term
+from torch_oco.robust._term import Term, linearise
 
 
 class Tangent(NamedTuple):
@@ -54,12 +54,9 @@ class Model:
 
     def tangent(self, point: Point, weights: Tensor) -> Tangent | None:
         """None if anything is not finite."""
-        parts = zip(self.terms, self.scenarios(point), self.places, strict=True)
-        found = [term.linearise(point[0], u, weights[place]) for term, u, place in parts]
-        values, slope = torch.cat([part[0] for part in found]), found[0][1]
-        for part in found[1:]:
-            slope = slope + part[1]
-        ascents = [part[2] for part in found if part[2] is not None]
+        parts = [weights[place] for place in self.places]
+        rows, slope, found = linearise(self.terms, point[0], self.scenarios(point), parts)
+        values, ascents = torch.cat(rows), [ascent for ascent in found if ascent is not None]
         finite = math.isfinite(sum((part.sum() for part in [slope, *ascents]), values.sum()))
         return Tangent(values, slope, ascents) if finite else None
 

@@ -68,7 +68,7 @@ class OptimumSearch:
         if not self._game.advance():
             return None
         self._checks += 1
-        self._prober.near(self._game.engine.point)
+        self._prober.near(self._game.engine.point, self._game.values())
         if self._needs_help():
             point = self._game.engine.point[: len(self._model.blocks)]
             self._helper = self._helper or Lagrangian(

@@ -43,13 +43,13 @@ class Prober:
             self._require_curvature(first, second)
         self._set_steepness(points, values)
         self._set_paces(points[:3])
-        self.near(start)
+        self.near(start, model.values(start))
         return start
 
-    def near(self, point: Point) -> None:
-        """Measure `sizes` around `point`."""
+    def near(self, point: Point, values: Tensor) -> None:
+        """Measure `sizes` around `point`, where the rows have these `values`."""
         model, moved = self._model, self._nearby(point, 1.0)
-        changes = (model.values(moved) - model.values(point)).abs().nan_to_num(0.0, 0.0)
+        changes = (model.values(moved) - values).abs().nan_to_num(0.0, 0.0)
         changes = changes * math.sqrt(point[0].numel())
         self.sizes, self._changes = changes.maximum(self._changes), changes
 

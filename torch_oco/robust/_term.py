@@ -1,6 +1,6 @@
 """An objective, constraint or equality, as rows that the solvers want at most 0 or least."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -14,7 +14,7 @@ Source = Uncertain | Callable[[Tensor], Tensor]
 
 # A row with no multiplier is given this weight, so that one backward pass also yields its gradient
 # in u. It is a power of two, so dividing it out is exact.
-LEAST_WEIGHT = 2.0**-200
+_LEAST_WEIGHT = 2.0**-200
 
 
 class Term:
@@ -67,19 +67,8 @@ class Term:
         self, x: Tensor, u: Tensor | None, weights: Tensor
     ) -> tuple[Tensor, Tensor, Tensor | None]:
         """The rows, the gradient in x of their weighted sum, and each row's own gradient in u."""
-        if self.equality:
-            weights = weights[: self.rows // 2] - weights[self.rows // 2 :]
-        if self.uncertain and u is not None:
-            own = self._arguments(x, u)[1]
-            if direct := self.uncertain._linearise(x, own, self.sign * weights.view(self.shape)):
-                return self._as_rows(direct[0]), direct[1], self.sign * direct[2].view_as(u)
-            weights = weights.clamp(min=LEAST_WEIGHT)
-        with torch.enable_grad():
-            inputs = leaves([x] if u is None else [x, u])
-            value = self._function(*self._arguments(inputs[0], None if u is None else inputs[1]))
-            slopes = gradients(value, inputs, (self.sign * weights).view(value.shape))
-        ascent = None if u is None else slopes[1] / self.along(weights, u)
-        return self._as_rows(value.detach()), slopes[0], ascent
+        (values,), slope, (ascent,) = linearise([self], x, [u], [weights])
+        return values, slope, ascent
 
     def worst(self, x: Tensor) -> tuple[Tensor, Tensor] | None:
         """The exact worst scenario and bounds on the rows there, if the term knows them."""
@@ -122,3 +111,35 @@ class Term:
         # Each row's scenario takes its own steps, so its measure is one row's.
         block.width /= rows
         return block
+
+
+def linearise(
+    terms: Sequence[Term], x: Tensor, scenarios: Sequence[Tensor | None], weights: Sequence[Tensor]
+) -> tuple[list[Tensor], Tensor, list[Tensor | None]]:
+    """`Term.linearise` for several terms, with one backward pass and their slopes summed."""
+    values: list[Tensor] = []
+    ascents: list[Tensor | None] = [None] * len(terms)
+    slopes, parts, traced = [], [], []
+    inputs = leaves([x])
+    for index, (term, u, weight) in enumerate(zip(terms, scenarios, weights, strict=True)):
+        if term.uncertain and u is not None:
+            signed = weight.view(term.shape) if term.sign > 0 else -weight.view(term.shape)
+            if direct := term.uncertain._linearise(x, term.shown(u), signed):
+                values.append(term._as_rows(direct[0]))
+                slopes.append(direct[1])
+                ascents[index] = term.sign * direct[2].view_as(u)
+                continue
+            weight = weight.clamp(min=_LEAST_WEIGHT)
+            traced.append((index, term.along(weight, u)))
+            inputs += leaves([u])
+        with torch.enable_grad():
+            rows = term.values(inputs[0], None if u is None else inputs[-1])
+            parts.append(rows @ weight)
+        values.append(rows.detach())
+    if parts:
+        with torch.enable_grad():
+            slope, *found = gradients(sum(parts[1:], parts[0]), inputs)
+        slopes.append(slope)
+        for (index, weight), gradient in zip(traced, found, strict=True):
+            ascents[index] = gradient / weight
+    return values, sum(slopes[1:], slopes[0]), ascents
