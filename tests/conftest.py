@@ -2,10 +2,9 @@ import os
 from pathlib import Path
 
 import pytest
-import torch
 
-# The tests' tensors are tiny, and a second thread only adds waiting.
-torch.set_num_threads(1)
+# The tests' tensors are tiny, and more threads only add waiting. Set before the libraries load.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 
 @pytest.fixture(scope="session")
@@ -22,4 +21,6 @@ def data():
 @pytest.fixture(autouse=True)
 def _in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    import torch
+
     torch.manual_seed(0)

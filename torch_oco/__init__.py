@@ -4,8 +4,16 @@ The names below are the public API. Modules whose names start with an underscore
 """
 
 from torch_oco._version import __version__
-from torch_oco.apps import colonel_blotto, kuhn_poker
-from torch_oco.files import FileError, FileFormat, FileWarning, GameTable, read_game
+from torch_oco.apps import RobustPortfolio, colonel_blotto, kuhn_poker, robust_portfolio
+from torch_oco.files import (
+    FileError,
+    FileFormat,
+    FileWarning,
+    GameTable,
+    SeriesTable,
+    read_game,
+    read_series,
+)
 from torch_oco.games import (
     MatrixGameResult,
     Result,
@@ -82,10 +90,12 @@ __all__ = [
     "Result",
     "RobustLeastSquares",
     "RobustLinear",
+    "RobustPortfolio",
     "RobustProblem",
     "RobustQuadratic",
     "RobustResult",
     "SaddlePointGame",
+    "SeriesTable",
     "Simplex",
     "Smooth",
     "Spectrahedron",
@@ -100,6 +110,8 @@ __all__ = [
     "colonel_blotto",
     "kuhn_poker",
     "read_game",
+    "read_series",
+    "robust_portfolio",
     "solve_matrix_game",
     "solve_saddle",
     "watch",

@@ -155,5 +155,5 @@ def test_misuse_is_refused():
     with pytest.raises(TypeError, match="no gradient"):
         oco.SaddlePointGame(lambda: (x @ y).item(), first, second).step()
     first.step()
-    with pytest.raises(RuntimeError, match="played 1 rounds and the game 0"):
+    with pytest.raises(RuntimeError, match="played 1 rounds and the run 0"):
         oco.SaddlePointGame(lambda: x @ y, first, second).step()

@@ -8,8 +8,9 @@ import torch
 from torch_oco.apps._example_games import colonel_blotto, kuhn_poker
 from torch_oco.files import GameTable
 from torch_oco.games import Result, SaddlePointGame, solve_matrix_game
-from torch_oco.maps import Simplex
+from torch_oco.maps import Budget, Simplex
 from torch_oco.players import OnlineMirrorProx, Player, WeightedMirrorDescent
+from torch_oco.robust import RobustProblem, Uncertain
 
 _ROUNDS = 1000
 
@@ -29,6 +30,16 @@ def demonstrations(folder: Path | None, progress: bool) -> Iterator[tuple[str, R
     for method, kind in (("descent", WeightedMirrorDescent), ("prox", OnlineMirrorProx)):
         game_of_two = _self_play(poker, kind, log(f"kuhn-mirror-{method}"))
         yield f"Kuhn poker by mirror {method}", game_of_two.run(_ROUNDS, progress=progress)
+    stocks = _stocks().maximize(log_dir=log("150-stocks"), progress=progress)
+    yield "150 stocks, 5 may fail (published: 1.17089)", stocks
+
+
+def _stocks() -> RobustProblem:
+    """Bertsimas and Sim's portfolio: the higher a stock's return, the further it may fall."""
+    index = torch.arange(1, 151, dtype=torch.float64)
+    mean, spread = 1.15 + 0.05 * index / 150, 0.05 / 450 * (2 * index * 150 * 151).sqrt()
+    gain = Uncertain(lambda x, u: (mean + spread * u) @ x, over=Budget(5), shape=(150,))
+    return RobustProblem(torch.zeros(150), Simplex(), objective=gain)
 
 
 def _self_play(game: GameTable, kind: type[Player], folder: Path | None) -> SaddlePointGame:

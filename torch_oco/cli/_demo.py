@@ -18,15 +18,15 @@ def register(commands: "_options.Commands") -> None:
 
 
 def _run(arguments: argparse.Namespace) -> int:
-    folder = _options.log_folder(arguments, "demo")
     rows = [["problem", "value", "proven interval", "gap", "rounds"]]
     status = _output.SOLVED
-    for title, result in demonstrations(folder, _options.on_terminal()):
-        figures = [_output.interval(result, 7), f"{result.gap:.1e}", str(result.rounds)]
-        rows.append([title, _output.estimate(result), *figures])
-        if result.message == "interrupted":
-            status = _output.STOPPED
-            break
+    with _options.logging(arguments, "demo") as folder:
+        for title, result in demonstrations(folder, _options.on_terminal()):
+            figures = [_output.interval(result, 7), f"{result.gap:.1e}", str(result.rounds)]
+            rows.append([title, _output.estimate(result), *figures])
+            if result.message == "interrupted":
+                status = _output.STOPPED
+                break
     _output.print_table(rows)
     _output.print_curves(folder)
     return status

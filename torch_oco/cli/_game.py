@@ -24,14 +24,14 @@ def register(commands: "_options.Commands") -> None:
 def _run(arguments: argparse.Namespace) -> int:
     form = _options.file_format(arguments)
     game = read_game(arguments.file, labels=arguments.labels, file_format=form)
-    folder = _options.log_folder(arguments, arguments.file)
-    result = solve_matrix_game(
-        game.payoffs,
-        arguments.tol,
-        time_limit=arguments.time_limit,
-        log_dir=folder,
-        progress=_options.on_terminal(),
-    )
+    with _options.logging(arguments, arguments.file) as folder:
+        result = solve_matrix_game(
+            game.payoffs,
+            arguments.tol,
+            time_limit=arguments.time_limit,
+            log_dir=folder,
+            progress=_options.on_terminal(),
+        )
     row = dict(zip(game.rows, result.row.tolist(), strict=True))
     column = dict(zip(game.columns, result.column.tolist(), strict=True))
     if arguments.json:

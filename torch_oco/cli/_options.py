@@ -6,10 +6,12 @@ import math
 import re
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from torch_oco.files import FileFormat
+from torch_oco.files import FileFormat, SeriesTable, read_series
 from torch_oco.monitor._folders import writable
 
 if TYPE_CHECKING:
@@ -53,11 +55,11 @@ def add_limits(parser: argparse.ArgumentParser, tol: float, meaning: str) -> Non
 
 def add_output(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object")
-    logging = parser.add_mutually_exclusive_group()
-    logging.add_argument(
+    curves = parser.add_mutually_exclusive_group()
+    curves.add_argument(
         "--log-dir", metavar="DIR", help="where the curves go (default: a new folder in runs/)"
     )
-    logging.add_argument("--no-log", action="store_true", help="write no curves")
+    curves.add_argument("--no-log", action="store_true", help="write no curves")
 
 
 def add_file_format(parser: argparse.ArgumentParser) -> Any:
@@ -77,7 +79,45 @@ def file_format(arguments: argparse.Namespace) -> FileFormat:
     return FileFormat(**{name: value for name, value in vars(arguments).items() if name in names})
 
 
-def log_folder(arguments: argparse.Namespace, subject: str) -> Path | None:
+def add_series_format(parser: argparse.ArgumentParser) -> None:
+    add_file_format(parser).add_argument(
+        "--date-order",
+        choices=["dmy", "mdy"],
+        help="whether 01/02 starts with the day or the month",
+    )
+
+
+def add_prices(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "file", metavar="PRICES", help="a row for each date, a column for each asset"
+    )
+    parser.add_argument(
+        "--relatives", action="store_true", help="the cells are each price over the one before"
+    )
+    add_series_format(parser)
+
+
+def series(arguments: argparse.Namespace) -> SeriesTable:
+    return read_series(arguments.file, file_format=file_format(arguments))
+
+
+@contextmanager
+def logging(arguments: argparse.Namespace, subject: str) -> Iterator[Path | None]:
+    """The log folder. Folders made for it are removed again if the work fails before using them."""
+    wanted = Path(arguments.log_dir or "runs").expanduser()
+    new = [path for path in (wanted, *wanted.parents) if not path.exists()]
+    folder = _log_folder(arguments, subject)
+    try:
+        yield folder
+    except BaseException:
+        for path in [folder] * (arguments.log_dir is None) + list(new):
+            with suppress(OSError):
+                if path:
+                    path.rmdir()
+        raise
+
+
+def _log_folder(arguments: argparse.Namespace, subject: str) -> Path | None:
     """The folder asked for, or a new one in runs/ named after `subject` and the time."""
     if arguments.no_log:
         return None

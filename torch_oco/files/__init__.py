@@ -1,6 +1,15 @@
 """Reading users' tables and games. This package imports nothing else of torch_oco's."""
 
 from torch_oco.files._games import GameTable, read_game
+from torch_oco.files._series import SeriesTable, read_series
 from torch_oco.files._source import FileError, FileFormat, FileWarning
 
-__all__ = ["FileError", "FileFormat", "FileWarning", "GameTable", "read_game"]
+__all__ = [
+    "FileError",
+    "FileFormat",
+    "FileWarning",
+    "GameTable",
+    "SeriesTable",
+    "read_game",
+    "read_series",
+]

@@ -50,13 +50,13 @@ class Grid:
                 self.rows.append(Row(line, stripped))
         if not self.rows:
             raise self.error("holds no table; give a file with rows of numbers")
-        self._margin = 0
+        self.margin = 0
         self._drop_title()
         self._drop_margins()
 
     def error(self, problem: str, row: Row | None = None, column: int | None = None) -> FileError:
         place = "" if row is None else f", row {row.line}"
-        place += "" if column is None else f", column {column + self._margin + 1}"
+        place += "" if column is None else f", column {column + self.margin + 1}"
         return FileError(f"{self.path}{place}: {problem}")
 
     def require_width(self, rows: Sequence[Row], width: int) -> None:
@@ -139,12 +139,12 @@ class Grid:
 
     def _drop_margins(self) -> None:
         """Drop columns that are empty throughout, on the left and on the right."""
-        self._margin = min(next(i for i, c in enumerate(row.cells) if c) for row in self.rows)
+        self.margin = min(next(i for i, c in enumerate(row.cells) if c) for row in self.rows)
         end = max(
             len(row.cells) - next(i for i, c in enumerate(row.cells[::-1]) if c)
             for row in self.rows
         )
-        self.rows = [Row(line, cells[self._margin : end]) for line, cells in self.rows]
+        self.rows = [Row(line, cells[self.margin : end]) for line, cells in self.rows]
 
 
 def quoted(cell: str) -> str:

@@ -40,13 +40,15 @@ def not_convex(function: str, variable: str, concave: bool) -> ValueError:
 def require_curvature(
     value: Tensor,
     members: Sequence[tuple[Tensor, MirrorMap]],
-    player: str,
+    names: tuple[str, str],
     concave: bool,
     seed: int,
 ) -> None:
     """Raise if `value` curves the wrong way along a direction within the parameters' sets.
 
-    It differentiates the graph of `value` twice, so the payoff is not called again and may change
+    `names` are the function's and the player's.
+
+    It differentiates the graph of `value` twice, so the function is not called again and may change
     from round to round. A function with no second derivative in torch is passed over.
     """
     parameters = [parameter for parameter, _ in members]
@@ -71,9 +73,9 @@ def require_curvature(
             size = reach * (bend + float(_inner(slopes, slopes).detach().sqrt()))
             if _inner(bends, moves) < -math.sqrt(torch.finfo(value.dtype).eps) * size:
                 raise ValueError(
-                    f"payoff is not {'concave' if concave else 'convex'} in {player}'s parameters, "
-                    "so no interval would hold; check its sign and the order of the players, or "
-                    "pass certify=False for curves without a proof"
+                    f"{names[0]} is not {'concave' if concave else 'convex'} in {names[1]}'s "
+                    "parameters, so no interval would hold; check the signs, or pass "
+                    "certify=False for curves without a proof"
                 )
             # A step of the shifted power method, toward the direction of least curvature.
             pushes = [move - reach / bend * b for move, b in zip(moves, bends, strict=True)]

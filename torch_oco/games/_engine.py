@@ -299,11 +299,15 @@ class Engine:
     # Measures on the product of the blocks.
 
     def _score(self, evidence: Evidence) -> float:
-        score = 0.0
+        score = scatter = 0.0
         for b, (block, count) in enumerate(self._counted(evidence.point)):
             size = float(torch.linalg.vector_norm(block.measured(evidence.point[b])))
             reach = max(size, math.sqrt(block.width))
             score += float(_total(evidence.shortfall(b, self.step * self.reach[b], reach), count))
+            if evidence.terms > 1:
+                scatter += float(_total(evidence.scatter(b), count))
+        # Uncertain constraints are not monotone, so scatter can be negative. That is no merit.
+        score += abs(scatter)
         return max(score, 0.0) if math.isfinite(score) else math.inf
 
     def _steepness(self, fields: Sequence[Tensor]) -> float:

@@ -64,11 +64,16 @@ class Evidence:
         bound = inner + geometry._support_bound(-self.fields[index], error)
         return torch.nan_to_num(bound, nan=math.inf, posinf=math.inf)
 
+    def scatter(self, index: int) -> Tensor:
+        """The part of `regret` that is due to the averaged points lying apart."""
+        centred = self._products[index] - self.fields[index] * self.point[index]
+        return self.blocks[index].geometry._sum(centred)
+
     def shortfall(self, index: int, step: Tensor | float, reach: float) -> Tensor:
-        """`regret` without its margin, or on an unbounded set an estimate of it within `reach`."""
+        """The rest of `regret`, or on an unbounded set an estimate of it within `reach`."""
         block, point, field = self.blocks[index], self.point[index], self.fields[index]
         geometry = block.geometry
-        inner = geometry._sum(self._products[index])
+        inner = geometry._sum(field * point)
         if block.bounded:
             return inner + geometry._exact(geometry.support)(-field)
         moved = block.move(point, field, step)

@@ -186,7 +186,7 @@ class SaddlePointGame:
             value.backward(inputs=parameters, retain_graph=probe)
             if probe:
                 for seat in self._seats:
-                    seat.require_curvature(value, self.rounds)
+                    seat.require_curvature(value, "payoff", self.rounds)
         for seat in self._seats:
             seat.orient()
         return value.detach()

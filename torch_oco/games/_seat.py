@@ -123,10 +123,10 @@ class Seat:
                 total += float(_ledger.magnitude(state, radius).sum()) / state["total_weight"]
         return total
 
-    def require_curvature(self, payoff: Tensor, seed: int) -> None:
+    def require_curvature(self, value: Tensor, function: str, seed: int) -> None:
         assert self.player is not None
         members = [(p, g["mirror_map"]) for p, _, g in self.player._members() if p.requires_grad]
-        require_curvature(payoff, members, self.name, self.ascends, seed)
+        require_curvature(value, members, (function, self.name), self.ascends, seed)
 
     def strategy(self) -> Tensor | tuple[Tensor, ...]:
         """The mean point played, or the latest where no mean is kept. Several make a tuple."""
@@ -139,9 +139,9 @@ class Seat:
     def _require_in_step(self, rounds: int) -> None:
         if self.player is not None and self.player.rounds != rounds:
             raise RuntimeError(
-                f"{self.name} has played {self.player.rounds} rounds and the game {rounds}; start "
-                "with new players, step them only through the game, and resume with the game's "
-                "own load_state_dict"
+                f"{self.name} has played {self.player.rounds} rounds and the run {rounds}; start "
+                "with new players, do not step them yourself, and resume them together with "
+                "load_state_dict"
             )
 
     # Checkpoints.
@@ -152,6 +152,9 @@ class Seat:
             "parameters": [parameter.detach().clone() for parameter in self.parameters],
             "optimizer": copy.deepcopy(self.optimizer.state_dict()),
         }
+
+    def precision(self) -> float:
+        return max(torch.finfo(parameter.dtype).eps for parameter in self.parameters)
 
     def require_fit(self, saved: dict[str, Any]) -> None:
         def outline(kind: str, parameters: Sequence[Tensor]) -> str:

@@ -56,6 +56,13 @@ def record(
     return entries
 
 
+def gap_at(geometry: MirrorMap, alpha: float, point: Tensor, gradient: Tensor) -> float:
+    """Bound how far a convex function can fall from `point`: the regret of one round."""
+    state = open_ledger(geometry, point, bool(alpha)) | {"step": 1}
+    state |= record(state, geometry, 1.0, point, gradient.double())
+    return float(regret_bound(state, geometry, alpha).sum())
+
+
 def mean_point(state: State) -> Tensor:
     mean: Tensor = state["sum_point"] / state["total_weight"]
     return mean

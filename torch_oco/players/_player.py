@@ -11,13 +11,16 @@ from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from torch_oco._checks import ArrayLike, finite_tensor, number, require_finite
-from torch_oco.maps import Euclidean, MirrorMap
+from torch_oco.maps import Euclidean, EuclideanMap, MirrorMap
 from torch_oco.maps._base import VAST
 from torch_oco.players import _checkpoint, _ledger
 from torch_oco.players._ledger import State
 from torch_oco.players._move import Group, Move
 from torch_oco.players._rules import Adaptive, Memory, Promise, StepRule, StronglyConvex
 from torch_oco.players._weights import Clock, Weights, power_of
+
+# At a restart, this much weight returns to every choice, so that an old loser can come back.
+_FRESH_SHARE = 0.01
 
 
 class Turn:
@@ -228,6 +231,15 @@ class Player(Optimizer):
         self.state.update({move.parameter: move.state for move in turn.moves})
         self._clock = turn.clock
         _assign([(move.parameter, move.state["point"]) for move in turn.moves])
+
+    def _forget(self) -> None:
+        """Begin a new run from the present point, drawn a little toward an entropic centre."""
+        for parameter, _, group in self._members():
+            if not isinstance(group["mirror_map"], EuclideanMap):
+                point = parameter.detach()
+                _assign([(parameter, point.lerp(group["mirror_map"].center(point), _FRESH_SHARE))])
+        self.state.clear()
+        self._clock = Clock(self._clock.power)
 
     def _commit_staged(self) -> bool:
         """Commit a round that a game has worked out. Games call `step` so that hooks fire."""

@@ -77,7 +77,7 @@ class Bounds:
         return self.bound_above(evidence)
 
     def bound_above(self, evidence: Evidence, regrets: Tensor | None = None) -> Decision:
-        """The worst rows at the mean x are at most their mean values plus the scenarios' regrets."""
+        """A worst row at the mean x is at most its mean value plus its scenario's regret."""
         model, point = self._model, evidence.point[: len(self._model.blocks)]
         regrets = model.scenario_regrets(evidence) if regrets is None else regrets
         margins = evidence.noise * (evidence.value_sizes[: model.rows] + self._prober.sizes)

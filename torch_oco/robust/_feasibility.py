@@ -49,7 +49,7 @@ def add_regrets(snapshot: Snapshot, regrets: Regrets) -> None:
 
 
 class FeasibilitySearch:
-    """Plays until some x has every worst row at most `eps`, or some mixture of rows stays above 0."""
+    """Plays until an x has every worst row at most `eps`, or a mixture of rows stays above 0."""
 
     def __init__(
         self, model: Model, prober: Prober, start: Point, eps: float, pairing: Pairing | None

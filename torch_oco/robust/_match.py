@@ -62,7 +62,10 @@ class Match:
         if not players or not players[0]._lookahead:
             self._evaluate()
         for player in players:
-            player.step(self._evaluate if player._lookahead else None)
+            if isinstance(player, OnlineMirrorProx):
+                player.step(self._evaluate)
+            else:
+                player.step()
         self.rounds += 1
         self._mean.add(self._model.record(*self._seen), self.rounds**self._power)
 
@@ -128,7 +131,7 @@ class Match:
                 "mirror prox on x and the constraint weights needs a bounded set for x"
             )
         if min(widths) > 0:
-            # This makes the guarantee L_{X,Y}·max θ, with L_{X,Y} = L_X·Ω_X + 2·G_X·sqrt(Ω_X·log m).
+            # The guarantee is then max θ times L_{X,Y} = L_X·Ω_X + 2·G_X·sqrt(Ω_X·log m).
             coupling = self._pairing.gradient_bound
             table = [[rule.lipschitz, coupling], [coupling, 0.0]]
             group["step_size"], other = Smooth.product(table, widths, rule.horizon)
@@ -184,7 +187,7 @@ class Match:
         return True
 
     def _take(self, b: int, answer: Any, oracle: str) -> None:
-        """Oracles are not trusted: an answer is projected onto its set, and then judged as usual."""
+        """Oracles are not trusted: an answer is projected onto its set, then judged as usual."""
         block, given = self._model.blocks[b], finite_tensor(answer, f"the answer of {oracle}")
         if given.squeeze().shape != block.start.squeeze().shape:
             raise ValueError(

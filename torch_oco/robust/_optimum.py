@@ -1,4 +1,4 @@
-"""The searches behind `minimize` and `maximize`. Both minimise; a maximised objective is negated."""
+"""The searches behind `minimize` and `maximize`. A maximised objective is negated."""
 
 import math
 
@@ -111,7 +111,7 @@ class OptimumSearch:
         fields = result_fields(model, decision, proof, hurry)
         value, lower, upper = self._interval()
         if ending.status == Status.OPTIMAL and fields["violation"] > 0:
-            note = "x is feasible only to within the violation, so the end that rests on it is an estimate"
+            note = "x is only nearly feasible, so its end of the interval is an estimate"
             ending = Ending(Status.OPTIMAL, note)
         return RobustResult(
             **fields,

@@ -265,7 +265,8 @@ class _Matrix:
         return torch.mv(self._columns.to(weights.device), weights.reshape(-1))
 
     def dense(self) -> Tensor:
-        return self._rows.to_dense().view(self.shape)
+        dense: Tensor = self._rows.to_dense()
+        return dense.view(self.shape)
 
 
 def _require_length(x: Tensor, size: int, name: str) -> None:
