@@ -4,7 +4,14 @@ The names below are the public API. Modules whose names start with an underscore
 """
 
 from torch_oco._version import __version__
-from torch_oco.apps import RobustPortfolio, colonel_blotto, kuhn_poker, robust_portfolio
+from torch_oco.apps import (
+    JointPortfolio,
+    RobustPortfolio,
+    colonel_blotto,
+    joint_portfolio,
+    kuhn_poker,
+    robust_portfolio,
+)
 from torch_oco.files import (
     FileError,
     FileFormat,
@@ -22,6 +29,7 @@ from torch_oco.games import (
     solve_matrix_game,
     solve_saddle,
 )
+from torch_oco.joint import JointEstimation, JointResult
 from torch_oco.maps import (
     Ball,
     Box,
@@ -78,6 +86,9 @@ __all__ = [
     "FileFormat",
     "FileWarning",
     "GameTable",
+    "JointEstimation",
+    "JointPortfolio",
+    "JointResult",
     "L1Ball",
     "Lipschitz",
     "MatrixGameResult",
@@ -108,6 +119,7 @@ __all__ = [
     "WorstCase",
     "__version__",
     "colonel_blotto",
+    "joint_portfolio",
     "kuhn_poker",
     "read_game",
     "read_series",

@@ -68,3 +68,35 @@ def test_bad_input_is_refused_and_leaves_no_files(capsys, table, flags, cause):
     assert main(["portfolio", "robust", "prices.csv", *flags]) == 2
     assert cause in capsys.readouterr().err
     assert not Path("runs").exists()
+
+
+def test_joint_on_real_prices_with_missing_history(data, capsys):
+    prices = data / "portfolio/stock_prices.csv.gz"
+    found = report(capsys, "joint", prices, "--floor", 0.05, "--turnover-cost", 0.01)
+    assert found["status"] == "optimal"
+    assert found["value"] == pytest.approx(0.03492620, abs=1e-6)
+    assert found["lower"] - 5e-9 <= 0.03492620 <= found["upper"] + 5e-9
+    assert found["gap"] < 1e-6
+
+
+@pytest.mark.parametrize("holdings", ["asset,shares\nA,3\nc,1\n", "a,c\n0.75,0.25\n"])
+@pytest.mark.parametrize("floor", [0, 0.1])
+def test_joint_against_cvxpy(capsys, holdings, floor):
+    prices = PRICES.copy()
+    prices.iloc[:40, 0] = prices.iloc[50:, 1] = np.nan
+    prices.to_csv("prices.csv", index=False)
+    Path("held.csv").write_text(holdings)
+    flags = ["--floor", floor, "--turnover-cost", 0.02, "--holdings", "held.csv"]
+    found = report(capsys, "joint", "prices.csv", *flags)
+
+    returns = prices / prices.shift() - 1
+    days = returns.notna().T.astype(float) @ returns.notna().astype(float)
+    u, x = cp.Variable((4, 4), symmetric=True), cp.Variable(4)
+    misfit = cp.multiply(np.sqrt(days.to_numpy()), u - 252 * returns.cov().to_numpy())
+    solve(cp.Minimize(cp.sum_squares(misfit)), [u >> floor * np.eye(4)])
+    risk = cp.quad_form(x, cp.psd_wrap(u.value)) + 0.02 * cp.norm1(x - np.array([0.75, 0, 0.25, 0]))
+    assert (
+        found["lower"] - 1e-7
+        <= solve(cp.Minimize(risk), [x >= 0, sum(x) == 1])
+        <= found["upper"] + 1e-7
+    )

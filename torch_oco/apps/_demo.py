@@ -8,6 +8,7 @@ import torch
 from torch_oco.apps._example_games import colonel_blotto, kuhn_poker
 from torch_oco.files import GameTable
 from torch_oco.games import Result, SaddlePointGame, solve_matrix_game
+from torch_oco.joint import JointEstimation
 from torch_oco.maps import Budget, Simplex
 from torch_oco.players import OnlineMirrorProx, Player, WeightedMirrorDescent
 from torch_oco.robust import RobustProblem, Uncertain
@@ -32,6 +33,23 @@ def demonstrations(folder: Path | None, progress: bool) -> Iterator[tuple[str, R
         yield f"Kuhn poker by mirror {method}", game_of_two.run(_ROUNDS, progress=progress)
     stocks = _stocks().maximize(log_dir=log("150-stocks"), progress=progress)
     yield "150 stocks, 5 may fail (published: 1.17089)", stocks
+    meeting = _meeting_point(log("joint-estimation")).run(_ROUNDS, progress=progress)
+    yield "Nearest point to an estimate (true: 0.4)", meeting
+
+
+def _meeting_point(folder: Path | None) -> JointEstimation:
+    """Come as near as the simplex allows to a point that is only now being fitted to data."""
+    target, stiffness = torch.tensor([[0.9, 0.3, -0.2], [1.0, 0.3, 0.1]], dtype=torch.float64)
+    x, u = (target.new_zeros(3, requires_grad=True) for _ in range(2))
+    return JointEstimation(
+        lambda: (x - u).abs().sum(),
+        lambda: stiffness @ (u - target).square() / 2,
+        WeightedMirrorDescent([x], mirror_map=Simplex(), weights="linear"),
+        WeightedMirrorDescent([u], lr=1.0),
+        folder,
+        lipschitz=3**0.5,
+        strong_convexity=0.1,
+    )
 
 
 def _stocks() -> RobustProblem:

@@ -13,7 +13,7 @@ from torch_oco._precision import rounding
 from torch_oco.games import _loop
 from torch_oco.games._loop import Ending, Limits, Tolerance
 from torch_oco.games._result import Result, Status
-from torch_oco.games._seat import Seat, agree_on_weights, require_scalar
+from torch_oco.games._seat import Seat, agree_on_weights, differentiate
 from torch_oco.monitor._dashboard import (
     Dashboard,
     LogTarget,
@@ -177,17 +177,11 @@ class SaddlePointGame:
 
     def _differentiate(self, probe: bool = False) -> Tensor:
         """Evaluate the payoff, and leave each player the gradient that it is to follow."""
-        parameters = [p for seat in self._seats for p in seat.parameters if p.requires_grad]
-        with torch.enable_grad():
-            value = require_scalar(self.payoff(), "payoff")
-            for parameter in parameters:
-                parameter.grad = None
-            # Unlike autograd.grad, backward lets DistributedDataParallel average the gradients.
-            value.backward(inputs=parameters, retain_graph=probe)
-            if probe:
-                for seat in self._seats:
-                    seat.require_curvature(value, "payoff", self.rounds)
+        parameters = [parameter for seat in self._seats for parameter in seat.parameters]
+        value = differentiate(self.payoff, "payoff", parameters, keep_graph=probe)
         for seat in self._seats:
+            if probe:
+                seat.require_curvature(value, "payoff", self.rounds)
             seat.orient()
         return value.detach()
 

@@ -80,6 +80,9 @@ class Limits:
             return f"stopped at the time limit of {self.seconds:g} s; allow more, or a larger tol"
         return None
 
+    def seconds_left(self) -> float:
+        return max(self.seconds - (time.monotonic() - self._started), 0.0)
+
     def spent(self, rounds: int) -> float:
         elapsed = time.monotonic() - self._started
         return max(rounds / (self.rounds or 1), elapsed / (self.seconds or 1))

@@ -29,7 +29,7 @@ class Seat:
         self.player = optimizer if isinstance(optimizer, Player) else None
         self.looks_ahead = self.player is not None and self.player._lookahead
         closure = inspect.signature(optimizer.step).parameters.get("closure")
-        self._needs_closure = closure is not None and closure.default is closure.empty
+        self.needs_closure = closure is not None and closure.default is closure.empty
         self._turn: Turn | None = None
 
     @property
@@ -42,7 +42,7 @@ class Seat:
         """Start a round. Returns its weight, if this player keeps weights."""
         if self.player is None:
             return None
-        self._require_in_step(rounds)
+        self.require_in_step(rounds)
         self._turn = self.player._begin(weight)
         if self.looks_ahead:
             self._turn.rise()
@@ -69,13 +69,13 @@ class Seat:
             if gradient is not None and not gradient.to_dense().isfinite().all():
                 raise refusal(f"{self.name}'s parameter {index}", gradient.to_dense())
 
-    def commit(self, differentiate: Callable[[], Tensor]) -> None:
-        """Step. An optimizer such as L-BFGS gets `differentiate` for its own line search."""
+    def commit(self, evaluate: Callable[[], Tensor]) -> None:
+        """Step. An optimizer such as L-BFGS gets `evaluate` for its own line search."""
         if self.player is not None:
             self.player._staged, self._turn = self._turn, None
         step: Callable[..., object] = self.optimizer.step
-        if self._needs_closure:
-            step(lambda: -differentiate() if self.ascends else differentiate())
+        if self.needs_closure:
+            step(lambda: -evaluate() if self.ascends else evaluate())
         else:
             step()
 
@@ -108,7 +108,7 @@ class Seat:
 
     def regret(self, rounds: int) -> float:
         assert self.player is not None
-        self._require_in_step(rounds)
+        self.require_in_step(rounds)
         return self.player.regret()
 
     def scale(self) -> float:
@@ -126,7 +126,8 @@ class Seat:
     def require_curvature(self, value: Tensor, function: str, seed: int) -> None:
         assert self.player is not None
         members = [(p, g["mirror_map"]) for p, _, g in self.player._members() if p.requires_grad]
-        require_curvature(value, members, (function, self.name), self.ascends, seed)
+        with torch.enable_grad():
+            require_curvature(value, members, (function, self.name), self.ascends, seed)
 
     def strategy(self) -> Tensor | tuple[Tensor, ...]:
         """The mean point played, or the latest where no mean is kept. Several make a tuple."""
@@ -136,7 +137,7 @@ class Seat:
             points = [parameter.detach().clone() for parameter in self.parameters]
         return points[0] if len(points) == 1 else tuple(points)
 
-    def _require_in_step(self, rounds: int) -> None:
+    def require_in_step(self, rounds: int) -> None:
         if self.player is not None and self.player.rounds != rounds:
             raise RuntimeError(
                 f"{self.name} has played {self.player.rounds} rounds and the run {rounds}; start "
@@ -191,6 +192,22 @@ def agree_on_weights(seats: Sequence[Seat]) -> None:
     for player in players:
         if chosen and not player.rounds:
             player._clock = dataclasses.replace(player._clock, power=max(p or 0.0 for p in chosen))
+
+
+def differentiate(
+    function: Callable[[], Tensor],
+    name: str,
+    parameters: Sequence[Tensor],
+    keep_graph: bool = False,
+) -> Tensor:
+    """Call `function`, and leave its gradient in these parameters and no others."""
+    with torch.enable_grad():
+        value = require_scalar(function(), name)
+        for parameter in parameters:
+            parameter.grad = None
+        # Unlike autograd.grad, backward lets DistributedDataParallel average the gradients.
+        value.backward(inputs=[p for p in parameters if p.requires_grad], retain_graph=keep_graph)
+    return value
 
 
 def require_scalar(value: object, name: str) -> Tensor:

@@ -1,0 +1,182 @@
+"""Least-variance portfolios from prices with missing history."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_oco._checks import ArrayLike, finite_tensor, number
+from torch_oco.apps._tables import as_series, price_relatives
+from torch_oco.files import SeriesTable
+from torch_oco.games import Status
+from torch_oco.games._loop import Limits
+from torch_oco.joint import JointEstimation, JointResult
+from torch_oco.maps import EuclideanSimplex, PositiveSemidefinite
+from torch_oco.monitor._dashboard import LogTarget
+from torch_oco.players import StronglyConvex, WeightedMirrorDescent
+from torch_oco.robust import RobustProblem
+
+_DAYS_A_YEAR = 252
+_FIRST_ROUNDS = 300
+_MOST_ROUNDS = 200_000
+# Below this share of the largest variance, a floor gives too little curvature to step by.
+_USEFUL_FLOOR = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class JointPortfolio:
+    """`result.x` holds the weights and `result.estimate` the covariance, in yearly units."""
+
+    names: list[str]
+    result: JointResult
+    holdings: Tensor
+
+    @property
+    def weights(self) -> Tensor:
+        weights: Tensor = self.result.x
+        return weights
+
+    @property
+    def variance(self) -> float:
+        return float(self.weights @ self.result.estimate @ self.weights)
+
+    @property
+    def turnover(self) -> float:
+        return float((self.weights - self.holdings).abs().sum())
+
+
+def joint_portfolio(
+    prices: "ArrayLike | SeriesTable",
+    *,
+    relatives: bool = False,
+    floor: float = 0.0,
+    turnover_cost: float = 0.0,
+    holdings: "Mapping[str, float] | ArrayLike | None" = None,
+    tol: float = 1e-5,
+    time_limit: float | None = None,
+    log_dir: "LogTarget | None" = None,
+    progress: bool = False,
+) -> JointPortfolio:
+    """Minimise x'U*x + turnover_cost·‖x - holdings‖₁ over long-only weights x.
+
+    S is 252 times the covariance of each pair's shared daily returns. U* minimises
+    ½·Σ W_ij·(U_ij - S_ij)² over U ⪰ floor·I, where W is each pair's share of the most days. The
+    weights and U are improved together, and the default engine finishes the weights. The interval is
+    for the true U*.
+
+    Args:
+        prices: A row for each day and a column for each asset, with NaN where there is no price.
+        relatives: The table holds each price over the one before, not prices.
+        floor: The least eigenvalue of the covariance.
+        turnover_cost: The cost of each unit of weight bought or sold.
+        holdings: Present amounts, by name or in order, scaled to sum to 1. By default equal.
+        tol: The relative gap to reach.
+        time_limit: Stop after about this many seconds, with the best interval so far.
+        log_dir: A folder or a `SummaryWriter` for the curves.
+        progress: Show a progress bar.
+    """
+    limits = Limits(_MOST_ROUNDS, time_limit)
+    floor, cost = (
+        number(floor, "floor", zero=True),
+        number(turnover_cost, "turnover_cost", zero=True),
+    )
+    table, tol = as_series(prices, "prices"), number(tol, "tol", zero=True)
+    sample, shares = _pairwise_covariance(table, relatives)
+    held = _holdings(holdings, table.names)
+    x, covariance = held.clone().requires_grad_(), sample.clone().requires_grad_()
+
+    def risk(weights: Tensor) -> Tensor:
+        return weights @ covariance @ weights + cost * (weights - held).abs().sum()
+
+    rule = StronglyConvex(2 * floor) if floor > _USEFUL_FLOOR * float(sample.max()) else None
+    joint = JointEstimation(
+        lambda: risk(x),
+        lambda: (shares * (covariance - sample).square()).sum() / 2,
+        WeightedMirrorDescent([x], mirror_map=EuclideanSimplex(), step_size=rule, weights="linear"),
+        # The largest share is 1, so a step of 1 is projected gradient descent's 1/L.
+        WeightedMirrorDescent(
+            [covariance], lr=1.0, mirror_map=PositiveSemidefinite(floor), track=False
+        ),
+        log_dir,
+        # On the simplex ‖x‖ ≤ 1, so |x'(U - V)x| ≤ ‖U - V‖ and ‖2(U - V)x‖ ≤ 2‖U - V‖.
+        lipschitz=1.0,
+        gradient_lipschitz=2.0,
+        strong_convexity=float(shares.min()),
+    )
+    earlier = math.inf
+    while True:
+        rounds = max(joint.rounds, _FIRST_ROUNDS)
+        result = joint.run(rounds, tol, time_limit=limits.seconds_left(), progress=progress)
+        if (
+            result.status == Status.OPTIMAL
+            or result.message == "interrupted"
+            or limits.reached(joint.rounds)
+        ):
+            break
+        if 8 * result.value_penalty <= tol * result.value or result.value_penalty >= earlier:
+            result = _finished(
+                result, RobustProblem(result.x, EuclideanSimplex(), risk), tol, limits
+            )
+            break
+        earlier = result.value_penalty
+    return JointPortfolio(table.names, result, held)
+
+
+def _finished(
+    result: JointResult, problem: RobustProblem, tol: float, limits: Limits
+) -> JointResult:
+    """Once the estimate has settled, the default engine gains digits faster than descent."""
+    solved = problem.minimize(tol / 2, time_limit=limits.seconds_left())
+    if solved.upper + result.value_penalty < result.upper:
+        upper = solved.upper + result.value_penalty
+        result = dataclasses.replace(result, x=solved.x, value=solved.value, upper=upper)
+    lower = max(result.lower, solved.lower - result.value_penalty)
+    reached = result.upper - lower <= max(tol * abs(result.upper), 1e-15)
+    return dataclasses.replace(
+        result,
+        lower=lower,
+        value=max(result.value, lower),
+        status=Status.OPTIMAL if reached else Status.LIMIT,
+        message=""
+        if reached
+        else solved.message or "rounding limits the estimate; ask for a larger tol",
+    )
+
+
+def _pairwise_covariance(table: SeriesTable, relatives: bool) -> tuple[Tensor, Tensor]:
+    import pandas as pd
+
+    returns = price_relatives(table, relatives)[0] - 1
+    known = (~np.isnan(returns)).astype(float)
+    days = known.T @ known
+    if days.min() < 2:
+        first, second = (table.names[i] for i in np.argwhere(days < 2)[0])
+        raise table.error(
+            f"{first!r} and {second!r} have fewer than 2 days of returns in common, so nothing "
+            "fixes their covariance; remove one of them"
+        )
+    sample = _DAYS_A_YEAR * pd.DataFrame(returns).cov().to_numpy()
+    return torch.tensor(sample), torch.tensor(days / days.max())
+
+
+def _holdings(holdings: "Mapping[str, float] | ArrayLike | None", names: list[str]) -> Tensor:
+    if holdings is None:
+        holdings = [1.0] * len(names)
+    elif hasattr(holdings, "items"):
+        places = {name.casefold(): i for i, name in enumerate(names)} | {
+            n: i for i, n in enumerate(names)
+        }
+        amounts = [0.0] * len(names)
+        for name, amount in holdings.items():
+            if (place := places.get(str(name), places.get(str(name).casefold()))) is None:
+                raise ValueError(f"the holdings name {name!r}, which has no prices; remove it")
+            amounts[place] += amount
+        holdings = amounts
+    held = finite_tensor(holdings, "holdings").cpu()
+    if held.shape != (len(names),) or (held < 0).any() or not held.any():
+        raise ValueError(f"holdings must be {len(names)} amounts of at least 0, not all of them 0")
+    return held / held.sum()
