@@ -5,11 +5,15 @@ The names below are the public API. Modules whose names start with an underscore
 
 from torch_oco._version import __version__
 from torch_oco.apps import (
+    Combination,
     JointPortfolio,
+    OnlinePortfolio,
     RobustPortfolio,
     colonel_blotto,
+    combine_forecasts,
     joint_portfolio,
     kuhn_poker,
+    online_portfolio,
     robust_portfolio,
 )
 from torch_oco.files import (
@@ -51,6 +55,7 @@ from torch_oco.players import (
     Adaptive,
     Lipschitz,
     OnlineMirrorProx,
+    OptimisticMirrorDescent,
     Player,
     Smooth,
     StepRule,
@@ -77,6 +82,7 @@ __all__ = [
     "Box",
     "Budget",
     "CappedSimplex",
+    "Combination",
     "Ellipsoid",
     "Euclidean",
     "EuclideanMap",
@@ -94,6 +100,8 @@ __all__ = [
     "MatrixGameResult",
     "MirrorMap",
     "OnlineMirrorProx",
+    "OnlinePortfolio",
+    "OptimisticMirrorDescent",
     "Orthant",
     "Pairing",
     "Player",
@@ -119,8 +127,10 @@ __all__ = [
     "WorstCase",
     "__version__",
     "colonel_blotto",
+    "combine_forecasts",
     "joint_portfolio",
     "kuhn_poker",
+    "online_portfolio",
     "read_game",
     "read_series",
     "robust_portfolio",

@@ -11,7 +11,9 @@ from torch.testing import assert_close
 import torch_oco as oco
 from tests.support import CASES, names, through_disk
 
-both_kinds = pytest.mark.parametrize("kind", [oco.WeightedMirrorDescent, oco.OnlineMirrorProx])
+every_kind = pytest.mark.parametrize(
+    "kind", [oco.WeightedMirrorDescent, oco.OptimisticMirrorDescent, oco.OnlineMirrorProx]
+)
 
 
 def parameters_of(player):
@@ -52,7 +54,7 @@ def mixed(kind, dtype=torch.float32):
     return kind(groups)
 
 
-@both_kinds
+@every_kind
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.bfloat16])
 @pytest.mark.parametrize("way", ["disk", "deepcopy", "pickle"])
 def test_a_resumed_run_is_bit_identical(kind, dtype, way):
@@ -109,7 +111,7 @@ def test_a_checkpoint_that_does_not_fit_is_refused():
         assert other.rounds == 0
 
 
-@both_kinds
+@every_kind
 def test_the_state_does_not_grow(kind):
     player, sizes = mixed(kind), []
     for first, last in ((0, 2), (2, 40)):
@@ -119,7 +121,7 @@ def test_the_state_does_not_grow(kind):
     assert sizes[0] == sizes[1]
 
 
-@both_kinds
+@every_kind
 @pytest.mark.parametrize("bad", [math.nan, math.inf, RuntimeError])
 def test_a_failed_round_changes_nothing(kind, bad):
     player, twin, calls = mixed(kind), mixed(kind), []
@@ -186,7 +188,7 @@ def test_an_underflowed_weight_returns(dtype, push):
     assert_close(x, torch.full_like(x, 0.5))
 
 
-@both_kinds
+@every_kind
 @pytest.mark.parametrize("case", CASES, ids=names(CASES))
 @pytest.mark.parametrize(("lr", "slope"), [(None, 0.0), (0.0, 1.0)])
 def test_a_zero_gradient_or_step_leaves_the_point(kind, case, lr, slope):
@@ -197,7 +199,7 @@ def test_a_zero_gradient_or_step_leaves_the_point(kind, case, lr, slope):
     assert_close(x, start)
 
 
-@both_kinds
+@every_kind
 def test_copies_learn_as_separate_players_do(kind):
     slopes = torch.randn(20, 3, 4, dtype=torch.float64) * torch.tensor([[1e-3], [1], [1e3]])
 
@@ -214,7 +216,7 @@ def test_copies_learn_as_separate_players_do(kind):
     assert regret == pytest.approx(sum(r for _, r in apart))
 
 
-@both_kinds
+@every_kind
 @pytest.mark.parametrize("distance", [1e-2, 1.0, 1e3])
 def test_the_default_finds_a_far_optimum_without_bounds(kind, distance):
     x = torch.zeros(3, dtype=torch.float64)

@@ -1,14 +1,20 @@
 """Ready-made problems, written on the public API."""
 
+from torch_oco.apps._combine import Combination, combine_forecasts
 from torch_oco.apps._example_games import colonel_blotto, kuhn_poker
 from torch_oco.apps._joint_portfolio import JointPortfolio, joint_portfolio
+from torch_oco.apps._online_portfolio import OnlinePortfolio, online_portfolio
 from torch_oco.apps._robust_portfolio import RobustPortfolio, robust_portfolio
 
 __all__ = [
+    "Combination",
     "JointPortfolio",
+    "OnlinePortfolio",
     "RobustPortfolio",
     "colonel_blotto",
+    "combine_forecasts",
     "joint_portfolio",
     "kuhn_poker",
+    "online_portfolio",
     "robust_portfolio",
 ]

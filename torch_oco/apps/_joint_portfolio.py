@@ -65,8 +65,8 @@ def joint_portfolio(
 
     S is 252 times the covariance of each pair's shared daily returns. U* minimises
     ½·Σ W_ij·(U_ij - S_ij)² over U ⪰ floor·I, where W is each pair's share of the most days. The
-    weights and U are improved together, and the default engine finishes the weights. The interval is
-    for the true U*.
+    weights and U are improved together, and the default engine finishes the weights. The interval
+    is for the true U*.
 
     Args:
         prices: A row for each day and a column for each asset, with NaN where there is no price.

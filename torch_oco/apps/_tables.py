@@ -13,14 +13,15 @@ def as_series(data: "ArrayLike | SeriesTable", name: str) -> SeriesTable:
     """`data` with a row for each time. A data frame indexed by dates is put in their order."""
     if isinstance(data, SeriesTable):
         return data
-    names = times = None
+    names = times = order = None
     if hasattr(data, "columns") and hasattr(data, "index"):
         if data.index.inferred_type in ("datetime64", "datetime", "date", "period"):
             if data.index.has_duplicates:
                 raise ValueError(
                     f"{name} repeats the date {data.index[data.index.duplicated()][0]}"
                 )
-            data = data.sort_index()
+            order = data.index.argsort()
+            data = data.iloc[order]
         if wordy := [str(key) for key, dtype in data.dtypes.items() if dtype.kind not in "fiub"]:
             raise ValueError(
                 f"{name} has the column {wordy[0]!r}, which is not numbers; drop it, or make it "
@@ -33,6 +34,7 @@ def as_series(data: "ArrayLike | SeriesTable", name: str) -> SeriesTable:
         raise ValueError(f"{name} has shape {values.shape}; give a row for each time, oldest first")
     lines, places = (list(range(1, size + 1)) for size in values.shape)
     names, times = names or list(map(str, places)), times or list(map(str, lines))
+    lines = lines if order is None else (order + 1).tolist()
     table = SeriesTable(values, names, times, name, lines, places)
     refuse_cells(table, np.isinf(values), "is infinite; leave a missing value as NaN")
     return table

@@ -22,7 +22,11 @@ def _run(arguments: argparse.Namespace) -> int:
     status = _output.SOLVED
     with _options.logging(arguments, "demo") as folder:
         for title, result in demonstrations(folder, _options.on_terminal()):
-            figures = [_output.interval(result, 7), f"{result.gap:.1e}", str(result.rounds)]
+            figures = [
+                _output.interval(result.lower, result.upper, 7),
+                f"{result.gap:.1e}",
+                str(result.rounds),
+            ]
             rows.append([title, _output.estimate(result), *figures])
             if result.message == "interrupted":
                 status = _output.STOPPED

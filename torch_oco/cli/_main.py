@@ -7,10 +7,10 @@ import warnings
 from collections.abc import Sequence
 
 from torch_oco._version import __version__
-from torch_oco.cli import _demo, _game, _portfolio
+from torch_oco.cli import _combine, _demo, _game, _portfolio
 from torch_oco.cli._output import BAD_INPUT, STOPPED, printable
 
-_COMMANDS = (_demo, _game, _portfolio)
+_COMMANDS = (_demo, _game, _portfolio, _combine)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from torch_oco.files import FileFormat, SeriesTable, read_series
+from torch_oco.files._writing import require_writable
 from torch_oco.monitor._folders import writable
 
 if TYPE_CHECKING:
@@ -98,6 +99,9 @@ def add_prices(parser: argparse.ArgumentParser) -> None:
 
 
 def series(arguments: argparse.Namespace) -> SeriesTable:
+    """The table, read only once it is known that any output can be written."""
+    if getattr(arguments, "output", None) is not None:
+        require_writable(arguments.output, arguments.file)
     return read_series(arguments.file, file_format=file_format(arguments))
 
 

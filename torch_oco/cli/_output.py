@@ -31,12 +31,12 @@ def printable(text: str) -> str:
     )
 
 
-def interval(result: Result, digits: int = _DIGITS) -> str:
+def interval(lower: float, upper: float, digits: int = _DIGITS) -> str:
     """The interval rounded outward, so that what is printed is still a proof."""
     ends = []
     for end, rounding in (
-        (result.lower, decimal.ROUND_FLOOR),
-        (result.upper, decimal.ROUND_CEILING),
+        (lower, decimal.ROUND_FLOOR),
+        (upper, decimal.ROUND_CEILING),
     ):
         context = decimal.Context(prec=digits, rounding=rounding)
         ends.append(f"{float(context.create_decimal(repr(end + 0.0))):.{digits}g}")
@@ -55,7 +55,7 @@ def print_summary(result: Result, label: str = "value") -> None:
     print_table(
         [
             [label, estimate(result)],
-            ["interval", f"{interval(result)}  (gap {result.gap:.2g})"],
+            ["interval", f"{interval(result.lower, result.upper)}  (gap {result.gap:.2g})"],
             ["status", f"{result.status}" + (f": {result.message}" if result.message else "")],
         ]
     )

@@ -1,8 +1,8 @@
 """`torch-oco portfolio`, which groups the commands on price tables."""
 
-from torch_oco.cli import _options, _portfolio_joint, _portfolio_robust
+from torch_oco.cli import _options, _portfolio_joint, _portfolio_online, _portfolio_robust
 
-_KINDS = (_portfolio_robust, _portfolio_joint)
+_KINDS = (_portfolio_robust, _portfolio_joint, _portfolio_online)
 EXAMPLES = [line for kind in _KINDS for line in kind.EXAMPLES]
 
 

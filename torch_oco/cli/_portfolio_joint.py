@@ -60,8 +60,9 @@ def _run(arguments: argparse.Namespace) -> int:
     else:
         _output.print_summary(found.result, "variance + cost")
         print(
-            f"\nYearly variance {found.variance:.6g}, turnover {found.turnover:.4g}. The interval is "
-            f"for the true covariance,\nwhich is within {found.result.estimate_error:.1e} of the estimate."
+            f"\nYearly variance {found.variance:.6g}, turnover {found.turnover:.4g}. The interval "
+            f"is for the true covariance,\nwhich is within {found.result.estimate_error:.1e} of "
+            "the estimate."
         )
         _output.print_shares("Weights", weights)
         _output.print_curves(folder)

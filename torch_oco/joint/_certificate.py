@@ -77,8 +77,8 @@ class Certifier:
         lower, upper = max(lower - penalty, along), value + margin + penalty
         if lower > upper:
             raise ValueError(
-                f"the bounds cross ({lower:.6g} > {upper:.6g}), so the objective is not convex or a "
-                "declared constant is too small; check them, or pass certify=False"
+                f"the bounds cross ({lower:.6g} > {upper:.6g}), so the objective is not convex or "
+                "a declared constant is too small; check them, or pass certify=False"
             )
         holds_for: Literal["truth", "estimate"] = (
             "truth" if math.isfinite(value_penalty) else "estimate"

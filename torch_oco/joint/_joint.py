@@ -55,7 +55,7 @@ class JointEstimation:
         lipschitz: G, with |f(x, u) - f(x, u')| ≤ G·‖u - u'‖ for every x in the set.
         gradient_lipschitz: L, the same for f's gradient in x, in the dual norm of x's map.
         strong_convexity: g's modulus, from which the estimate's error is bounded.
-        error_bound: Or your own bound: `error_bound(t)` ≥ ‖u_t - u*‖ for round t's estimate, from 1.
+        error_bound: Or your own: `error_bound(t)` ≥ ‖u_t - u*‖ for round t's estimate, from 1.
         drifting: g changes over time. The interval is then about the present g alone.
         restart_every: Forget the run this often, to follow a drift. It implies `drifting`.
         certify: False when either side uses minibatches, or f is not convex in x.

@@ -23,7 +23,9 @@ class Progress:
         if 0 < target < gap < math.inf:
             self._first_gap = max(self._first_gap or 0.0, gap)
             won = math.log(self._first_gap / gap) / math.log(self._first_gap / target)
-        self._bar.set_description_str(f"round {rounds:,}  gap {gap:.2g}", refresh=False)
+        self._bar.set_description_str(
+            f"round {rounds:,}" + f"  gap {gap:.2g}" * math.isfinite(gap), refresh=False
+        )
         self._bar.update(max(0.0, min(max(won, spent), 0.999) - self._bar.n))
 
     def close(self) -> None:

@@ -99,9 +99,11 @@ def watch(player: Player, log_dir: LogTarget = "runs/player", *, name: str = "pl
     Rounds are thinned, to about 200 points in a million. `close()` on the result adds the last
     round; with a folder, that also happens when the program ends.
     """
+    # Accelerate and Lightning wrap the optimizer that they are given.
+    player = getattr(player, "optimizer", player)
     if not isinstance(player, Player):
         raise TypeError(
             f"watch() needs one of torch_oco's players, since {type(player).__name__} keeps no "
-            "regret; pass WeightedMirrorDescent or OnlineMirrorProx itself, not a wrapper"
+            "regret; log its loss with the writer's own add_scalar"
         )
     return Watcher(player, log_dir, re.sub(r"[^\w./-]+", "_", name))

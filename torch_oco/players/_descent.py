@@ -37,10 +37,7 @@ class WeightedMirrorDescent(Player):
         """
         if self._commit_staged():
             return None
-        loss = None
-        if closure is not None:
-            with torch.enable_grad():
-                loss = closure()
+        loss = self._call(closure)
         if self._is_plain():
             self._descend(weight)
         else:

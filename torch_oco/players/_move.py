@@ -2,13 +2,13 @@
 
 import math
 import warnings
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from torch_oco._checks import require_finite
-from torch_oco.maps import EuclideanMap, MirrorMap
+from torch_oco.maps import Euclidean, EuclideanMap, MirrorMap
 from torch_oco.maps._base import VAST
 from torch_oco.players import _ledger
 from torch_oco.players._ledger import State
@@ -27,6 +27,9 @@ class Move:
     `state` is a working copy, which the player stores only once every parameter has finished.
     """
 
+    #: Whether the point that steps start from differs from the parameter between rounds.
+    _keeps_base: ClassVar[bool] = False
+
     def __init__(
         self, parameter: Tensor, name: str, group: Group, state: State, clock: Clock, track: bool
     ) -> None:
@@ -37,7 +40,11 @@ class Move:
         if not 0 <= self.lr < math.inf:
             raise ValueError(f"lr is {self.lr} for {name}; it must be finite and at least 0")
         self.maximize: bool = group["maximize"]
-        self.flat = isinstance(self.geometry, EuclideanMap)
+        # A Euclidean point is its own dual. But 16 bits would swallow small steps, so there the
+        # state keeps a float64 copy, except where the move must equal torch.optim.SGD's.
+        descent = self.rule is None and type(self.geometry) is Euclidean
+        wide = parameter.element_size() >= 4 or descent
+        self.flat = isinstance(self.geometry, EuclideanMap) and wide and not self._keeps_base
         self.hint: Tensor | None = None
 
         known = state.get("point")
@@ -77,6 +84,7 @@ class Move:
         """Work out the next point from the gradient at the point played."""
         state, geometry = self.state, self.geometry
         raw, gradient = self._gradient()
+        self.gradient = gradient
         if self.rule is None:
             dual = self._descended(raw)
         else:
@@ -86,7 +94,7 @@ class Move:
                 moved = torch.zeros_like(surprise)
             else:
                 surprise = geometry.dual_norm(tangent - self.hint)
-                moved = geometry.norm(self.played.double() - state["point"])
+                moved = geometry.norm(self.played.double() - state.get("base", state["point"]))
             state["tally"] = self.rule._observe(self._memory(), self.clock, surprise, moved)
             stiffness = self.rule._stiffness(self._memory(), self.clock)
             dual = torch.addcmul(self._pulled(stiffness), self._step(stiffness), tangent, value=-1)
@@ -94,7 +102,10 @@ class Move:
 
         point, dual = self._settle(dual)
         if not state["bounded"] and self.rule is not None:
-            travelled = 0.5 * geometry.norm(point.double() - state["start"]).square()
+            reached = (
+                dual if isinstance(geometry, EuclideanMap) and not self.flat else point.double()
+            )
+            travelled = 0.5 * geometry.norm(reached - state["start"]).square()
             state["width"] = state["width"].maximum(travelled)
         if "sum_point" in state:
             state |= _ledger.record(state, geometry, self.clock.weight, self.played, gradient)
@@ -118,14 +129,19 @@ class Move:
         exact_width = geometry._exact(geometry.width)
         if not self.flat:
             state["dual"] = dual
-            if exact_width(entered.double()).isinf().any():
+            curved = not isinstance(geometry, EuclideanMap)
+            if curved and exact_width(entered.double()).isinf().any():
                 warnings.warn(
                     f"{self.name} starts on the edge of {geometry!r}, from which weights return "
                     "slowly; start inside it, or from all zeros",
                     stacklevel=2,
                 )
         if self.rule is not None:
-            start = dual if self.flat else geometry._exact(geometry.from_dual)(dual)
+            start = (
+                dual
+                if isinstance(geometry, EuclideanMap)
+                else geometry._exact(geometry.from_dual)(dual)
+            )
             width = exact_width(start)
             if not (width < VAST**2).all():
                 width = 0.5 * (_FIRST_MOVE * (1 + geometry.norm(start))).square()
@@ -193,6 +209,8 @@ class Move:
     def _play(self, point: Tensor) -> None:
         self.played = point
         self.parameter.copy_(point)
+        # Inside an autocast block, the next call would otherwise see the old point's cached cast.
+        torch.clear_autocast_cache()
 
 
 def refusal(name: str, gradient: Tensor) -> ValueError:

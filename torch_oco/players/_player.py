@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, ClassVar
 
@@ -14,6 +14,7 @@ from torch_oco._checks import ArrayLike, finite_tensor, number, require_finite
 from torch_oco.maps import Euclidean, EuclideanMap, MirrorMap
 from torch_oco.maps._base import VAST
 from torch_oco.players import _checkpoint, _ledger
+from torch_oco.players._callers import refuse_scaled_closure
 from torch_oco.players._ledger import State
 from torch_oco.players._move import Group, Move
 from torch_oco.players._rules import Adaptive, Memory, Promise, StepRule, StronglyConvex
@@ -66,6 +67,7 @@ class Player(Optimizer):
     """
 
     _lookahead: ClassVar[bool] = False
+    _move: ClassVar[type[Move]] = Move
 
     def __init__(
         self,
@@ -83,6 +85,8 @@ class Player(Optimizer):
         self._track = bool(track)
         self._staged: Turn | None = None
         self._averaging = False
+        # The gradients that the latest step left behind, which are stale and not the user's.
+        self._left: list[tuple[int, int]] = []
         # Starts are written only once every group has been accepted.
         self._starts: list[tuple[Tensor, Tensor]] | None = []
         defaults = {"lr": lr, "mirror_map": mirror_map, "step_size": step_size}
@@ -125,7 +129,7 @@ class Player(Optimizer):
         given: a point to compare with, or a list with one for each parameter.
         """
         self._require_sums("regret")
-        rivals = self._rivals(comparator)
+        rivals = self._per_parameter(comparator, "comparator")
         bound = 0.0
         for (parameter, _, group), rival in zip(self._members(), rivals, strict=True):
             if state := self.state.get(parameter):
@@ -208,7 +212,9 @@ class Player(Optimizer):
     def __getstate__(self) -> dict[str, Any]:
         kept = ("_chosen_power", "_clock", "_track", "_averaging", "_starts")
         return (
-            super().__getstate__() | {key: getattr(self, key) for key in kept} | {"_staged": None}
+            super().__getstate__()
+            | {key: getattr(self, key) for key in kept}
+            | {"_staged": None, "_left": []}
         )
 
     # A round, in parts, so that a game can interleave two players.
@@ -217,10 +223,19 @@ class Player(Optimizer):
         clock = self._tick(weight)
         with torch.no_grad():
             moves = [
-                Move(parameter, name, group, self.state.get(parameter, {}), clock, self._track)
+                self._move(
+                    parameter, name, group, self.state.get(parameter, {}), clock, self._track
+                )
                 for parameter, name, group in self._members()
             ]
         return Turn(moves, clock)
+
+    def _call(self, closure: Callable[[], Any] | None) -> Any:
+        if closure is None:
+            return None
+        refuse_scaled_closure()
+        with torch.enable_grad():
+            return closure()
 
     def _tick(self, weight: float | None) -> Clock:
         if self._averaging:
@@ -262,9 +277,13 @@ class Player(Optimizer):
     def _states(self) -> list[tuple[Tensor, State]]:
         return [(p, self.state.get(p, {})) for group in self.param_groups for p in group["params"]]
 
+    def _predicts(self) -> bool:
+        """Whether the point played is a step away from the one that moves start from."""
+        return self._lookahead or self._move._keeps_base
+
     def _is_plain(self) -> bool:
         """Whether a round is bare gradient descent, which needs no state."""
-        return not (self._track or self._lookahead) and all(
+        return not (self._track or self._predicts()) and all(
             group["step_size"] is None and type(group["mirror_map"]) is Euclidean
             for group in self.param_groups
         )
@@ -276,9 +295,11 @@ class Player(Optimizer):
                 yield None
             elif isinstance(rule, StronglyConvex):
                 whole = state["step"] == self.rounds
-                yield rule._promise(_memory(state), self._clock, self._lookahead) if whole else None
+                yield (
+                    rule._promise(_memory(state), self._clock, self._predicts()) if whole else None
+                )
             elif state["bounded"]:
-                yield rule._promise(_memory(state), self._clock, self._lookahead)
+                yield rule._promise(_memory(state), self._clock, self._predicts())
             else:
                 yield None
 
@@ -310,18 +331,19 @@ class Player(Optimizer):
             sizes.append(float(group["lr"]) * float(steps[steps < 1e100].mean()))
         return sizes
 
-    def _rivals(self, comparator: ArrayLike | None) -> list[Tensor | None]:
+    def _per_parameter(self, value: ArrayLike | None, name: str) -> list[Tensor | None]:
+        """An array, or a list with one for each parameter, in float64."""
         members = list(self._members())
-        if comparator is None:
+        if value is None:
             return [None] * len(members)
-        listed = isinstance(comparator, list | tuple) and (
-            len(members) > 1 or (len(comparator) == 1 and isinstance(comparator[0], Tensor))
+        listed = isinstance(value, list | tuple) and (
+            len(members) > 1 or (len(value) == 1 and isinstance(value[0], Tensor))
         )
-        points = [finite_tensor(x, "comparator") for x in (comparator if listed else [comparator])]
+        points = [finite_tensor(x, name) for x in (value if listed else [value])]
         given, wanted = ([tuple(x.shape) for x in xs] for xs in (points, [m[0] for m in members]))
         if given != wanted:
             raise ValueError(
-                f"the comparator has shapes {given}; give one point for each parameter: {wanted}"
+                f"the {name} has shapes {given}; give one for each parameter: {wanted}"
             )
         return [x.to(member[0].device) for x, member in zip(points, members, strict=True)]
 
@@ -393,3 +415,4 @@ def _assign(pairs: list[tuple[Tensor, Tensor]]) -> None:
         # A start that is already right must not invalidate a graph built on it.
         if value.data_ptr() != parameter.data_ptr():
             parameter.copy_(value)
+    torch.clear_autocast_cache()

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from torch_oco.players._callers import refuse_scaled_closure, report_discarded_gradients
 from torch_oco.players._player import Player
 
 
@@ -44,8 +45,12 @@ class OnlineMirrorProx(Player):
         if closure is None:
             raise TypeError(
                 "OnlineMirrorProx takes two gradients a round, so step() needs a closure that "
-                "computes the loss and calls backward(); WeightedMirrorDescent needs none"
+                "computes the loss and calls backward(); OptimisticMirrorDescent needs none"
             )
+        refuse_scaled_closure()
+        fresh = [p.grad for p, _ in self._states() if _mark(p.grad) not in (None, *self._left)]
+        if any(gradient is not None and gradient.to_dense().any() for gradient in fresh):
+            report_discarded_gradients()
         turn = self._begin(weight)
         try:
             turn.rise()
@@ -56,13 +61,18 @@ class OnlineMirrorProx(Player):
         except BaseException:
             turn.undo()
             raise
+        finally:
+            self._left = [mark for p, _ in self._states() if (mark := _mark(p.grad))]
         self._commit(turn)
         return loss
 
     def _evaluate(self, closure: Callable[[], Any]) -> Any:
         self.zero_grad()
-        with torch.enable_grad():
-            loss = closure()
+        loss = self._call(closure)
         if all(parameter.grad is None for parameter, _ in self._states()):
             raise RuntimeError("the closure left no gradient; it must call loss.backward()")
         return loss
+
+
+def _mark(gradient: torch.Tensor | None) -> tuple[int, int] | None:
+    return None if gradient is None else (id(gradient), gradient._version)

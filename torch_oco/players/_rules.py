@@ -61,6 +61,10 @@ class StepRule(ABC):
         """The tally for a lookahead move along a gradient of dual norm `size`."""
         return memory.tally
 
+    def _earlier(self, memory: Memory, clock: Clock) -> Tensor:
+        """The stiffness with which the point played was chosen."""
+        return torch.where(memory.stiffness > 0, memory.stiffness, self._stiffness(memory, clock))
+
 
 @dataclass(frozen=True)
 class Lipschitz(StepRule):
@@ -86,10 +90,7 @@ class Lipschitz(StepRule):
     def _observe(self, memory: Memory, clock: Clock, surprise: Tensor, moved: Tensor) -> Tensor:
         # A gradient above the declared bound is charged in full, so the promise stays true.
         charged = (clock.weight * surprise).clamp(min=clock.peak(self.horizon) * self.bound)
-        earlier = torch.where(
-            memory.stiffness > 0, memory.stiffness, self._stiffness(memory, clock)
-        )
-        return memory.tally + charged.square() / (2 * earlier)
+        return memory.tally + charged.square() / (2 * self._earlier(memory, clock))
 
     def _promise(self, memory: Memory, clock: Clock, lookahead: bool) -> Promise:
         return Promise(memory.stiffness * memory.width + memory.tally)
@@ -173,7 +174,7 @@ class Smooth(StepRule):
 
     def _observe(self, memory: Memory, clock: Clock, surprise: Tensor, moved: Tensor) -> Tensor:
         # Proposition 2's error terms. They sum to at most 0 when the declared constant is right.
-        stiffness = self.lipschitz * clock.peak(self.horizon)
+        stiffness = self._earlier(memory, clock)
         error = (clock.weight * surprise).square() / stiffness - stiffness * moved.square()
         return memory.tally + error / 2
 
