@@ -15,6 +15,11 @@ def register(commands: "_options.Commands") -> None:
     parser = _options.add_command(commands, "game", summary, EXAMPLES[0])
     parser.add_argument("file", metavar="FILE", help="a table (CSV, text, .xlsx), .npy or .nfg")
     _options.add_limits(parser, 1e-8, "the gap to reach, as a share of the payoffs' range")
+    parser.add_argument(
+        "--checkpoint",
+        metavar="FILE",
+        help="resume from this file, and save to it as the solve goes",
+    )
     _options.add_output(parser)
     reading = _options.add_file_format(parser)
     reading.add_argument("--labels", choices=LABELS, help="which strategies the table names")
@@ -31,6 +36,7 @@ def _run(arguments: argparse.Namespace) -> int:
             time_limit=arguments.time_limit,
             log_dir=folder,
             progress=_options.on_terminal(),
+            checkpoint=arguments.checkpoint,
         )
     row = dict(zip(game.rows, result.row.tolist(), strict=True))
     column = dict(zip(game.columns, result.column.tolist(), strict=True))

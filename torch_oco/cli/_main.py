@@ -13,8 +13,7 @@ from torch_oco.cli._output import BAD_INPUT, STOPPED, printable
 _COMMANDS = (_demo, _game, _portfolio, _combine)
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command. Returns 0 when solved, 2 on bad input, and 3 at a limit."""
+def build_parser() -> argparse.ArgumentParser:
     examples = "\n".join(f"  {line}" for command in _COMMANDS for line in command.EXAMPLES)
     parser = argparse.ArgumentParser(
         prog="torch-oco",
@@ -27,8 +26,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for command in _COMMANDS:
         command.register(commands)
-    arguments = parser.parse_args(argv)
+    return parser
 
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. Returns 0 when solved, 2 on bad input, and 3 at a limit."""
+    arguments = build_parser().parse_args(argv)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():

@@ -1,4 +1,4 @@
-"""Reading users' tables and games. This package imports nothing else of torch_oco's."""
+"""Reading and writing users' tables and games. No mathematics."""
 
 from torch_oco.files._games import GameTable, read_game
 from torch_oco.files._series import SeriesTable, read_series

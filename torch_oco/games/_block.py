@@ -73,6 +73,9 @@ class Block:
         unit = noise / math.sqrt(self.geometry._size(point))
         return self.project(point + share * self.geometry._spread(size, point) * unit)
 
+    def outline(self) -> str:
+        return f"shape {tuple(self.shape)} in {self.geometry!r}"
+
     def extents(self) -> Tensor:
         """For each entry, the length in which a move across a bounded set is about 1."""
         extents = torch.full_like(self.start, math.sqrt(self.width))

@@ -10,9 +10,9 @@ from torch.optim import Optimizer
 
 from torch_oco._checks import number
 from torch_oco._precision import rounding
-from torch_oco.games import _loop
-from torch_oco.games._loop import Ending, Limits, Tolerance
+from torch_oco.games._loop import Ending, Limits, Tolerance, run_rounds
 from torch_oco.games._result import Result, Status
+from torch_oco.games._saving import CheckpointPath
 from torch_oco.games._seat import Seat, agree_on_weights, differentiate
 from torch_oco.monitor._dashboard import (
     Dashboard,
@@ -101,17 +101,17 @@ class SaddlePointGame:
         atol: float | None = None,
         time_limit: float | None = None,
         progress: bool = False,
+        checkpoint: CheckpointPath = None,
     ) -> Result:
         """Play `rounds` more rounds, or fewer once gap ≤ atol + tol·max(|lower|, |upper|).
 
-        With neither `tol` nor `atol`, all rounds are played. Ctrl-C ends the run cleanly.
+        With neither `tol` nor `atol`, all rounds are played. Ctrl-C ends the run cleanly. A
+        `checkpoint` file is saved as the run goes; if it exists, the run resumes from it, and
+        `rounds` counts from the first round of all.
         """
-        tolerance = None if tol is None and atol is None else Tolerance(tol or 0.0, atol)
+        search = _Run(self, Tolerance.optional(tol, atol))
         limits = Limits(rounds, time_limit)
-        ending = _loop.run(_Run(self, tolerance), limits, self._dashboard, progress)
-        if tolerance is None and ending.message.startswith("stopped after"):
-            ending = Ending(Status.LIMIT)
-        return self._result(ending)
+        return self._result(run_rounds(self, search, limits, self._dashboard, progress, checkpoint))
 
     def result(self) -> Result:
         """The weighted mean strategies and the interval after the rounds so far."""
@@ -247,7 +247,7 @@ class _Run:
     """A game, as the run loop sees it."""
 
     def __init__(self, game: SaddlePointGame, tolerance: Tolerance | None) -> None:
-        self._game, self._tolerance = game, tolerance
+        self._game, self.tolerance = game, tolerance
         self._standing = (math.inf, 0.0)
         self.snapshot = game._snapshot
 
@@ -257,15 +257,15 @@ class _Run:
 
     def advance(self) -> Ending | None:
         self._game._play(None)
-        due = self.rounds % (_CHECK_EVERY if self._tolerance else _CHECK_EVERY**2) == 0
+        due = self.rounds % (_CHECK_EVERY if self.tolerance else _CHECK_EVERY**2) == 0
         return self.conclude() if due else None
 
     def conclude(self) -> Ending | None:
         _, lower, upper = self._game._interval()
-        if self._tolerance is None or math.isinf(upper - lower):
+        if self.tolerance is None or math.isinf(upper - lower):
             self._standing = (upper - lower, 0.0)
             return None
-        self._standing = (upper - lower, self._tolerance.target(lower, upper, self._game._scale()))
+        self._standing = (upper - lower, self.tolerance.target(lower, upper, self._game._scale()))
         return Ending(Status.OPTIMAL) if upper - lower <= self._standing[1] else None
 
     def standing(self) -> tuple[float, float]:

@@ -4,14 +4,16 @@ import math
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from torch_oco._checks import count, number
 from torch_oco.games._result import Status
+from torch_oco.games._saving import CheckpointPath, Saver
 from torch_oco.monitor._dashboard import Dashboard, Snapshot
 from torch_oco.monitor._progress import Progress
+from torch_oco.players._checkpoint import header
 
 # Without an `atol`, a value of 0 is settled to this share of tol times the problem's scale.
 _ZERO_SHARE = 1e-3
@@ -52,6 +54,10 @@ class Tolerance:
         self.tol = number(tol, "tol", zero=True)
         self.atol = None if atol is None else number(atol, "atol", zero=True)
 
+    @classmethod
+    def optional(cls, tol: float | None, atol: float | None) -> "Tolerance | None":
+        return None if tol is None and atol is None else cls(tol or 0.0, atol)
+
     def target(self, lower: float, upper: float, scale: float) -> float:
         size = max((abs(end) for end in (lower, upper) if math.isfinite(end)), default=0.0)
         return self.tol * size + (
@@ -88,7 +94,20 @@ class Limits:
         return max(rounds / (self.rounds or 1), elapsed / (self.seconds or 1))
 
 
-def run(search: Search, limits: Limits, dashboard: Dashboard, progress: bool) -> Ending:
+class Saving(NamedTuple):
+    """Where a search is saved, and what gives its state."""
+
+    saver: Saver
+    state: Callable[[], Mapping[str, Any]]
+
+
+def run(
+    search: Search,
+    limits: Limits,
+    dashboard: Dashboard,
+    progress: bool,
+    saving: Saving | None = None,
+) -> Ending:
     """Advance `search` until it ends, a limit is reached, or Ctrl-C is pressed."""
     first, bar = search.rounds, Progress(progress)
     ending = reason = None
@@ -100,17 +119,50 @@ def run(search: Search, limits: Limits, dashboard: Dashboard, progress: bool) ->
                     if search.rounds > first and dashboard.due(search.rounds):
                         dashboard.write(search.rounds, search.snapshot)
                     ending = search.advance()
+                    if saving and saving.saver.due():
+                        saving.saver.save(saving.state)
                     if progress:
                         spent = limits.spent(search.rounds - first)
                         bar.show(search.rounds, spent, *search.standing())
             except KeyboardInterrupt:
                 limits.interrupted, reason = True, "interrupted"
             ending = ending or search.conclude() or Ending(Status.LIMIT, reason or "")
+            if saving:
+                saving.saver.save(saving.state)
         dashboard.write(search.rounds, search.snapshot, last=True)
     finally:
         bar.close()
         dashboard.close()
     return ending
+
+
+class Resumable(Protocol):
+    def state_dict(self) -> dict[str, Any]: ...
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None: ...
+
+
+class Play(Search, Protocol):
+    tolerance: Tolerance | None
+
+
+def run_rounds(
+    owner: Resumable,
+    search: Play,
+    limits: Limits,
+    dashboard: Dashboard,
+    progress: bool,
+    checkpoint: CheckpointPath,
+) -> Ending:
+    """`run` for players that the user built, whose whole state is saved."""
+    saver = Saver(checkpoint, header(owner)["class"] + ".run")
+    if saver.state:
+        owner.load_state_dict(saver.state)
+        limits.rounds = max(limits.rounds - search.rounds, 0)
+    ending = run(search, limits, dashboard, progress, Saving(saver, owner.state_dict))
+    # With no tolerance, playing every round is what was asked.
+    as_asked = search.tolerance is None and ending.message.startswith("stopped after")
+    return Ending(Status.LIMIT) if as_asked else ending
 
 
 @contextmanager

@@ -1,7 +1,19 @@
 """Predictive regret matching+, the learner behind `solve_matrix_game`."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
+
+# A checkpoint's keys, and the attributes that they hold.
+_SAVED = {
+    "strategy": "strategy",
+    "clipped_regret": "_clipped",
+    "sum_strategy": "_sum_strategy",
+    "sum_regret": "_sum_regret",
+    "weight": "_weight",
+    "total_weight": "_total",
+}
 
 
 class RegretMatcher:
@@ -30,6 +42,15 @@ class RegretMatcher:
         wish = regret.add_(self._clipped).clamp_(min=0).add_(self.strategy > 0, alpha=1e-25)
         wish = torch.threshold_(wish.div_(mass := wish.sum()), 1e-12, 0.0)
         self.strategy, self._mass = wish, mass
+
+    def state(self) -> dict[str, Any]:
+        return {name: getattr(self, attribute) for name, attribute in _SAVED.items()}
+
+    def load(self, state: dict[str, Any]) -> None:
+        device = self.strategy.device
+        for name, attribute in _SAVED.items():
+            value = state[name]
+            setattr(self, attribute, value.to(device) if isinstance(value, Tensor) else value)
 
     def average(self) -> Tensor:
         return self._sum_strategy / self._total

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,9 +11,10 @@ from torch_oco._checks import ArrayLike, number
 from torch_oco._precision import rounding
 from torch_oco.games import _loop
 from torch_oco.games._interior import InteriorPoint
-from torch_oco.games._loop import AT_ROUNDING, Ending, Limits
+from torch_oco.games._loop import AT_ROUNDING, Ending, Limits, Saving
 from torch_oco.games._matching import RegretMatcher
 from torch_oco.games._result import MatrixGameResult, Status
+from torch_oco.games._saving import CheckpointPath, Saver
 from torch_oco.games._table import Table
 from torch_oco.monitor._dashboard import (
     Dashboard,
@@ -42,6 +44,7 @@ def solve_matrix_game(
     time_limit: float | None = None,
     log_dir: "LogTarget | None" = None,
     progress: bool = False,
+    checkpoint: CheckpointPath = None,
 ) -> MatrixGameResult:
     """Solve max_p min_q p·payoffs·q over probability vectors: the rows maximise.
 
@@ -55,6 +58,7 @@ def solve_matrix_game(
         time_limit: Likewise, after this many seconds. Ctrl-C does the same.
         log_dir: A folder or a `SummaryWriter` for the curves.
         progress: Show a progress bar.
+        checkpoint: A file to resume from if it exists, and to save to as the run goes.
 
     >>> result = solve_matrix_game([[3, 0, -3], [0, 3, -4], [0, 0, 1]])
     >>> round(result.value, 5), result.lower <= 1 / 4 <= result.upper
@@ -63,6 +67,7 @@ def solve_matrix_game(
     limits, tol = Limits(max_rounds, time_limit), number(tol, "tol", zero=True)
     with torch.no_grad(), torch.autocast("cpu", enabled=False):
         table = Table(payoffs)
+        saver = Saver(checkpoint, "solve_matrix_game", table.outline)
         settings = {
             "table": "{} x {}".format(*table.shape),
             "players": "alternating predictive regret matching+, weights t^2",
@@ -74,7 +79,12 @@ def solve_matrix_game(
         charts = {**interval_charts("game"), **regret_chart("row"), **regret_chart("column")}
         dashboard = Dashboard(log_dir, "game", charts, lambda: settings)
         search = _MatrixSearch(table, tol)
-        status, message = _loop.run(search, limits, dashboard, progress)
+        if saver.state:
+            search.load(saver.state)
+            dashboard.resume(search.rounds)
+        status, message = _loop.run(
+            search, limits, dashboard, progress, Saving(saver, search.state)
+        )
     return MatrixGameResult(
         x=search.column,
         y=search.row,
@@ -141,6 +151,16 @@ class _MatrixSearch:
             playing = self.rounds and not self._verdict()
             snapshot.histograms[f"{name}/strategy"] = [player.average() if playing else final]
         return snapshot
+
+    def state(self) -> dict[str, Any]:
+        players = [player.state() for player in self._players]
+        return {"rounds": self.rounds, "row": self.row, "column": self.column, "players": players}
+
+    def load(self, state: dict[str, Any]) -> None:
+        self.rounds = state["rounds"]
+        for player, saved in zip(self._players, state["players"], strict=True):
+            player.load(saved)
+        self._offer(state["row"].to(self.row), state["column"].to(self.column))
 
     def _play(self) -> None:
         rows, columns = self._players

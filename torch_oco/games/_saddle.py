@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,8 +16,9 @@ from torch_oco.games._engine import Engine
 from torch_oco.games._evidence import Evidence, Point, Sample
 from torch_oco.games._function import Function, gradients, leaves
 from torch_oco.games._level import SaddleLevels
-from torch_oco.games._loop import AT_ROUNDING, Ending, Limits, Tolerance
+from torch_oco.games._loop import AT_ROUNDING, Ending, Limits, Saving, Tolerance
 from torch_oco.games._result import Result, Status
+from torch_oco.games._saving import CheckpointPath, Saver
 from torch_oco.maps import Euclidean, MirrorMap
 from torch_oco.monitor._dashboard import (
     Dashboard,
@@ -47,6 +49,7 @@ def solve_saddle(
     time_limit: float | None = None,
     log_dir: "LogTarget | None" = None,
     progress: bool = False,
+    checkpoint: CheckpointPath = None,
 ) -> Result:
     """Solve min_x max_y phi(x, y), for phi convex in x and concave in y, smooth or not.
 
@@ -63,6 +66,7 @@ def solve_saddle(
         time_limit: Likewise, after this many seconds. Ctrl-C does the same.
         log_dir: A folder or a `SummaryWriter` for the curves.
         progress: Show a progress bar.
+        checkpoint: A file to resume from if it exists, and to save to as the run goes.
 
     Raises:
         ValueError: If phi is seen not to be convex-concave, or is not finite at the start.
@@ -76,10 +80,14 @@ def solve_saddle(
     limits, tolerance = Limits(max_rounds, time_limit), Tolerance(tol, atol)
     with torch.inference_mode(False), torch.no_grad():
         blocks = [Block(x_map or Euclidean(), x0, "x0"), Block(y_map or Euclidean(), y0, "y0")]
+        saver = Saver(checkpoint, "solve_saddle", lambda: " and ".join(map(Block.outline, blocks)))
+        earlier = saver.state["rounds"] if saver.state else 0
+        for block, saved in zip(blocks, saver.state["point"] if saver.state else (), strict=False):
+            block.start = block.project(saved.to(block.start))
         settings = {
             "method": "restarted mirror prox with a line search",
-            "x": f"shape {tuple(blocks[0].shape)} in {blocks[0].geometry!r}",
-            "y": f"shape {tuple(blocks[1].shape)} in {blocks[1].geometry!r}",
+            "x": blocks[0].outline(),
+            "y": blocks[1].outline(),
             "tol": tol,
             "atol": atol,
             "max_rounds": max_rounds,
@@ -87,15 +95,19 @@ def solve_saddle(
         }
         charts = {**interval_charts("game"), **regret_chart(_SIDES[0]), **regret_chart(_SIDES[1])}
         dashboard = Dashboard(log_dir, "game", charts, lambda: settings)
-        search = _SaddleSearch(Function(phi, "phi"), blocks, tolerance)
-        ending = _loop.run(search, limits, dashboard, progress)
+        search = _SaddleSearch(Function(phi, "phi"), blocks, tolerance, earlier)
+        dashboard.resume(earlier)
+        ending = _loop.run(search, limits, dashboard, progress, Saving(saver, search.state))
         return search.result(ending, probe=not limits.interrupted)
 
 
 class _SaddleSearch:
     """The problem as the engine sees it, and the search as the run loop sees it."""
 
-    def __init__(self, phi: Function, blocks: list[Block], tolerance: Tolerance) -> None:
+    def __init__(
+        self, phi: Function, blocks: list[Block], tolerance: Tolerance, earlier: int
+    ) -> None:
+        self._earlier = earlier
         self.blocks, self._phi, self._tolerance = blocks, phi, tolerance
         self._generator = torch.Generator().manual_seed(0)
         self._lower, self._upper = -math.inf, math.inf
@@ -146,7 +158,7 @@ class _SaddleSearch:
 
     @property
     def rounds(self) -> int:
-        return self._engine.rounds
+        return self._earlier + self._engine.rounds
 
     def advance(self) -> Ending | None:
         engine = self._engine
@@ -186,6 +198,10 @@ class _SaddleSearch:
             snapshot.scalars[f"{name}/step_size"] = engine.step * engine.reach[b]
             snapshot.histograms[f"{name}/strategy"] = [engine.point[b]]
         return snapshot
+
+    def state(self) -> dict[str, Any]:
+        point = self._proving if self._bounded() else self._engine.best.point
+        return {"rounds": self.rounds, "point": [part.clone() for part in point]}
 
     def result(self, ending: Ending, probe: bool) -> Result:
         certified = self._bounded() or ending.status == Status.OPTIMAL

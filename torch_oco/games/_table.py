@@ -1,6 +1,7 @@
 """A payoff table, and the proof of what a pair of strategies earns on it."""
 
 import math
+import zlib
 from collections.abc import Iterator
 
 import torch
@@ -33,6 +34,14 @@ class Table:
         self.unit = torch.empty(self.shape, dtype=torch.float32, device=self.device)
         for rows, chunk in self._scaled_chunks():
             self.unit[rows] = chunk
+
+    def outline(self) -> str:
+        """Enough to tell this table from another."""
+        ends = torch.cat([self.row_floors, self.column_ceilings]).cpu().numpy().astype("<f8")
+        return (
+            "a {} x {} table".format(*self.shape)
+            + f" with checksum {zlib.crc32(ends.tobytes()):08x}"
+        )
 
     def restricted(self, rows: Tensor, columns: Tensor) -> Tensor:
         """Part of the scaled table, in float64."""

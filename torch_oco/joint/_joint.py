@@ -10,9 +10,9 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torch_oco._checks import ArrayLike, count, finite_tensor, number
-from torch_oco.games import _loop
-from torch_oco.games._loop import Ending, Limits, Tolerance
+from torch_oco.games._loop import Ending, Limits, Tolerance, run_rounds
 from torch_oco.games._result import Status
+from torch_oco.games._saving import CheckpointPath
 from torch_oco.games._seat import Seat, differentiate
 from torch_oco.joint._certificate import Certificate, Certifier, Sums
 from torch_oco.joint._estimator import Estimator
@@ -168,17 +168,20 @@ class JointEstimation:
         estimates: Iterable[ArrayLike] | None = None,
         time_limit: float | None = None,
         progress: bool = False,
+        checkpoint: CheckpointPath = None,
     ) -> JointResult:
         """Play `rounds` more rounds, or fewer once gap ≤ atol + tol·max(|lower|, |upper|).
 
         `estimates` feeds one outside estimate a round, and the run ends with it. Where the interval
-        is only for the estimate, `tol` also waits for the value to stop changing.
+        is only for the estimate, `tol` also waits for the value to stop changing. `checkpoint` is
+        as in `SaddlePointGame.run`.
         """
-        tolerance = None if tol is None and atol is None else Tolerance(tol or 0.0, atol)
-        search = _Run(self, tolerance, None if estimates is None else iter(estimates))
-        ending = _loop.run(search, Limits(rounds, time_limit), self._dashboard, progress)
-        if tolerance is None and ending.message.startswith("stopped after"):
-            ending = Ending(Status.LIMIT)
+        stream = None if estimates is None else iter(estimates)
+        search, limits = (
+            _Run(self, Tolerance.optional(tol, atol), stream),
+            Limits(rounds, time_limit),
+        )
+        ending = run_rounds(self, search, limits, self._dashboard, progress, checkpoint)
         return self._result(search.certificate, ending)
 
     def result(self) -> JointResult:
@@ -364,7 +367,7 @@ class _Run:
         tolerance: Tolerance | None,
         estimates: Iterator[ArrayLike] | None,
     ) -> None:
-        self._joint, self._tolerance, self._estimates = joint, tolerance, estimates
+        self._joint, self.tolerance, self._estimates = joint, tolerance, estimates
         self.certificate = Certificate(math.nan)
         self._certified_at, self._next_check, self._target = -1, joint.rounds + 10, 0.0
 
@@ -377,7 +380,7 @@ class _Run:
         if estimate is self:
             return self.conclude() or Ending(Status.LIMIT, "the estimates ran out")
         self._joint._play(estimate, None, None)
-        if self._tolerance is None or self.rounds < self._next_check:
+        if self.tolerance is None or self.rounds < self._next_check:
             return None
         self._next_check = self.rounds + max(10, self.rounds // 10)
         # Refining is dear, so it waits until the regret says that it may be enough.
@@ -395,7 +398,7 @@ class _Run:
         )
 
     def _check(self, refine: bool) -> Ending | None:
-        tolerance, earlier = self._tolerance, self.certificate.value
+        tolerance, earlier = self.tolerance, self.certificate.value
         found = self._joint._certificate(refine, 0.1 * tolerance.tol if tolerance else 1e-9)
         self.certificate, self._certified_at = found, self.rounds
         if tolerance is None or found.holds_for is None:

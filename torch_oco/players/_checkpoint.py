@@ -13,7 +13,12 @@ FORMAT = 1
 
 
 def header(owner: object) -> dict[str, Any]:
-    """What every checkpoint of ours says about itself, under the key "torch_oco"."""
+    """What every checkpoint of ours says about itself, under the key "torch_oco".
+
+    `owner` is the object that is saved, or the name of a solver.
+    """
+    if isinstance(owner, str):
+        return {"format": FORMAT, "class": owner}
     ours = next(cls for cls in type(owner).__mro__ if cls.__module__.startswith("torch_oco."))
     return {"format": FORMAT, "class": ours.__name__}
 
@@ -23,14 +28,14 @@ def read_header(checkpoint: object, owner: object) -> Mapping[str, Any]:
     name = header(owner)["class"]
     saved = checkpoint.get("torch_oco") if isinstance(checkpoint, Mapping) else None
     if not isinstance(saved, Mapping):
-        raise ValueError(f"this is not a torch_oco checkpoint; pass what {name}.state_dict() gave")
+        raise ValueError(f"this is not a torch_oco checkpoint; pass one that {name} saved")
     if saved["format"] > FORMAT:
         raise ValueError(
             f"the checkpoint has format {saved['format']}, newer than this release's {FORMAT}; "
             "upgrade torch_oco"
         )
     if saved["class"] != name:
-        raise ValueError(f"the checkpoint is of {saved['class']}, not {name}; load it into one")
+        raise ValueError(f"the checkpoint is of {saved['class']}, not {name}; resume it with that")
     return saved
 
 

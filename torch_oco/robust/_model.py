@@ -43,6 +43,9 @@ class Model:
         self.steepness = decision.start.new_ones(self.rows)
         self.paces = [decision.start.new_ones(term.rows) for term, _ in self.uncertain]
 
+    def outline(self) -> str:
+        return f"{self.rows} rows over " + " and ".join(block.outline() for block in self.blocks)
+
     def scenarios(self, point: Point) -> list[Tensor | None]:
         """Each term's part of `point`."""
         parts = iter(point[1:])

@@ -1,6 +1,7 @@
 """The searches behind `minimize` and `maximize`. A maximised objective is negated."""
 
 import math
+from typing import Any
 
 from torch import Tensor
 
@@ -53,13 +54,16 @@ class OptimumSearch:
         self._helper: Lagrangian | None = None
         self._helping = False
         self._checks = 0
+        #: The rounds played before a resume.
+        self.earlier = 0
 
     @property
     def rounds(self) -> int:
-        return self._game.engine.rounds + (self._helper.engine.rounds if self._helper else 0)
+        helped = self._helper.engine.rounds if self._helper else 0
+        return self.earlier + self._game.engine.rounds + helped
 
     def advance(self) -> Ending | None:
-        if not self.rounds and (ending := self._verdict()):
+        if self.rounds == self.earlier and (ending := self._verdict()):
             return ending
         if self._helping:
             assert self._helper is not None
@@ -96,6 +100,14 @@ class OptimumSearch:
         if bounds.proof:
             snapshot.histograms["decision/multipliers"] = [bounds.proof.weights[1:]]
         return snapshot
+
+    def state(self) -> dict[str, Any]:
+        """The point to go on from with its multipliers, then the decisions worth keeping."""
+        best, bounds = self._game.engine.best.point, self._bounds
+        points = [best, *(kept.point for kept in (bounds.anchor, bounds.incumbent) if kept)]
+        size = len(self._model.blocks)
+        copies = [[part.clone() for part in point[:size]] for point in points]
+        return {"rounds": self.rounds, "points": copies, "weights": self._game.weights(best)}
 
     def result(self, ending: Ending, hurry: bool) -> RobustResult:
         model, bounds = self._model, self._bounds

@@ -10,7 +10,8 @@ from torch_oco._checks import ArrayLike, finite_tensor, number
 from torch_oco.games import _loop
 from torch_oco.games._block import Block
 from torch_oco.games._evidence import Point
-from torch_oco.games._loop import Limits, Tolerance
+from torch_oco.games._loop import Limits, Saving, Tolerance
+from torch_oco.games._saving import CheckpointPath, Saver
 from torch_oco.maps import Euclidean, MirrorMap
 from torch_oco.monitor._dashboard import Dashboard, LogTarget
 from torch_oco.players import StronglyConvex
@@ -73,6 +74,7 @@ class RobustProblem:
         time_limit: float | None = None,
         log_dir: "LogTarget | None" = None,
         progress: bool = False,
+        checkpoint: CheckpointPath = None,
     ) -> RobustResult:
         """Minimise the objective's worst case.
 
@@ -90,9 +92,12 @@ class RobustProblem:
             time_limit: Likewise, after this many seconds. Ctrl-C does the same.
             log_dir: A folder or a `SummaryWriter` for the curves.
             progress: Show a progress bar.
+            checkpoint: A file to resume from if it exists, and to save to as the run goes.
         """
         limits, tolerance = Limits(max_rounds, time_limit), Tolerance(tol, atol)
-        return self._optimise(False, tolerance, warm_start, pairing, limits, log_dir, progress)
+        return self._optimise(
+            False, tolerance, warm_start, pairing, limits, log_dir, progress, checkpoint
+        )
 
     def maximize(
         self,
@@ -105,10 +110,13 @@ class RobustProblem:
         time_limit: float | None = None,
         log_dir: "LogTarget | None" = None,
         progress: bool = False,
+        checkpoint: CheckpointPath = None,
     ) -> RobustResult:
         """Maximise the objective's least value over its scenarios: `minimize`'s mirror image."""
         limits, tolerance = Limits(max_rounds, time_limit), Tolerance(tol, atol)
-        return self._optimise(True, tolerance, warm_start, pairing, limits, log_dir, progress)
+        return self._optimise(
+            True, tolerance, warm_start, pairing, limits, log_dir, progress, checkpoint
+        )
 
     def check_feasibility(
         self,
@@ -170,6 +178,7 @@ class RobustProblem:
         limits: Limits,
         log_dir: "LogTarget | None",
         progress: bool,
+        checkpoint: CheckpointPath,
     ) -> RobustResult:
         if self.objective is None:
             raise ValueError("the problem has no objective; give one, or call check_feasibility")
@@ -179,15 +188,22 @@ class RobustProblem:
             if warm_start is not None:
                 warm, weights = self._warm(model, warm_start, start)
                 starts.insert(0, warm)
+            saver = Saver(checkpoint, "RobustProblem", model.outline)
+            if saver.state:
+                for saved in reversed(saver.state["points"]):
+                    pairs = zip(model.blocks, saved, strict=True)
+                    starts.insert(0, [block.project(z.to(block.start)) for block, z in pairs])
+                weights = saver.state["weights"].to(start[0])
             settings = {"sense": "maximize" if maximised else "minimize", "tol": tolerance.tol}
             dashboard = self._dashboard(log_dir, model, settings | {"pairing": pairing})
             if pairing is None:
                 search = OptimumSearch(model, prober, starts, weights, tolerance)
             else:
                 search = Bisection(model, prober, starts, tolerance, pairing)
-            result = search.result(
-                _loop.run(search, limits, dashboard, progress), limits.interrupted
-            )
+            search.earlier = saver.state["rounds"] if saver.state else 0
+            dashboard.resume(search.earlier)
+            ending = _loop.run(search, limits, dashboard, progress, Saving(saver, search.state))
+            result = search.result(ending, limits.interrupted)
         self._maximised = maximised
         return result
 
@@ -267,7 +283,7 @@ class RobustProblem:
     def _dashboard(
         self, log_dir: "LogTarget | None", model: Model, settings: dict[str, object]
     ) -> Dashboard:
-        settings["x"] = f"shape {tuple(self._decision.shape)} in {self._decision.geometry!r}"
+        settings["x"] = self._decision.outline()
         for term in model.terms[:50]:
             settings[term.name] = f"{term.shape.numel()} rows, {term.uncertain or 'certain'}"
         return Dashboard(log_dir, "robust", CHARTS, lambda: settings)

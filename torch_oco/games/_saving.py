@@ -1,0 +1,61 @@
+"""The checkpoint file of a long run."""
+
+import os
+import time
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torch_oco._atomic import replacing, require_writable
+from torch_oco.players import _checkpoint
+
+CheckpointPath = str | os.PathLike[str] | None
+
+# Seconds between saves.
+_PERIOD = 10.0
+
+
+class Saver:
+    """Reads `path` if it is there, and rewrites it as the run goes. With no path it does nothing.
+
+    A solver saves points and never bounds, so a file from another problem cannot make an interval
+    false.
+
+    Args:
+        path: The file.
+        kind: The function or class that is running.
+        outline: What a saved run must have had in common with this one.
+
+    Attributes:
+        state: What the file held, or None.
+    """
+
+    def __init__(self, path: CheckpointPath, kind: str, outline: Callable[[], str] = str) -> None:
+        self._path = None if path is None else Path(path).expanduser().absolute()
+        self._saved_at = time.monotonic()
+        self.state: Any = None
+        if self._path is None:
+            return
+        self._header = _checkpoint.header(kind) | {"outline": outline()}
+        require_writable(self._path)
+        if self._path.exists():
+            try:
+                saved = torch.load(self._path, map_location="cpu", weights_only=True)
+            except Exception:
+                raise ValueError(f"{path} is not a checkpoint; choose another file") from None
+            if (theirs := _checkpoint.read_header(saved, kind).get("outline")) != outline():
+                raise ValueError(
+                    f"{path} was saved for {theirs}, but this is {outline()}; choose another file"
+                )
+            self.state = saved["state"]
+
+    def due(self) -> bool:
+        return self._path is not None and time.monotonic() - self._saved_at >= _PERIOD
+
+    def save(self, state: Callable[[], Mapping[str, Any]]) -> None:
+        if self._path is not None:
+            with replacing(self._path) as file:
+                torch.save({"torch_oco": self._header, "state": state()}, file)
+            self._saved_at = time.monotonic()
