@@ -96,6 +96,8 @@ def test_labels_are_found(text, rows, columns):
         ("oops,2\n3,1", "row 1, column 1: 'oops'"),
         ("5,2\noops,1\n4,4", "row 2, column 1: 'oops'"),
         ("5,2\n3,", "row 2, column 2: the empty cell"),
+        (",2.5\n3,7", "row 1, column 1: the empty cell"),
+        (",a,b\nc,5,2\nd,3,1\nTotal,8,3", "row 4, column 1: 'Total' looks like a total"),
         ("5,inf\n3,1", "row 1, column 2: 'inf'"),
         ("5,1e999\n3,1", "row 1, column 2: '1e999'"),
         ("1,234;5\n7;2", "--decimal"),

@@ -53,6 +53,11 @@ def test_layouts(text):
     np.testing.assert_array_equal(read(text).values, VALUES)
 
 
+def test_a_column_of_remarks_is_left_out_aloud():
+    with pytest.warns(oco.FileWarning, match="note"):
+        assert read(FRAME.assign(note=["ok", "", "", "late"]).to_csv()).names == ["a", "b"]
+
+
 def test_a_workbook():
     FRAME.to_excel("prices.xlsx")
     np.testing.assert_array_equal(oco.read_series("prices.xlsx").values, VALUES)

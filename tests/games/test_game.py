@@ -154,6 +154,8 @@ def test_misuse_is_refused():
         oco.SaddlePointGame(lambda: x @ y, DESCENT([x], weights=1), DESCENT([y], weights=0))
     with pytest.raises(TypeError, match="no gradient"):
         oco.SaddlePointGame(lambda: (x @ y).item(), first, second).step()
+    with pytest.raises(ValueError, match="gave max_player no gradient"):
+        oco.SaddlePointGame(lambda: x @ y.detach(), first, second).step()
     first.step()
     with pytest.raises(RuntimeError, match="played 1 rounds and the run 0"):
         oco.SaddlePointGame(lambda: x @ y, first, second).step()

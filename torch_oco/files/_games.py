@@ -25,6 +25,7 @@ from torch_oco.files._source import (
 LABELS = ("none", "rows", "columns", "both")
 
 _CORNER = re.compile(r"|.*\\.*|rows?( ?/.*)?|strateg(y|ies)|name|label|index|id|unnamed: 0", re.I)
+_TOTAL = re.compile(r"(grand )?totals?|sum|mean|average|all", re.I)
 _ASK = "pass --labels with one of " + ", ".join(LABELS)
 
 
@@ -80,6 +81,12 @@ def _from_grid(grid: Grid, labels: str | None) -> GameTable:
     grid.require_width(grid.rows[cornerless:], width if cornerless else len(grid.rows[0].cells))
     payoffs = grid.numbers(body, range(named_rows, width), gaps=False)
     rows = [row.cells[0] for row in body] if named_rows else None
+    for row, column in [(body[-1], 0)] * named_rows + [
+        (grid.rows[0], width - 1 - cornerless)
+    ] * header:
+        if labels is None and _TOTAL.fullmatch(row.cells[column]):
+            problem = f"looks like a total and not a strategy; remove it, or {_ASK}"
+            raise grid.error(f"{quoted(row.cells[column])} {problem}", row, column)
     return _named(payoffs, rows, grid.rows[0].cells[-payoffs.shape[1] :] if header else None)
 
 
@@ -98,6 +105,10 @@ def _find_labels(grid: Grid) -> tuple[bool, bool]:
         return True, True
     if _CORNER.fullmatch(corner):
         if not (corner or named_rows or _look_like_labels(heads, sides)):
+            if not all(cell.isdigit() for cell in (*heads, *sides)):
+                raise grid.error(
+                    f"the empty cell may be a corner or a missing payoff; {_ASK}", top, 0
+                )
             message = "the first cell is empty, so the first row and column were read as labels"
             warnings.warn(f"{grid.path}: {message}; to be sure, {_ASK}", FileWarning, stacklevel=2)
         return True, True

@@ -75,6 +75,11 @@ def read_series(path: PathLike, *, file_format: FileFormat | None = None) -> Ser
         clock = 0
     skipped = {clock, 0} if _INDEX.fullmatch(header[0]) else {clock}
     columns = [i for i in range(len(header)) if i not in skipped]
+    notes = [i for i in columns if _holds_words([row.cells[i] for row in body])]
+    if notes and len(notes) < len(columns):
+        message = f"{path}: left out the columns of text {[header[i] for i in notes]}"
+        warnings.warn(message, FileWarning, stacklevel=2)
+        columns = [i for i in columns if i not in notes]
     if not columns:
         raise grid.error("has no column of numbers; pass --delimiter if its columns were misjudged")
     names = [header[i] or str(i + 1) for i in columns]
@@ -113,6 +118,11 @@ def _split_header(grid: Grid) -> tuple[list[str], list[Row]]:
         problem = "is not a number, though the row holds numbers; mend it, or add a header"
         raise grid.error(f"{quoted(top[column])} {problem}", grid.rows[0], column)
     return top if headed or counting else [str(i + 1) for i in range(len(top))], body
+
+
+def _holds_words(cells: Sequence[str]) -> bool:
+    """Whether a column is remarks. One with any digit may be numbers that are badly written."""
+    return not any(re.search(r"\d", cell) for cell in cells) and any(map(_numbers.is_text, cells))
 
 
 def _holds_dates(cells: Sequence[str]) -> bool:

@@ -18,7 +18,9 @@ from torch_oco.games._window import Window, unflatten
 CHECK_EVERY = 10
 _THINNING = 200
 _SPARSEST = 4
-_GROWTH = 1.05
+# The step grows by the first factor each round. A refused step is cut by the second, then halved.
+_GROWTH = 1.03
+_BACKOFF = 0.8
 _HALVINGS = 200
 # Restart when the score has fallen to this share of the last restart's, when the epoch is this
 # share of all rounds, or when an extrapolation scores below this share of the other candidates.
@@ -111,14 +113,14 @@ class Engine:
 
     def advance(self) -> bool:
         """Play one round. Returns whether it ended with a check."""
-        for _ in range(_HALVINGS):
+        for attempt in range(_HALVINGS):
             trial = self._try()
             allowed = _WILD * self.step * self._epoch.score if self.rough else 0.0
             sound = trial is not None and trial.error <= allowed
             if trial and sound and (sample := self._problem.evaluate(trial.following)):
                 self._accept(trial, sample)
                 break
-            self._shrink(None if sound else trial)
+            self._shrink(None if sound else trial, gently=attempt == 0 and not self.rough)
         else:
             self.stuck = "the function or its gradient is not finite next to the point reached"
         self.rounds += 1
@@ -207,8 +209,8 @@ class Engine:
             self.step *= self._growth if trial.error else 1.0
         self.point, self.sample = trial.following, sample
 
-    def _shrink(self, erring: _Round | None) -> None:
-        """Halve the step, unless it is collapsing at a kink, where that cannot help."""
+    def _shrink(self, erring: _Round | None, gently: bool) -> None:
+        """Cut the step, unless it is collapsing at a kink, where that cannot help."""
         if erring and not self.rough:
             self._highest, self._cleared = (
                 max(self._highest, self.step),
@@ -219,7 +221,7 @@ class Engine:
                 if self.step < _COLLAPSED * self._highest or self._crosses_kink(erring):
                     self.rough = self._epoch.erred = True
                     self.step = min(self._highest, self.step / _SUSPECT)
-        self.step /= 2
+        self.step *= _BACKOFF if gently and self._growth == _GROWTH else 0.5
         self._growth = _GROWTH
 
     def _crosses_kink(self, trial: _Round) -> bool:

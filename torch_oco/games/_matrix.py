@@ -166,15 +166,15 @@ class _MatrixSearch:
         rows, columns = self._players
         self.rounds += 1
         weight = float(self.rounds) ** 2
-        rows.observe(self._table.unit @ columns.strategy, weight)
-        columns.observe((rows.strategy @ self._table.unit).neg_(), weight)
+        rows.observe(self._table.times(columns.strategy), weight)
+        columns.observe(self._table.combined(rows.strategy).neg_(), weight)
 
     def _check(self) -> None:
         """Estimate the gap in float32; certify if that looks enough, and finish if that pays."""
         table = self._table
         row, column = (torch.stack([p.average().float(), p.strategy]) for p in self._players)
-        earned = torch.stack([strategy @ table.unit for strategy in row])
-        paid = torch.stack([table.unit @ strategy for strategy in column])
+        earned = torch.stack([table.combined(strategy) for strategy in row])
+        paid = torch.stack([table.times(strategy) for strategy in column])
         floor, ceiling = earned.amin(1).max(0), paid.amax(1).min(0)
         self._estimate = float(ceiling.values - floor.values) * table.half_range
         if self._estimate <= self._target:
@@ -185,7 +185,7 @@ class _MatrixSearch:
         columns = _in_play(column[1], -earned[floor.indices])
         fewer, more = sorted((int(rows.sum()), int(columns.sum())))
         cost = _FINISH_OVERHEAD + _FINISH_PER_CUBE * fewer**2 * more
-        spent = self.rounds * (_ROUND_OVERHEAD + table.unit.numel())
+        spent = self.rounds * (_ROUND_OVERHEAD + table.cost)
         if spent >= max(cost, self._next_finish) and fewer * more <= _LARGEST_FINISH:
             self._next_finish = 2 * spent
             self._finishing = self._finish(rows, columns)

@@ -126,6 +126,11 @@ class Seat:
     def require_curvature(self, value: Tensor, function: str, seed: int) -> None:
         assert self.player is not None
         members = [(p, g["mirror_map"]) for p, _, g in self.player._members() if p.requires_grad]
+        if all(parameter.grad is None for parameter, _ in members):
+            raise ValueError(
+                f"{function} gave {self.name} no gradient, so no interval would hold; set "
+                "requires_grad on its parameters and look for .detach(), or pass certify=False"
+            )
         with torch.enable_grad():
             require_curvature(value, members, (function, self.name), self.ascends, seed)
 

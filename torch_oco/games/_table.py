@@ -11,6 +11,7 @@ from torch_oco._checks import ArrayLike, real_tensor, require_finite
 from torch_oco._precision import rounding
 
 _CHUNK = 1 << 17
+_NUMPY_FROM = 2_000_000
 
 
 class Table:
@@ -34,6 +35,24 @@ class Table:
         self.unit = torch.empty(self.shape, dtype=torch.float32, device=self.device)
         for rows, chunk in self._scaled_chunks():
             self.unit[rows] = chunk
+        # On some processors torch's matrix-vector product is three times slower than NumPy's. On a
+        # smaller table the two libraries' idle threads cost each other more than that gains.
+        large = self.unit.is_cpu and self.unit.numel() >= _NUMPY_FROM
+        self._array = self.unit.numpy() if large else None
+        #: What the two products of a round cost, counted in entries at torch's speed.
+        self.cost = self.unit.numel() / (3 if large else 1)
+
+    def times(self, column: Tensor) -> Tensor:
+        """`unit` @ `column`."""
+        if self._array is None:
+            return self.unit @ column
+        return torch.from_numpy(self._array @ column.numpy())
+
+    def combined(self, row: Tensor) -> Tensor:
+        """`row` @ `unit`."""
+        if self._array is None:
+            return row @ self.unit
+        return torch.from_numpy(row.numpy() @ self._array)
 
     def outline(self) -> str:
         """Enough to tell this table from another."""
