@@ -1,6 +1,7 @@
 """What has been proved about a robust problem, whichever search supplied the evidence."""
 
 import math
+from collections import deque
 from typing import NamedTuple
 
 import torch
@@ -13,6 +14,8 @@ from torch_oco.robust._probes import Prober
 
 # Where no exactly feasible point can be had, a row may miss by this share of tol times its size.
 _NEARLY = 1e-2
+_RECENT = 30
+_MOST_BLENDED_ROWS = 2000
 
 
 class Decision(NamedTuple):
@@ -64,6 +67,7 @@ class Bounds:
         self.anchor: Decision | None = None
         self.safest: Decision | None = None
         self.least_violation = math.inf
+        self._recent: deque[Decision] = deque(maxlen=_RECENT)
         self.latest: Decision | None = None
         self.depth, self.depth_floor = math.inf, -math.inf
         self.lenient = model.has_equalities
@@ -85,9 +89,43 @@ class Bounds:
         for term, place in model.uncertain:
             if exact := term.worst(point[0]):
                 ceilings[place] = ceilings[place].minimum(exact[1] + margins[place])
-        decision = Decision(point, ceilings)
+        # Copies, since a view would keep the whole record alive.
+        decision = Decision([part.clone() for part in point], ceilings)
         self._offer(decision)
+        self._recent.append(decision)
         return decision
+
+    def blend(self) -> None:
+        """Mix recent decisions so that one's slack pays for another's violation.
+
+        Iterates circle the optimum, so they break different rows. Any convex weights give valid
+        ceilings, and a small linear program finds the best.
+        """
+        from scipy.optimize import linprog
+
+        if self.anchor is None or not self.depth < 0 or not math.isfinite(self.upper - self.lower):
+            return
+        pool = [*self._recent, self.anchor]
+        ceilings = torch.stack([decision.ceilings for decision in pool], 1)
+        rows, gap = ceilings[1:][(ceilings[1:] > 0).any(1)], self.upper - self.lower
+        if not 0 < len(rows) <= _MOST_BLENDED_ROWS or not gap > 0 or not ceilings.isfinite().all():
+            return
+        rows = rows / rows.abs().median(1, keepdim=True).values.maximum(
+            1e-9 * rows.abs().amax(1, keepdim=True)
+        )
+        answer = linprog(
+            ((ceilings[0] - self.lower) / gap).cpu().numpy(),
+            A_ub=rows.cpu().numpy(),
+            b_ub=[0.0] * len(rows),
+            A_eq=[[1.0] * len(pool)],
+            b_eq=[1.0],
+        )
+        if answer.x is not None:
+            weights = ceilings.new_tensor(answer.x).clamp(min=0)
+            weights /= weights.sum()
+            x = torch.tensordot(weights, torch.stack([decision.point[0] for decision in pool]), 1)
+            margins = rounding(len(pool)) * (ceilings.abs() @ weights + self._prober.sizes)
+            self._offer(Decision([x, *pool[-2].point[1:]], ceilings @ weights + margins))
 
     def bound_below(self, evidence: Evidence, regret: float = math.inf) -> float:
         """Any weights ≥ 0 and any scenarios give optimum·w₀ ≥ min_x Σ w·row. Returns that floor.

@@ -26,6 +26,9 @@ _DEEP_ENOUGH = 0.3
 _FLAT = 1e-10
 # With equalities, the search for a proof of infeasibility gets one check in this many.
 _RARELY = 4
+# Blending decisions pays after this many checks, once the gap is within this factor of its target.
+_LONG_RUN = 20
+_NEAR_THE_END = 300
 # Around a value of 0, the objective's scale is at least this share of its change across the set.
 _SET_SHARE = 1e-3
 
@@ -73,6 +76,9 @@ class OptimumSearch:
             return None
         self._checks += 1
         self._prober.near(self._game.engine.point, self._game.values())
+        gap, target = self.standing()
+        if self._checks >= _LONG_RUN and gap < _NEAR_THE_END * target:
+            self._bounds.blend()
         if self._needs_help():
             point = self._game.engine.point[: len(self._model.blocks)]
             self._helper = self._helper or Lagrangian(
