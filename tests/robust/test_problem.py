@@ -134,6 +134,21 @@ def test_an_unbounded_set_gives_advice_and_no_made_up_bound(x_map):
     )
 
 
+def test_an_unbounded_scenario_gives_the_best_point_and_no_upper_bound():
+    loss = oco.Uncertain(lambda x, u: (x - 1) @ (x - 1) + u @ x - u @ u, oco.Euclidean(), (2,))
+    result = oco.RobustProblem([0, 0], BOX, loss).minimize()
+    assert (result.status, result.upper) == ("uncertified", math.inf)
+    assert [*result.x.tolist(), result.value] == pytest.approx([0.8, 0.8, 0.4], abs=1e-4)
+
+
+def test_a_generous_box_does_not_loosen_the_tolerance():
+    row = oco.Uncertain(lambda x, u: (1 + u) @ x - 1, oco.Box(-0.25, 0.25), (2,))
+    result = minimum(lambda x: (x - 1) @ (x - 1), [row], x_map=oco.Box(-1e6, 1e6), max_rounds=500)
+    assert result.lower <= 0.72 <= result.upper
+    assert result.status == "limit" or result.gap < 1e-6
+    assert result.value == pytest.approx(0.72)
+
+
 @pytest.mark.parametrize("scale", [1e-12, 1e12])
 def test_the_units_of_each_row_do_not_matter(scale):
     rows = [

@@ -29,8 +29,8 @@ _RARELY = 4
 # Blending decisions pays after this many checks, once the gap is within this factor of its target.
 _LONG_RUN = 20
 _NEAR_THE_END = 300
-# Around a value of 0, the objective's scale is at least this share of its change across the set.
-_SET_SHARE = 1e-3
+# Around a value of 0, the objective's scale is at least this share of its scale at the start.
+_START_SHARE = 1e-3
 
 
 class OptimumSearch:
@@ -50,6 +50,7 @@ class OptimumSearch:
     ) -> None:
         self._model, self._prober, self._tolerance = model, prober, tolerance
         self._bounds = Bounds(model, prober, tolerance.tol)
+        self._first_scale = self._scale()
         for start in starts[1:]:
             if evidence := model.evidence(start, model.steepness * 0):
                 self._bounds.bound_above(evidence)
@@ -123,6 +124,11 @@ class OptimumSearch:
         elif ending.status != Status.OPTIMAL and not model.bounded:
             ending = unbounded(model, ending.message)
             proof = self._game.unproven()
+            if not all(block.bounded for block in model.blocks[1:]):
+                # A point with a finite ceiling was then a fluke, and not the best one.
+                best = self._game.engine.best
+                decision, bounds.incumbent, bounds.upper = bounds.bound_above(best), None, math.inf
+                bounds.estimate = float(model.mean_values(best)[0])
         assert decision is not None
         if not hurry:
             self._prober.around(decision.point)
@@ -154,12 +160,14 @@ class OptimumSearch:
         value = min(max(value, lower), upper)
         return (value, lower, upper) if sign > 0 else (-value, -upper, -lower)
 
+    def _scale(self) -> float:
+        """How much the objective changes near the point, whatever the size of its set."""
+        return float(self._prober.sizes[0]) / math.sqrt(self._model.decision.shape.numel())
+
     def _target(self, lower: float, upper: float) -> float:
-        model = self._model
-        across = float(model.steepness[0]) * math.sqrt(model.decision.width)
-        scale = float(self._prober.sizes[0]) / math.sqrt(model.decision.shape.numel())
+        scale = self._scale()
         if lower <= 0 <= upper:
-            scale = max(scale, _SET_SHARE * across)
+            scale = max(scale, _START_SHARE * self._first_scale)
         return self._tolerance.target(lower, upper, scale)
 
     def _needs_help(self) -> bool:
