@@ -139,7 +139,7 @@ def test_bisection(name):
 
 def test_bisection_with_a_nominal_oracle():
     linear, pairing, calls = linear_problem(0.4)
-    result, exact = linear.minimize(0, atol=0.03, pairing=pairing), linear.minimize()
+    result, exact = linear.minimize(0, atol=0.005, pairing=pairing), linear.minimize()
     assert result.status == "optimal"
     assert result.lower <= exact.value <= result.upper
     assert len(set(calls)) > 1

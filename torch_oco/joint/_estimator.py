@@ -60,8 +60,13 @@ class Estimator:
         """A bound on the present estimate's error, for one more gradient of g."""
         if self.seat is None or self.modulus is None:
             return math.inf
-        self._differentiate()
-        return float(self._observed()["error"])
+        kept = [tensor.grad for tensor in self.tensors]
+        try:
+            self._differentiate()
+            return float(self._observed()["error"])
+        finally:
+            for tensor, gradient in zip(self.tensors, kept, strict=True):
+                tensor.grad = gradient
 
     def _differentiate(self) -> Tensor:
         assert self._loss is not None

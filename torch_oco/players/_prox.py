@@ -62,9 +62,16 @@ class OnlineMirrorProx(Player):
             turn.undo()
             raise
         finally:
-            self._left = [mark for p, _ in self._states() if (mark := _mark(p.grad))]
+            self._note_gradients()
         self._commit(turn)
         return loss
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._note_gradients()
+
+    def _note_gradients(self) -> None:
+        self._left = [mark for p, _ in self._states() if (mark := _mark(p.grad))]
 
     def _evaluate(self, closure: Callable[[], Any]) -> Any:
         self.zero_grad()
