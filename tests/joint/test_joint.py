@@ -168,6 +168,22 @@ def test_a_network_may_be_the_estimate():
     assert result.x.item() == pytest.approx(0.4, abs=0.05)
 
 
+@pytest.mark.parametrize("moved_to", [-5.0, 5.0])
+def test_an_estimate_changed_after_its_round_does_not_keep_its_old_bound(moved_to):
+    def new():
+        x, u = torch.zeros(1, requires_grad=True), torch.zeros(1)
+        player = DESCENT([x], mirror_map=BOX)
+        return oco.JointEstimation(lambda: x @ x + u[0], None, player, estimate=u, lipschitz=1), u
+
+    (joint, u), (resumed, _) = new(), new()
+    joint.step(torch.zeros(1), error=0.01)
+    u.fill_(moved_to)
+    resumed.load_state_dict(joint.state_dict())
+    for result in (joint.result(), resumed.result()):
+        assert result.lower <= 0 <= result.upper
+        assert result.estimate_error == pytest.approx(5.01)
+
+
 def test_restarts_follow_a_drift():
     errors = []
     for options in ({"drifting": True}, {"restart_every": 50}):

@@ -15,7 +15,7 @@ from torch_oco.games._result import Status
 from torch_oco.games._saving import CheckpointPath
 from torch_oco.games._seat import Seat, differentiate
 from torch_oco.joint._certificate import Certificate, Certifier, Sums
-from torch_oco.joint._estimator import Estimator
+from torch_oco.joint._estimator import Estimator, joined
 from torch_oco.joint._result import JointResult
 from torch_oco.monitor._dashboard import (
     Dashboard,
@@ -130,6 +130,7 @@ class JointEstimation:
         self._certifier = Certifier(objective, self._seat, constants[0], constants[1], drifting)
         self._error_bound, self._certify = error_bound, certify
         self._rounds = self._restarted_at = 0
+        self._fed = self._outside_estimate()
         self._sums, self._latest = Sums(), {"value": math.nan, "error": math.inf}
         charts = {**interval_charts("joint"), **regret_chart("x_player")}
         charts["Lemma 2: regret and penalties"] = lines(*(f"joint/{term}" for term in _TERMS))
@@ -207,7 +208,7 @@ class JointEstimation:
             "torch_oco": _checkpoint.header(self),
             "rounds": [self._rounds, self._restarted_at],
             "sums": dataclasses.asdict(self._sums),
-            "latest": dict(self._latest),
+            "latest": self._latest | {"error": self._fed_error()},
             "observed": dict(self._estimator.last),
             "estimate": [tensor.detach().clone() for tensor in self._estimator.tensors],
             "players": [seat.state_dict() for seat in self._seats()],
@@ -230,6 +231,7 @@ class JointEstimation:
         self._rounds, self._restarted_at = state_dict["rounds"]
         self._sums, self._latest = Sums(**state_dict["sums"]), dict(state_dict["latest"])
         self._estimator.last = dict(state_dict["observed"])
+        self._fed = self._outside_estimate()
         self._dashboard.resume(self.rounds)
 
     def _play(
@@ -275,6 +277,7 @@ class JointEstimation:
             sums.error + weight * bound,
         )
         self._rounds, self._latest = self._rounds + 1, {"value": loss, "error": bound}
+        self._fed = self._outside_estimate()
         return value
 
     def _differentiate(self, probe: bool = False) -> Tensor:
@@ -282,6 +285,16 @@ class JointEstimation:
         if probe:
             self._seat.require_curvature(value, "objective", self.rounds)
         return value.detach()
+
+    def _outside_estimate(self) -> Tensor | None:
+        tensors = self._estimator.tensors
+        return joined(tensors) if tensors and self.u_player is None else None
+
+    def _fed_error(self) -> float:
+        """The latest round's bound, plus how far an outside estimate has been moved since."""
+        now = self._outside_estimate()
+        moved = 0.0 if now is None or self._fed is None else float((now - self._fed).norm())
+        return self._latest["error"] + moved
 
     def _declared_error(self, t: int) -> float:
         return math.inf if self._error_bound is None else _error(self._error_bound(t))
@@ -310,7 +323,7 @@ class JointEstimation:
         if self._obstacle():
             return Certificate(self._latest["value"])
         self._seat.require_in_step(self.rounds - self._restarted_at)
-        error = self._latest["error"]
+        error = self._fed_error()
         if self.u_player is not None:
             error = min(self._estimator.error(), self._declared_error(self.rounds + 1))
         refinement = min(self.rounds // _REFINEMENT_SHARE, _MOST_REFINEMENT) if refine else 0
