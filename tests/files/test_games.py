@@ -108,7 +108,8 @@ def test_labels_are_found(text, rows, columns):
         (workbook(a=SHEET, b=SHEET), "--sheet"),
         (workbook(a=SHEET)[:300], "not a readable workbook"),
     ],
-    ids=lambda value: repr(value)[:20],
+    # Archives hold the time at which they were made, and every worker must see the same names.
+    ids=lambda value: "bytes" if isinstance(value, bytes) else repr(value)[:20],
 )
 def test_nothing_is_silently_misread(content, cause):
     with pytest.raises(oco.FileError, match=f"game.csv.*{cause}"):
