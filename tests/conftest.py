@@ -24,3 +24,10 @@ def _in_scratch_folder(tmp_path, monkeypatch):
     import torch
 
     torch.manual_seed(0)
+
+
+@pytest.fixture(params=["numpy", "torch"])
+def each_backend(request, monkeypatch):
+    """Run once as on the CPU, and once through the code that other devices take."""
+    if request.param == "torch":
+        monkeypatch.setattr("torch_oco._arrays._NUMPY_DEVICES", set())

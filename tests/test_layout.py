@@ -27,7 +27,7 @@ def test_every_folder_has_its_place():
 
 @pytest.mark.parametrize("folder", ORDER)
 def test_imports_run_one_way(folder):
-    for path in (PACKAGE / folder).glob("*.py"):
+    for path in (PACKAGE / folder).rglob("*.py"):
         for name in imports(path):
             top, *rest = name.split(".")
             assert top, f"{path.name} has a relative import"

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import warnings
 from typing import Any
 
 import numpy as np
@@ -29,9 +30,14 @@ def real_tensor(value: ArrayLike, name: str) -> Tensor:
         raise ValueError(
             f"{name} must be real numbers in a rectangular array, tensor or list ({error})"
         ) from None
-    if not array.flags.writeable or any(stride < 0 for stride in array.strides):
+    if any(stride < 0 or stride % array.itemsize for stride in array.strides):
         array = array.copy()
-    return torch.from_numpy(array)
+    if array.flags.writeable:
+        return torch.from_numpy(array)
+    with warnings.catch_warnings():
+        # A mapped file or a data frame's values may be read-only, and inputs are only ever read.
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+        return torch.from_numpy(array)
 
 
 def finite_tensor(value: ArrayLike, name: str) -> Tensor:

@@ -5,18 +5,21 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, NamedTuple, Protocol
 
 from torch_oco._checks import count, number
 from torch_oco.games._result import Status
 from torch_oco.games._saving import CheckpointPath, Saver
+from torch_oco.games._team import Team
 from torch_oco.monitor._dashboard import Dashboard, Snapshot
 from torch_oco.monitor._progress import Progress
 from torch_oco.players._checkpoint import header
 
 # Without an `atol`, a value of 0 is settled to this share of tol times the problem's scale.
 _ZERO_SHARE = 1e-3
+# The ranks of a team compare their clocks once in this many rounds.
+_POLL_EVERY = 10
 
 
 class Ending(NamedTuple):
@@ -74,17 +77,32 @@ class Limits:
             self.rounds = count(max_rounds, "the number of rounds", zero=True)
         if time_limit is not None and time_limit != math.inf:
             self.seconds = number(time_limit, "time_limit", zero=True)
-        self.interrupted = False
+        #: Whether Ctrl-C was pressed here, and whether that is what stopped the run.
+        self.interrupted = self.hurried = False
+        #: The processes that must all stop at the same round.
+        self.team: Team | None = None
         self._started = time.monotonic()
+        self._asked = 0
 
     def reached(self, rounds: int) -> str | None:
-        if self.interrupted:
+        interrupted, late = self.interrupted, time.monotonic() - self._started >= self.seconds
+        if self.team:
+            self._asked += 1
+            votes = (
+                self.team.polled(interrupted, late) if self._asked % _POLL_EVERY == 1 else [[]] * 2
+            )
+            interrupted, late = (any(vote) for vote in votes)
+        if interrupted:
+            self.hurried = True
             return "interrupted"
         if rounds >= self.rounds:
             return f"stopped after {rounds:,} rounds; allow more, or a larger tol"
-        if time.monotonic() - self._started >= self.seconds:
+        if late:
             return f"stopped at the time limit of {self.seconds:g} s; allow more, or a larger tol"
         return None
+
+    def together(self) -> AbstractContextManager[None]:
+        return self.team.together() if self.team else nullcontext()
 
     def seconds_left(self) -> float:
         return max(self.seconds - (time.monotonic() - self._started), 0.0)
@@ -125,7 +143,7 @@ def run(
                         spent = limits.spent(search.rounds - first)
                         bar.show(search.rounds, spent, *search.standing())
             except KeyboardInterrupt:
-                limits.interrupted, reason = True, "interrupted"
+                limits.hurried, reason = True, "interrupted"
             ending = ending or search.conclude() or Ending(Status.LIMIT, reason or "")
             if saving:
                 saving.saver.save(saving.state)

@@ -83,3 +83,44 @@ class MatrixGameResult(Result):
         """The column player's probabilities, which pay at most `upper` to any row."""
         column: Tensor = self.x
         return column
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class MatrixGameBatch(MatrixGameResult):
+    """The results of a batch of games. Every number and strategy has the batch's dimensions first.
+
+    `status` is `optimal` only if all games are solved. `batch[i]` is the result of game i.
+
+    Attributes:
+        solved: For each game, whether its interval is as narrow as was asked.
+    """
+
+    value: Any
+    lower: Any
+    upper: Any
+    gap: Any = field(init=False)
+    solved: Tensor
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "gap", self.upper - self.lower)
+
+    def __len__(self) -> int:
+        return len(self.solved)
+
+    def __getitem__(self, index: Any) -> MatrixGameResult:
+        solved = self.solved[index]
+        ends = {name: getattr(self, name)[index] for name in ("value", "lower", "upper")}
+        shared: dict[str, Any] = {"x": self.x[index], "y": self.y[index], "rounds": self.rounds}
+        shared["status"] = Status.OPTIMAL if solved.all() else self.status
+        shared["message"] = "" if solved.all() else self.message
+        if solved.ndim:
+            return MatrixGameBatch(**ends, solved=solved, **shared)
+        return MatrixGameResult(**shared | {name: float(end) for name, end in ends.items()})
+
+    def __repr__(self) -> str:
+        shown = [f"status={self.status}", f"solved={int(self.solved.sum())}/{self.solved.numel()}"]
+        if self.solved.numel():
+            shown.append(f"widest gap={float(self.gap.max()):.2g}")
+        if self.message:
+            shown.append(f"message={self.message!r}")
+        return f"{type(self).__name__}({', '.join(shown)})"

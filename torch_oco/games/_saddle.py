@@ -98,7 +98,7 @@ def solve_saddle(
         search = _SaddleSearch(Function(phi, "phi"), blocks, tolerance, earlier)
         dashboard.resume(earlier)
         ending = _loop.run(search, limits, dashboard, progress, Saving(saver, search.state))
-        return search.result(ending, probe=not limits.interrupted)
+        return search.result(ending, probe=not limits.hurried)
 
 
 class _SaddleSearch:

@@ -3,12 +3,14 @@
 import os
 import time
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from torch_oco._atomic import replacing, require_writable
+from torch_oco.games._team import Team
 from torch_oco.players import _checkpoint
 
 CheckpointPath = str | os.PathLike[str] | None
@@ -27,29 +29,43 @@ class Saver:
         path: The file.
         kind: The function or class that is running.
         outline: What a saved run must have had in common with this one.
+        team: The processes that share the run. The first alone touches the file.
 
     Attributes:
         state: What the file held, or None.
     """
 
-    def __init__(self, path: CheckpointPath, kind: str, outline: Callable[[], str] = str) -> None:
-        self._path = None if path is None else Path(path).expanduser().absolute()
+    def __init__(
+        self,
+        path: CheckpointPath,
+        kind: str,
+        outline: Callable[[], str] = str,
+        team: Team | None = None,
+    ) -> None:
+        follows = team is not None and team.rank > 0
+        self._path = None if path is None or follows else Path(path).expanduser().absolute()
         self._saved_at = time.monotonic()
         self.state: Any = None
-        if self._path is None:
-            return
-        self._header = _checkpoint.header(kind) | {"outline": outline()}
-        require_writable(self._path)
-        if self._path.exists():
-            try:
-                saved = torch.load(self._path, map_location="cpu", weights_only=True)
-            except Exception:
-                raise ValueError(f"{path} is not a checkpoint; choose another file") from None
-            if (theirs := _checkpoint.read_header(saved, kind).get("outline")) != outline():
-                raise ValueError(
-                    f"{path} was saved for {theirs}, but this is {outline()}; choose another file"
-                )
-            self.state = saved["state"]
+        with team.together() if team else nullcontext():
+            if self._path is not None:
+                self._header = _checkpoint.header(kind) | {"outline": outline()}
+                require_writable(self._path)
+                if self._path.exists():
+                    self.state = self._read(self._path, str(path), kind)
+        if team:
+            self.state = team.told(self.state)
+
+    def _read(self, path: Path, name: str, kind: str) -> Any:
+        try:
+            saved = torch.load(path, map_location="cpu", weights_only=True)
+        except Exception:
+            raise ValueError(f"{name} is not a checkpoint; choose another file") from None
+        theirs, ours = _checkpoint.read_header(saved, kind).get("outline"), self._header["outline"]
+        if theirs != ours:
+            raise ValueError(
+                f"{name} was saved for {theirs}, but this is {ours}; choose another file"
+            )
+        return saved["state"]
 
     def due(self) -> bool:
         return self._path is not None and time.monotonic() - self._saved_at >= _PERIOD

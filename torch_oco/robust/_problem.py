@@ -140,7 +140,7 @@ class RobustProblem:
             model, prober, start = self._prepared(None, pairing)
             dashboard = self._dashboard(log_dir, model, {"eps": eps, "pairing": pairing})
             search = FeasibilitySearch(model, prober, start, eps, pairing)
-            return search.result(_loop.run(search, limits, dashboard, progress), limits.interrupted)
+            return search.result(_loop.run(search, limits, dashboard, progress), limits.hurried)
 
     def worst_case(
         self,
@@ -203,7 +203,7 @@ class RobustProblem:
             search.earlier = saver.state["rounds"] if saver.state else 0
             dashboard.resume(search.earlier)
             ending = _loop.run(search, limits, dashboard, progress, Saving(saver, search.state))
-            result = search.result(ending, limits.interrupted)
+            result = search.result(ending, limits.hurried)
         self._maximised = maximised
         return result
 
