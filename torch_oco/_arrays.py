@@ -93,3 +93,19 @@ def sparse_pair(rows: Any, device: torch.device) -> tuple[Array, Array]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
         return moved(rows), moved(rows.T.tocsr())
+
+
+def times(matrix: Tensor, vector: Tensor) -> Tensor:
+    """`matrix` @ `vector` as a product of matrices, for which torch uses every core."""
+    return (vector[None] @ matrix.T)[0]
+
+
+def add_gram(system: Tensor, rows: Tensor) -> None:
+    """Add rows'·rows to the lower triangle of `system`. Both may have a batch dimension."""
+    size = rows.shape[-1]
+    # Strips skip most of the upper triangle, which a Cholesky factorisation never reads.
+    height = max(96, -(-size // 6))
+    add = Tensor.baddbmm_ if rows.ndim == 3 else Tensor.addmm_
+    for first in range(0, size, height):
+        last = first + height
+        add(system[..., first:last, :last], rows[..., first:last].mT, rows[..., :last])

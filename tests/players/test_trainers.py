@@ -1,8 +1,5 @@
 """The players inside Lightning, Accelerate and DistributedDataParallel, against a plain loop."""
 
-import os
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -20,6 +17,7 @@ from tests.players.test_conformance import (
     loss_of,
     train,
 )
+from tests.ranks import join_the_ranks, run_on_two_ranks
 from tests.support import curve, events
 
 every_kind = pytest.mark.parametrize("kind", KINDS)
@@ -136,28 +134,14 @@ def work(rows, wrap):
 
 
 def test_two_processes_match_one_and_only_the_first_logs():
-    environment = os.environ | {
-        "PYTHONPATH": str(Path(__file__).parents[2]),
-        "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
-    }
-    ranks = [
-        subprocess.Popen([sys.executable, __file__, str(rank)], env=environment) for rank in (0, 1)
-    ]
-    try:
-        assert [process.wait(120) for process in ranks] == [0, 0]
-    finally:
-        for process in ranks:
-            process.kill()
+    run_on_two_ranks(__file__)
     assert len(list(Path("log").rglob("events.*"))) == len(KINDS)
     assert_close(torch.load("0.pt"), torch.load("1.pt"), rtol=0, atol=0)
     assert_close(torch.load("0.pt"), work(slice(None), lambda model: model))
 
 
 if __name__ == "__main__":
-    rank = int(sys.argv[1])
-    torch.distributed.init_process_group(
-        "gloo", Path("meeting").absolute().as_uri(), rank=rank, world_size=2
-    )
+    rank = join_the_ranks()
     found = work(slice(16 * rank, 16 * rank + 16), torch.nn.parallel.DistributedDataParallel)
     torch.save(found, f"{rank}.pt")
     torch.distributed.destroy_process_group()

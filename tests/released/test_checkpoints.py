@@ -67,7 +67,18 @@ def robust(**options):
     )
 
 
+def feasibility(**options):
+    rows = oco.Uncertain(lambda x, u: (torch.eye(3) + 0.1 * u) @ x - 0.39, oco.Ball(), (3, 3))
+    problem = oco.RobustProblem([1, 0, 0], oco.Simplex(), constraints=[rows])
+    return problem.check_feasibility(1e-6, **options)
+
+
+def batch(**options):
+    return oco.solve_matrix_game(torch.as_tensor(TABLE).expand(2, -1, -1), **options)[1]
+
+
 SOLVERS = {
+    "batch": batch,
     "matrix": lambda **options: oco.solve_matrix_game(TABLE, **options),
     "saddle": saddle,
     "robust": robust,
@@ -82,7 +93,7 @@ def write_fixtures(folder):
         )
     for make in (game, joint):
         make().run(3, checkpoint=folder / f"{make.__name__}.pt")
-    for name, solve in SOLVERS.items():
+    for name, solve in (SOLVERS | {"feasibility": feasibility}).items():
         solve(max_rounds=3, checkpoint=folder / f"{name}.pt")
 
 
@@ -113,3 +124,14 @@ def test_a_solver(name):
     assert result.status == "optimal"
     assert result.value == pytest.approx(SOLVERS["matrix"]().value, rel=1e-5)
     assert SOLVERS[name](checkpoint="saved.pt").rounds <= result.rounds + 10
+
+
+def test_a_feasibility_check():
+    shutil.copy(FOLDER / "feasibility.pt", "saved.pt")
+    resumed = feasibility(max_rounds=0, checkpoint="saved.pt")
+    assert resumed.rounds == 3
+    assert resumed.upper < feasibility(max_rounds=0).upper
+    # The least violation is 1/3 + 0.1/sqrt(3) - 0.39, at equal weights.
+    result = feasibility(checkpoint="saved.pt")
+    assert result.status == "infeasible"
+    assert result.lower <= 1 / 3 + 0.1 / 3**0.5 - 0.39 <= result.upper

@@ -13,7 +13,7 @@ def require_solved(result, value, digits, tol=1e-6):
 
 
 @pytest.mark.parametrize(("gamma", "value"), [(0, 1.2), (5, 1.1708896), (20, 1.1472806)])
-def test_150_stocks(gamma, value):
+def test_150_stocks(gamma, value, each_method):
     result = known.stock_problem(gamma).maximize()
     require_solved(result, value, 5e-8)
     (p, s), worst = known.stocks(), result.worst_case.objective
@@ -28,7 +28,7 @@ def test_150_stocks_with_a_variance_instead():
 
 
 @pytest.mark.parametrize(("errors", "value"), [((0, 0), 8819.658), ((0.005, 0.02), 8294.567)])
-def test_drug_production_in_its_own_units(errors, value):
+def test_drug_production_in_its_own_units(errors, value, each_method):
     result = known.drug_production(errors).maximize()
     require_solved(result, value, 5e-4)
     r1, r2, d1, d2 = result.x.tolist()
@@ -67,7 +67,7 @@ def test_frontiers(data, number, line):
     assert result.violation < 1e-9
 
 
-def test_the_linear_program_with_balls():
+def test_the_linear_program_with_balls(each_method):
     result = known.linear_program(200, 500, 10, oco.Ball()).minimize()
     require_solved(result, -16.709709, 5e-7)
     assert result.violation == 0
@@ -75,5 +75,5 @@ def test_the_linear_program_with_balls():
 
 
 def test_the_linear_program_with_budgets():
-    result = known.linear_program(200, 500, 10, oco.Budget(3)).minimize(1e-4)
-    require_solved(result, -16.360393, 5e-7, 1e-4)
+    result = known.linear_program(200, 500, 10, oco.Budget(3)).minimize()
+    require_solved(result, -16.360393, 5e-7)

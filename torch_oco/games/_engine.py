@@ -152,6 +152,14 @@ class Engine:
         self.best = candidates[scores.index(self.score)]
         self._leapt = self.score < _GOOD_LEAP * min(*scores[:2], self._epoch.score)
 
+    def adopt(self, point: Point) -> None:
+        """Restart from a point that was found elsewhere, if it scores better."""
+        if sample := self._problem.evaluate(point):
+            candidate = self._at(point, sample)
+            if (score := self._score(candidate)) < self.score:
+                self.best, self.score = candidate, score
+                self._restart()
+
     def spare_effort(self) -> float:
         """How many rounds' worth of work a level method deserves after a check."""
         if self.rough:

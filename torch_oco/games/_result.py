@@ -115,7 +115,8 @@ class MatrixGameBatch(MatrixGameResult):
         shared["message"] = "" if solved.all() else self.message
         if solved.ndim:
             return MatrixGameBatch(**ends, solved=solved, **shared)
-        return MatrixGameResult(**shared | {name: float(end) for name, end in ends.items()})
+        shared |= {name: float(end) for name, end in ends.items()}
+        return MatrixGameResult(**shared)
 
     def __repr__(self) -> str:
         shown = [f"status={self.status}", f"solved={int(self.solved.sum())}/{self.solved.numel()}"]

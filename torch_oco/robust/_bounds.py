@@ -80,6 +80,12 @@ class Bounds:
         self.bound_below(evidence)
         return self.bound_above(evidence)
 
+    def consider(self, points: list[Point]) -> None:
+        """Take what these points prove about the decisions in them."""
+        for point in points:
+            if evidence := self._model.evidence(point, self._model.steepness * 0):
+                self.bound_above(evidence)
+
     def bound_above(self, evidence: Evidence, regrets: Tensor | None = None) -> Decision:
         """A worst row at the mean x is at most its mean value plus its scenario's regret."""
         model, point = self._model, evidence.point[: len(self._model.blocks)]

@@ -1,6 +1,9 @@
 """The search behind `check_feasibility`."""
 
 import math
+from typing import Any
+
+from torch import Tensor
 
 from torch_oco.games._engine import CHECK_EVERY
 from torch_oco.games._evidence import Point
@@ -39,6 +42,13 @@ def unbounded(model: Model, reason: str) -> Ending:
     return Ending(Status.UNCERTIFIED, f"{reason}; {advice}")
 
 
+def saved_state(
+    model: Model, rounds: int, points: list[Point], weights: Tensor | None
+) -> dict[str, Any]:
+    copies = [[part.clone() for part in point[: len(model.blocks)]] for point in points]
+    return {"rounds": rounds, "points": copies, "weights": weights}
+
+
 def add_regrets(snapshot: Snapshot, regrets: Regrets) -> None:
     snapshot.scalars |= {
         "scenario/regret": regrets.scenario,
@@ -52,21 +62,33 @@ class FeasibilitySearch:
     """Plays until an x has every worst row at most `eps`, or a mixture of rows stays above 0."""
 
     def __init__(
-        self, model: Model, prober: Prober, start: Point, eps: float, pairing: Pairing | None
+        self,
+        model: Model,
+        prober: Prober,
+        starts: list[Point],
+        weights: Tensor | None,
+        eps: float,
+        pairing: Pairing | None,
     ) -> None:
         self._model, self._prober, self._eps = model, prober, eps
-        self._bounds = Bounds(model, prober, 0.0)
+        self._bounds, start = Bounds(model, prober, 0.0), starts[0]
+        self._start = start
+        #: The rounds played before a resume.
+        self.earlier = 0
+        self._bounds.consider(starts[1:])
         self._match = Match(model, self._bounds, pairing, start, None) if pairing else None
         self._game = (
-            None if pairing else Lagrangian(model, self._bounds, start, None, optimising=False)
+            None if pairing else Lagrangian(model, self._bounds, start, weights, optimising=False)
         )
         if pairing and (evidence := model.evidence(start, model.steepness * 0)):
             self._opening = Bounds(model, prober, 0.0).bound_above(evidence)
 
     @property
     def rounds(self) -> int:
-        return (self._match.rounds if self._match else 0) + (
-            self._game.engine.rounds if self._game else 0
+        return (
+            self.earlier
+            + (self._match.rounds if self._match else 0)
+            + (self._game.engine.rounds if self._game else 0)
         )
 
     def advance(self) -> Ending | None:
@@ -74,7 +96,7 @@ class FeasibilitySearch:
         if self._game:
             if self._game.advance():
                 self._prober.near(self._game.engine.point, self._game.values())
-            elif self.rounds > 1:
+            elif self.rounds > self.earlier + 1:
                 return None
             return self._verdict()
         assert match is not None
@@ -112,6 +134,15 @@ class FeasibilitySearch:
         if self._bounds.safest:
             snapshot.histograms["decision/strategy"] = self._bounds.safest.point[:1]
         return snapshot
+
+    def state(self) -> dict[str, Any]:
+        """The point to go on from with its multipliers, then the safest decision."""
+        safest = self._bounds.safest
+        points, weights = [safest.point if safest else self._start], None
+        if self._game:
+            best = self._game.engine.best.point
+            points, weights = [best, *points], self._game.weights(best)
+        return saved_state(self._model, self.rounds, points, weights)
 
     def result(self, ending: Ending, hurry: bool) -> FeasibilityResult:
         model, bounds, regrets = self._model, self._bounds, self._regrets()

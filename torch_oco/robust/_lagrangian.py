@@ -69,6 +69,10 @@ class Lagrangian:
             self._levels.spend(effort)
         return True
 
+    def adopt(self, point: Point, weights: Tensor) -> None:
+        multipliers = [weights[self._model.first :] / self._factors] if len(self._factors) else []
+        self.engine.adopt([*point, *multipliers])
+
     def values(self) -> Tensor:
         """The rows at the engine's point."""
         return self.engine.sample.values[: self._model.rows]

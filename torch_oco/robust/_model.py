@@ -39,6 +39,7 @@ class Model:
         self.uncertain = [(term, place) for term, place in pairs if term.block]
         self.blocks = [decision, *(term.block for term in terms if term.block)]
         self.bounded = all(block.bounded for block in self.blocks)
+        self.team = next((term.team for term in terms if term.team), None)
         self.has_equalities = any(term.equality for term in terms)
         self.steepness = decision.start.new_ones(self.rows)
         self.paces = [decision.start.new_ones(term.rows) for term, _ in self.uncertain]

@@ -1,6 +1,7 @@
 """The searches behind `minimize` and `maximize`. A maximised objective is negated."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 from torch import Tensor
@@ -12,8 +13,9 @@ from torch_oco.games._result import Status
 from torch_oco.monitor._dashboard import Snapshot, interval_scalars
 from torch_oco.robust._audit import result_fields
 from torch_oco.robust._bounds import Bounds, Regrets
-from torch_oco.robust._feasibility import INFEASIBLE, add_regrets, unbounded
+from torch_oco.robust._feasibility import INFEASIBLE, add_regrets, saved_state, unbounded
 from torch_oco.robust._lagrangian import Lagrangian
+from torch_oco.robust._linear._finish import LinearFinish
 from torch_oco.robust._match import Match
 from torch_oco.robust._model import Model
 from torch_oco.robust._pairing import Pairing
@@ -31,6 +33,8 @@ _LONG_RUN = 20
 _NEAR_THE_END = 300
 # Around a value of 0, the objective's scale is at least this share of its scale at the start.
 _START_SHARE = 1e-3
+# A finish aims at this share of the gap that is asked for.
+_FINISH_SHARE = 0.1
 
 
 class OptimumSearch:
@@ -51,12 +55,12 @@ class OptimumSearch:
         self._model, self._prober, self._tolerance = model, prober, tolerance
         self._bounds = Bounds(model, prober, tolerance.tol)
         self._first_scale = self._scale()
-        for start in starts[1:]:
-            if evidence := model.evidence(start, model.steepness * 0):
-                self._bounds.bound_above(evidence)
+        self._bounds.consider(starts[1:])
         self._game = Lagrangian(model, self._bounds, starts[0], weights, optimising=True)
         self._helper: Lagrangian | None = None
         self._helping = False
+        self._finish: LinearFinish | None = LinearFinish(model, self._bounds, prober)
+        self._finishing: Iterator[None] = iter(())
         self._checks = 0
         #: The rounds played before a resume.
         self.earlier = 0
@@ -69,6 +73,8 @@ class OptimumSearch:
     def advance(self) -> Ending | None:
         if self.rounds == self.earlier and (ending := self._verdict()):
             return ending
+        if next(self._finishing, self) is not self:
+            return self._verdict()
         if self._helping:
             assert self._helper is not None
             self._helping = not self._helper.advance()
@@ -80,6 +86,8 @@ class OptimumSearch:
         gap, target = self.standing()
         if self._checks >= _LONG_RUN and gap < _NEAR_THE_END * target:
             self._bounds.blend()
+        if self._finish:
+            self._finishing = self._finish.attempt(self._game, self.rounds, _FINISH_SHARE * target)
         if self._needs_help():
             point = self._game.engine.point[: len(self._model.blocks)]
             self._helper = self._helper or Lagrangian(
@@ -112,9 +120,7 @@ class OptimumSearch:
         """The point to go on from with its multipliers, then the decisions worth keeping."""
         best, bounds = self._game.engine.best.point, self._bounds
         points = [best, *(kept.point for kept in (bounds.anchor, bounds.incumbent) if kept)]
-        size = len(self._model.blocks)
-        copies = [[part.clone() for part in point[:size]] for point in points]
-        return {"rounds": self.rounds, "points": copies, "weights": self._game.weights(best)}
+        return saved_state(self._model, self.rounds, points, self._game.weights(best))
 
     def result(self, ending: Ending, hurry: bool) -> RobustResult:
         model, bounds = self._model, self._bounds
@@ -239,6 +245,7 @@ class Bisection(OptimumSearch):
     ) -> None:
         super().__init__(model, prober, starts, None, tolerance)
         self._pairing, self._start = pairing, starts[0]
+        self._finish = None
         self._match: Match | None = None
         self._played = 0
         self._goal = math.inf

@@ -32,10 +32,10 @@ class Prober:
         """Check the functions, set the model's scales, and return a point to start from."""
         model = self._model
         start = self._finite_start()
-        points = [self._anywhere() for _ in range(_SCALE_PROBES)]
+        points = [self.anywhere() for _ in range(_SCALE_PROBES)]
         values = [self._values_inside(point) for point in points]
         for term, u in zip(model.terms, model.scenarios(points[0]), strict=True):
-            if u is not None and term.rows > 1:
+            if u is not None and term.rows > 1 and not term.sound:
                 self._require_separate_rows(term, points[0][0], u)
         for first, second in zip(
             points[:_SEGMENTS], [start, *points[1 - _SEGMENTS :]], strict=True
@@ -62,13 +62,13 @@ class Prober:
     def require_strength(self, alpha_x: float, alpha_u: float) -> None:
         """Raise if declared moduli of strong convexity are seen to be too large."""
         for _ in range(2 * _SEGMENTS if alpha_x or alpha_u else 0):
-            self._require_curvature(self._anywhere(), self._anywhere(), alpha_x, alpha_u)
+            self._require_curvature(self.anywhere(), self.anywhere(), alpha_x, alpha_u)
 
     def _nearby(self, point: Point, share: float) -> Point:
         pairs = zip(self._model.blocks, point, strict=False)
         return [block.nearby(z, random_like(z, self._generator), share) for block, z in pairs]
 
-    def _anywhere(self) -> Point:
+    def anywhere(self) -> Point:
         """A random point, inside each set and away from its edge."""
         return [self._inside(block) for block in self._model.blocks]
 
@@ -82,7 +82,7 @@ class Prober:
 
     def _finite_start(self) -> Point:
         model = self._model
-        given, inside = [block.start for block in model.blocks], self._anywhere()
+        given, inside = [block.start for block in model.blocks], self.anywhere()
         for share in (0.0, 0.01, 0.5):
             point = [a.lerp(b, share) for a, b in zip(given, inside, strict=True)]
             if model.tangent(point, torch.ones_like(self.sizes)):
@@ -128,6 +128,8 @@ class Prober:
             model.terms, model.scenarios(here), model.scenarios(there), model.places, strict=True
         )
         for term, u, other_u, place in parts:
+            if term.sound and not (alpha_x or alpha_u):
+                continue
             weights = random_like(self.sizes[place], self._generator).abs() + 0.1
             values, slope, ascent = term.linearise(x, u, weights)
             far, far_slope, far_ascent = term.linearise(other_x, u, weights)

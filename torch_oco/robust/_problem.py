@@ -1,7 +1,8 @@
 """Robust optimization problems: the public face."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,8 +11,9 @@ from torch_oco._checks import ArrayLike, finite_tensor, number
 from torch_oco.games import _loop
 from torch_oco.games._block import Block
 from torch_oco.games._evidence import Point
-from torch_oco.games._loop import Limits, Saving, Tolerance
+from torch_oco.games._loop import Ending, Limits, Saving, Tolerance
 from torch_oco.games._saving import CheckpointPath, Saver
+from torch_oco.games._team import SplitRows
 from torch_oco.maps import Euclidean, MirrorMap
 from torch_oco.monitor._dashboard import Dashboard, LogTarget
 from torch_oco.players import StronglyConvex
@@ -22,6 +24,7 @@ from torch_oco.robust._optimum import Bisection, OptimumSearch
 from torch_oco.robust._pairing import Pairing
 from torch_oco.robust._probes import Prober
 from torch_oco.robust._results import Audit, FeasibilityResult, RobustResult
+from torch_oco.robust._split import SplitTerm
 from torch_oco.robust._term import Source, Term
 from torch_oco.robust._uncertain import Uncertain
 
@@ -34,6 +37,7 @@ class RobustProblem:
         x_map: The decision's set. A proof needs it to be bounded.
         objective: An `Uncertain`, or a plain function of x. It returns one number.
         constraints: Each an `Uncertain` or a plain convex function of x, with one value or many.
+            `SplitRows` of either spreads the rows over processes.
         equalities: Plain affine functions of x, which must be 0.
 
     Functions are written in torch and run in float64.
@@ -51,7 +55,7 @@ class RobustProblem:
         x0: ArrayLike,
         x_map: MirrorMap | None = None,
         objective: Source | None = None,
-        constraints: Sequence[Source] = (),
+        constraints: Sequence[Source | SplitRows] = (),
         equalities: Sequence[Callable[[Tensor], Tensor]] = (),
     ) -> None:
         with _solving():
@@ -59,7 +63,8 @@ class RobustProblem:
         self.objective = objective
         self.constraints, self.equalities = _listed(constraints), _listed(equalities)
         for role, source in self._sources(with_objective=True):
-            if not (isinstance(source, Uncertain) or callable(source)):
+            split = isinstance(source, SplitRows) and role.startswith("constraints")
+            if not (split or isinstance(source, Uncertain) or callable(source)):
                 raise TypeError(f"{role} must be an Uncertain or a function of x, not {source!r}")
         self._maximised = False
 
@@ -127,20 +132,25 @@ class RobustProblem:
         time_limit: float | None = None,
         log_dir: "LogTarget | None" = None,
         progress: bool = False,
+        checkpoint: CheckpointPath = None,
     ) -> FeasibilityResult:
         """Find an x whose constraints are all ≤ `eps` in the worst case, or prove none is ≤ 0.
 
         The status is `feasible` or `infeasible` (Theorem 6). The objective plays no part.
-        `pairing` chooses one of the paper's methods in place of the default engine.
+        `pairing` chooses one of the paper's methods in place of the default engine. The other
+        arguments are `minimize`'s.
         """
         limits, eps = Limits(max_rounds, time_limit), number(eps, "eps", zero=True)
         if not self.constraints and not self.equalities:
             raise ValueError("the problem has no constraints, so every x in its set is feasible")
         with _solving():
-            model, prober, start = self._prepared(None, pairing)
-            dashboard = self._dashboard(log_dir, model, {"eps": eps, "pairing": pairing})
-            search = FeasibilitySearch(model, prober, start, eps, pairing)
-            return search.result(_loop.run(search, limits, dashboard, progress), limits.hurried)
+            model, prober, start = self._prepared(None, limits, pairing)
+            saver = Saver(checkpoint, "RobustProblem.check_feasibility", model.outline, model.team)
+            starts, weights = _resumed(model, saver.state, [start], None)
+            search = FeasibilitySearch(model, prober, starts, weights, eps, pairing)
+            settings = {"eps": eps, "pairing": pairing}
+            ending = self._run(model, search, saver, limits, log_dir, progress, settings)
+            return search.result(ending, limits.hurried)
 
     def worst_case(
         self,
@@ -164,7 +174,8 @@ class RobustProblem:
         limits, tol = Limits(max_rounds, time_limit), number(tol, "tol", zero=True)
         with _solving():
             decision = self._shaped(x, "x")
-            model, prober, start = self._prepared(self._maximised if maximize is None else maximize)
+            maximize = self._maximised if maximize is None else maximize
+            model, prober, start = self._prepared(maximize, limits)
             point = [decision, *start[1:]]
             prober.around(point, in_x=False)
             return audit(model, point, tol, limits)
@@ -183,31 +194,25 @@ class RobustProblem:
         if self.objective is None:
             raise ValueError("the problem has no objective; give one, or call check_feasibility")
         with _solving():
-            model, prober, start = self._prepared(maximised, pairing)
+            model, prober, start = self._prepared(maximised, limits, pairing)
             starts, weights = [start], None
             if warm_start is not None:
                 warm, weights = self._warm(model, warm_start, start)
                 starts.insert(0, warm)
-            saver = Saver(checkpoint, "RobustProblem", model.outline)
-            if saver.state:
-                for saved in reversed(saver.state["points"]):
-                    pairs = zip(model.blocks, saved, strict=True)
-                    starts.insert(0, [block.project(z.to(block.start)) for block, z in pairs])
-                weights = saver.state["weights"].to(start[0])
-            settings = {"sense": "maximize" if maximised else "minimize", "tol": tolerance.tol}
-            dashboard = self._dashboard(log_dir, model, settings | {"pairing": pairing})
+            saver = Saver(checkpoint, "RobustProblem", model.outline, model.team)
+            starts, weights = _resumed(model, saver.state, starts, weights)
             if pairing is None:
                 search = OptimumSearch(model, prober, starts, weights, tolerance)
             else:
                 search = Bisection(model, prober, starts, tolerance, pairing)
-            search.earlier = saver.state["rounds"] if saver.state else 0
-            dashboard.resume(search.earlier)
-            ending = _loop.run(search, limits, dashboard, progress, Saving(saver, search.state))
+            sense = "maximize" if maximised else "minimize"
+            settings = {"sense": sense, "tol": tolerance.tol, "pairing": pairing}
+            ending = self._run(model, search, saver, limits, log_dir, progress, settings)
             result = search.result(ending, limits.hurried)
         self._maximised = maximised
         return result
 
-    def _sources(self, with_objective: bool) -> list[tuple[str, Source]]:
+    def _sources(self, with_objective: bool) -> list[tuple[str, Source | SplitRows]]:
         objective = (
             [("objective", self.objective)] if with_objective and self.objective is not None else []
         )
@@ -216,7 +221,7 @@ class RobustProblem:
         return [*objective, *constraints, *equalities]
 
     def _prepared(
-        self, maximised: bool | None, pairing: Pairing | None = None
+        self, maximised: bool | None, limits: Limits, pairing: Pairing | None = None
     ) -> tuple[Model, Prober, Point]:
         """The checked and scaled model. With `maximised` None it leaves the objective out."""
         if not isinstance(pairing, Pairing | None):
@@ -224,7 +229,9 @@ class RobustProblem:
                 f"pairing must be a Pairing, such as Pairing.baseline(), not {pairing!r}"
             )
         terms = [
-            Term(
+            SplitTerm(source, role, self._decision.start)
+            if isinstance(source, SplitRows)
+            else Term(
                 source,
                 role,
                 self._decision.start,
@@ -239,7 +246,7 @@ class RobustProblem:
         if has_objective and terms[0].rows != 1:
             raise ValueError(f"{terms[0].name} returned {terms[0].rows} values; return one number")
         model = Model(self._decision, terms, has_objective)
-        prober = Prober(model)
+        prober, limits.team = Prober(model), model.team
         start = prober.start()
         if pairing is not None:
             alphas = [
@@ -280,17 +287,45 @@ class RobustProblem:
             )
         return point
 
-    def _dashboard(
-        self, log_dir: "LogTarget | None", model: Model, settings: dict[str, object]
-    ) -> Dashboard:
-        settings["x"] = self._decision.outline()
+    def _run(
+        self,
+        model: Model,
+        search: OptimumSearch | FeasibilitySearch,
+        saver: Saver,
+        limits: Limits,
+        log_dir: "LogTarget | None",
+        progress: bool,
+        shown: Mapping[str, object],
+    ) -> Ending:
+        settings = {**shown, "x": self._decision.outline()}
         for term in model.terms[:50]:
             settings[term.name] = f"{term.shape.numel()} rows, {term.uncertain or 'certain'}"
-        return Dashboard(log_dir, "robust", CHARTS, lambda: settings)
+        with limits.together():
+            dashboard = Dashboard(log_dir, "robust", CHARTS, lambda: settings)
+        search.earlier = saver.state["rounds"] if saver.state else 0
+        dashboard.resume(search.earlier)
+        return _loop.run(search, limits, dashboard, progress, Saving(saver, search.state))
 
 
-def _listed(sources: Sequence[Source] | Source) -> list[Source]:
-    return [sources] if isinstance(sources, Uncertain) or callable(sources) else list(sources)
+def _resumed(
+    model: Model, state: Any, starts: list[Point], weights: Tensor | None
+) -> tuple[list[Point], Tensor | None]:
+    """A checkpoint's points ahead of `starts`, and its multipliers in place of `weights`."""
+    if not state:
+        return starts, weights
+    saved = [
+        [block.project(z.to(block.start)) for block, z in zip(model.blocks, point, strict=True)]
+        for point in state["points"]
+    ]
+    return saved + starts, None if state["weights"] is None else state["weights"].to(starts[0][0])
+
+
+def _listed(sources: Any) -> list[Source | SplitRows]:
+    return (
+        [sources]
+        if isinstance(sources, Uncertain | SplitRows) or callable(sources)
+        else list(sources)
+    )
 
 
 @contextmanager

@@ -1,13 +1,13 @@
 """Ready-made uncertain terms, with direct gradients and exact worst cases."""
 
-import warnings
-
 import torch
 from torch import Tensor
 
-from torch_oco._checks import ArrayLike, finite_tensor, number, require_finite
+from torch_oco._arrays import times
+from torch_oco._checks import ArrayLike, finite_tensor, number
 from torch_oco._precision import TINY, length, rounding
 from torch_oco.maps import Ball, MirrorMap
+from torch_oco.robust._matrix import Matrix
 from torch_oco.robust._uncertain import Linearisation, Uncertain
 
 _SECULAR_STEPS = 60
@@ -30,6 +30,8 @@ class RobustLinear(Uncertain):
     1.5
     """
 
+    _sound = _affine = True
+
     def __init__(
         self,
         a: ArrayLike,
@@ -41,10 +43,10 @@ class RobustLinear(Uncertain):
     ) -> None:
         if (p is None) == (spread is None):
             raise ValueError("RobustLinear needs either p or spread, to say how the rows can move")
-        self._a = _Matrix(a, "RobustLinear's a")
+        self._a = Matrix(a, "RobustLinear's a")
         rows, n = self._a.shape[:-1], self._a.shape[-1]
-        self._p = None if p is None else _Matrix(p, "RobustLinear's p")
-        self._spread = None if spread is None else _Matrix(spread, "RobustLinear's spread").dense()
+        self._p = None if p is None else Matrix(p, "RobustLinear's p")
+        self._spread = None if spread is None else Matrix(spread, "RobustLinear's spread").dense()
         self._b = finite_tensor(b, "RobustLinear's b")
         k = n if self._p is None else self._p.shape[:-1].numel() // max(rows.numel(), 1)
         moves = self._spread.shape if self._spread is not None else self._p and self._p.shape
@@ -72,6 +74,18 @@ class RobustLinear(Uncertain):
     def _check(self, x: Tensor, name: str, maximised: bool) -> None:
         _require_length(x, self._a.shape[-1], name)
 
+    def _slopes(self, places: Tensor) -> Tensor:
+        nominal = self._a.columns(places)[:, None]
+        if self._p is not None:
+            moves = self._p.columns(places).view(len(nominal), -1, len(places))
+        else:
+            assert self._spread is not None
+            spread = self._spread.to(nominal).view(len(nominal), -1, 1)
+            moves = spread * (
+                torch.arange(spread.shape[1], device=places.device)[:, None] == places
+            )
+        return torch.cat([nominal, moves], 1)
+
     def _linearise(self, x: Tensor, u: Tensor, weights: Tensor) -> Linearisation:
         exposure, weighted = self._exposure(x), weights[..., None] * u
         if self._p is not None:
@@ -96,6 +110,8 @@ class RobustQuadratic(Uncertain):
     Shapes are `a` (l, n), `p` (K, l, n), `b` (n,), `shift` (l,) and `shifts` (K, l). A leading
     dimension m on them gives m constraints.
     """
+
+    _sound = True
 
     def __init__(
         self,
@@ -132,7 +148,9 @@ class RobustQuadratic(Uncertain):
 
     def _parts(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The nominal residual, W', and the linear part."""
-        images = self._maps.to(x) @ x + self._offsets.to(x)
+        images = times(self._maps.to(x).view(-1, len(x)), x).view(
+            self._offsets.shape
+        ) + self._offsets.to(x)
         return images[..., 0, :], images[..., 1:, :], self._b.to(x) @ x + self._c.to(x)
 
     def _values(self, x: Tensor, u: Tensor) -> Tensor:
@@ -154,7 +172,7 @@ class RobustQuadratic(Uncertain):
         stretched = room[..., None] * (axis[..., None] * moves).sum(-2)
         on_moves = u[..., None] * residual[..., None, :] + axis[..., None] * stretched[..., None, :]
         on_images = torch.cat([residual[..., None, :], on_moves], -2) * weights[..., None, None]
-        slope = 2 * on_images.flatten() @ self._maps.to(x).view(-1, len(x))
+        slope = 2 * times(self._maps.to(x).view(-1, len(x)).T, on_images.flatten())
         slope = slope + weights.reshape(-1) @ self._b.to(x).reshape(-1, len(x))
         ascent = 2 * ((moves * residual[..., None, :]).sum(-1) - top[..., None] * u)
         return residual.square().sum(-1) + top * room + linear, slope, ascent
@@ -192,8 +210,10 @@ class RobustLeastSquares(Uncertain):
     For errors with a structure, use `RobustQuadratic` with `shift=-b`.
     """
 
+    _sound = True
+
     def __init__(self, a: ArrayLike, b: ArrayLike, radius: float = 1.0) -> None:
-        self._a = _Matrix(a, "RobustLeastSquares's a")
+        self._a = Matrix(a, "RobustLeastSquares's a")
         self._b = finite_tensor(b, "RobustLeastSquares's b")
         if len(self._a.shape) != 2 or self._b.shape != self._a.shape[:1]:
             raise ValueError(
@@ -225,48 +245,6 @@ class RobustLeastSquares(Uncertain):
         residual = self._residual(x)
         residual = residual if residual.any() else torch.ones_like(residual)
         return torch.outer(residual / length(residual), u)
-
-
-class _Matrix:
-    """A dense or sparse array, acting on vectors along its last dimension."""
-
-    def __init__(self, data: ArrayLike, name: str) -> None:
-        if hasattr(data, "tocoo"):
-            entries = data.tocoo()
-            places = torch.stack(
-                [torch.from_numpy(index).long() for index in (entries.row, entries.col)]
-            )
-            values = finite_tensor(entries.data, name)
-            data = torch.sparse_coo_tensor(places, values, entries.shape, check_invariants=True)
-        if isinstance(data, Tensor) and data.layout != torch.strided:
-            sparse = data.detach().to_sparse_coo().double().coalesce()
-            require_finite(sparse.values(), name)
-            self.shape = sparse.shape
-            if sparse.ndim != 2:
-                raise ValueError(f"{name} is sparse, so give it two dimensions, not {self.shape}")
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-                self._rows, self._columns = sparse.to_sparse_csr(), sparse.t().to_sparse_csr()
-        else:
-            dense = finite_tensor(data, name)
-            if not dense.ndim or not dense.numel():
-                raise ValueError(f"{name} has shape {tuple(dense.shape)}; give a non-empty array")
-            self.shape = dense.shape
-            self._rows = dense.reshape(-1, dense.shape[-1])
-            self._columns = self._rows.T
-
-    def times(self, x: Tensor) -> Tensor:
-        if self._rows.device != x.device:
-            self._rows, self._columns = self._rows.to(x.device), self._columns.to(x.device)
-        return torch.mv(self._rows, x)
-
-    def combined(self, weights: Tensor) -> Tensor:
-        """The sum of the rows under these weights."""
-        return torch.mv(self._columns.to(weights.device), weights.reshape(-1))
-
-    def dense(self) -> Tensor:
-        dense: Tensor = self._rows.to_dense()
-        return dense.view(self.shape)
 
 
 def _require_length(x: Tensor, size: int, name: str) -> None:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_oco.games._block import Block
 from torch_oco.games._function import Function, gradients, leaves
+from torch_oco.games._team import Team
 from torch_oco.maps import Box
 from torch_oco.robust._uncertain import Uncertain
 
@@ -24,7 +25,11 @@ class Term:
         block: The scenario's variable, or None for a plain function.
         shape: The shape of the user's values: () or (m,).
         rows: The number of rows.
+        sound: Whether it is ready-made, and so needs no probing.
     """
+
+    #: The processes that share the rows, if they are split.
+    team: Team | None = None
 
     def __init__(
         self, source: Source, role: str, x: Tensor, *, sign: float = 1.0, equality: bool = False
@@ -33,11 +38,11 @@ class Term:
         self.uncertain = source if isinstance(source, Uncertain) else None
         if self.uncertain and equality:
             raise TypeError(f"{role} is Uncertain, but an equality must be a plain affine function")
-        ready = self.uncertain is not None and type(source) is not Uncertain
+        self.sound = self.uncertain is not None and self.uncertain._sound
         self._function = Function(
             source.function if isinstance(source, Uncertain) else source, role
         )
-        self.name = f"{role} ({type(source).__name__})" if ready else self._function.name
+        self.name = f"{role} ({type(source).__name__})" if self.sound else self._function.name
         self.block: Block | None = None
         arguments = [x]
         if self.uncertain:
@@ -69,6 +74,16 @@ class Term:
         """The rows, the gradient in x of their weighted sum, and each row's own gradient in u."""
         (values,), slope, (ascent,) = linearise([self], x, [u], [weights])
         return values, slope, ascent
+
+    def direct(
+        self, x: Tensor, u: Tensor | None, weights: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor | None] | None:
+        """`linearise`, if the term can do without autograd."""
+        if self.uncertain is None or u is None or not self.sound:
+            return None
+        signed = weights.view(self.shape) if self.sign > 0 else -weights.view(self.shape)
+        found = self.uncertain._linearise(x, self.shown(u), signed)
+        return found and (self._as_rows(found[0]), found[1], self.sign * found[2].view_as(u))
 
     def worst(self, x: Tensor) -> tuple[Tensor, Tensor] | None:
         """The exact worst scenario and bounds on the rows there, if the term knows them."""
@@ -122,13 +137,12 @@ def linearise(
     slopes, parts, traced = [], [], []
     inputs = leaves([x])
     for index, (term, u, weight) in enumerate(zip(terms, scenarios, weights, strict=True)):
-        if term.uncertain and u is not None:
-            signed = weight.view(term.shape) if term.sign > 0 else -weight.view(term.shape)
-            if direct := term.uncertain._linearise(x, term.shown(u), signed):
-                values.append(term._as_rows(direct[0]))
-                slopes.append(direct[1])
-                ascents[index] = term.sign * direct[2].view_as(u)
-                continue
+        if direct := term.direct(x, u, weight):
+            values.append(direct[0])
+            slopes.append(direct[1])
+            ascents[index] = direct[2]
+            continue
+        if u is not None:
             weight = weight.clamp(min=_LEAST_WEIGHT)
             traced.append((index, term.along(weight, u)))
             inputs += leaves([u])

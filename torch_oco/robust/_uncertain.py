@@ -47,11 +47,19 @@ class Uncertain:
 
     # What a ready-made term may know about itself.
 
+    #: Whether its curvature and its separate rows need no probing, and whether it is even affine
+    #: in x and in u.
+    _sound = _affine = False
+
     def _check(self, x: Tensor, name: str, maximised: bool) -> None:
         """Raise if the term does not fit decisions like `x`, or cannot be maximised."""
 
     def _linearise(self, x: Tensor, u: Tensor, weights: Tensor) -> Linearisation | None:
         """The values and gradients without autograd."""
+        return None
+
+    def _slopes(self, places: Tensor) -> Tensor | None:
+        """The derivatives of c in these entries of x, where the values are (1, u)·c."""
         return None
 
     def _worst(self, x: Tensor, sign: float) -> tuple[Tensor, Tensor] | None:

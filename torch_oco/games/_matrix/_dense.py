@@ -36,6 +36,7 @@ class DenseTable(Table):
         if not math.isfinite(self.least) or not math.isfinite(self.most):
             require_finite(payoffs, "payoffs")
         self.cost = payoffs.numel()
+        self.check_cost = self.cost * (4 if payoffs.dtype == torch.float64 else 15)
         self._masks: list[Tensor] | None = None
         self._needed: list[Tensor] | None = None
         self._places: tuple[Array, Array] | None = None

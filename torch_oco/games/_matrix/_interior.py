@@ -9,6 +9,8 @@ factorisation, and their number hardly depends on the table's conditioning.
 import torch
 from torch import Tensor
 
+from torch_oco._arrays import add_gram
+
 _MOST_STEPS = 60
 _CHUNK = 1 << 18
 
@@ -110,8 +112,7 @@ class InteriorPoint:
             for part, root in zip(
                 self._tables.split(height, 1), roots.split(height, 1), strict=True
             ):
-                weighted = (part - mean_row[:, None]).mul_(root)
-                system.mT.baddbmm_(weighted.mT, weighted)
+                add_gram(system, (part - mean_row[:, None]).mul_(root))
             # Σdq = 0 makes a constant harmless. It lifts the eigenvalue that would vanish.
             lift = diagonal.mean(1, True) / n
             system.add_(lift[..., None])

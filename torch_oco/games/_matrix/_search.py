@@ -106,7 +106,7 @@ class MatrixSearch:
         return {"rounds": self.rounds, "row": self.row, "column": self.column, "players": players}
 
     def load(self, state: dict[str, Any]) -> None:
-        self.rounds = self._next_check = state["rounds"]
+        self.rounds = state["rounds"]
         for player, saved in zip(self._players, state["players"], strict=True):
             player.load(saved)
         self._offer(state["row"].to(self.row), state["column"].to(self.column))

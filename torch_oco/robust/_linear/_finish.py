@@ -1,0 +1,160 @@
+"""Choosing the rows and variables in play, solving on them, and widening the choice."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_oco.games._evidence import Point
+from torch_oco.games._matrix._table import in_play
+from torch_oco.maps import Box
+from torch_oco.robust._bounds import Bounds
+from torch_oco.robust._lagrangian import Lagrangian
+from torch_oco.robust._linear._coefficients import looks_affine
+from torch_oco.robust._linear._cones import SIMPLICES, describable
+from torch_oco.robust._linear._core import Core
+from torch_oco.robust._model import Model
+from torch_oco.robust._probes import Prober
+
+# A finish takes in these shares more variables and rows than are in use.
+_SPARE_VARIABLES = 0.2
+_SPARE_ROWS = 0.3
+_PASSES = 4
+_MOST_ENTRIES = 2e7
+# Costs, in multiplications. They decide when a finish is tried, never what is proved.
+_STEPS = 30
+_ROUND_OVERHEAD = 1e8
+_PER_COEFFICIENT = 150
+# The engine seldom ends within a few checks, so a finish begins at this share of its cost.
+_EARLIEST = 0.25
+
+
+class _Standing(NamedTuple):
+    """A point and its multipliers, with the Lagrangian's gradient and the rows' worst cases."""
+
+    point: Point
+    weights: Tensor
+    slope: Tensor
+    ceilings: Tensor
+
+
+class LinearFinish:
+    """Serves problems that are affine in x and in u, with x in a box or a simplex."""
+
+    def __init__(self, model: Model, bounds: Bounds, prober: Prober) -> None:
+        self._model, self._bounds, self._prober = model, bounds, prober
+        decision = model.decision
+        geometry, start = decision.geometry, decision.start
+        self._sums = type(geometry) in SIMPLICES and decision.radius.numel() == 1
+        self._possible = (
+            model.bounded
+            and not model.team
+            and (self._sums or type(geometry) is Box)
+            and all(describable(term.block, term.rows) for term, _ in model.uncertain if term.block)
+        )
+        settings = geometry._settings() if self._possible else {}
+        low, high = settings.get("low", 0.0), settings.get("high", settings.get("cap", 1.0))
+        self._low, self._high = (
+            torch.as_tensor(end).to(start).expand_as(start).reshape(-1) for end in (low, high)
+        )
+        self._high = self._high.clamp(max=1) if self._sums else self._high
+        self._tested = False
+        self._not_before = 0
+        sizes = [1 + (t.block.shape.numel() // t.rows if t.block else 0) for t in model.terms]
+        pairs = zip(sizes, model.terms, strict=True)
+        self._lines = torch.cat([start.new_full((term.rows,), size) for size, term in pairs])
+
+    def attempt(self, game: Lagrangian, rounds: int, goal: float) -> Iterator[None]:
+        """Narrow the bounds to within `goal`, if that is worth trying. Pauses after each step."""
+        if not self._possible or rounds < self._not_before or not self._affine():
+            return
+        point = game.engine.best.point
+        standing = self._offer(point, game.weights(point))
+        if standing is None:
+            return
+        variables, rows = self._in_play(standing, 0.0)
+        cost, spent = self._cost(variables, rows), rounds * self._round_cost()
+        if spent < _EARLIEST * cost:
+            self._not_before = int(1.2 * rounds)
+            return
+        self._not_before = 4 * rounds
+        for _ in range(_PASSES):
+            if math.isinf(self._cost(variables, rows)):
+                return
+            core = Core(self._model, standing.point, variables, rows, (self._low, self._high))
+            solver = core.solver(self._sums, goal)
+            if solver is None:
+                self._possible = False
+                return
+            while solver.step():
+                yield
+            for sharp in (True, False):
+                if (standing := self._offer(*core.proposal(solver.best, sharp))) is None:
+                    return
+                yield
+            game.adopt(standing.point, standing.weights)
+            wrong, broken = self._wanted(standing, 1e-6)
+            if not (wrong & ~variables).any() and not (broken & ~rows).any():
+                return
+            more_variables, more_rows = self._in_play(standing, 1e-6)
+            variables, rows = more_variables, rows | more_rows
+
+    def _affine(self) -> bool:
+        if not self._tested:
+            model, self._tested = self._model, True
+            ends = [self._prober.anywhere() for _ in range(2)]
+            xs, scenarios = [end[0] for end in ends], zip(*map(model.scenarios, ends), strict=True)
+            pairs = zip(model.terms, scenarios, strict=True)
+            self._possible = all(looks_affine(term, xs, us) for term, us in pairs)
+        return self._possible
+
+    def _offer(self, point: Point, weights: Tensor) -> _Standing | None:
+        point = point[: len(self._model.blocks)]
+        finite = all(part.isfinite().all() for part in (*point, weights))
+        if not finite or (evidence := self._model.evidence(point, weights)) is None:
+            return None
+        ceilings = self._bounds.weigh(evidence).ceilings
+        return _Standing(point, weights, evidence.fields[0].reshape(-1), ceilings)
+
+    def _prices(self, standing: _Standing) -> Tensor:
+        """What moving each variable across its range would add to the Lagrangian."""
+        x, slope = standing.point[0].reshape(-1), standing.slope
+        if self._sums:
+            freedom = (x - self._low) * (self._high - x) + 1e-12 * x
+            slope = slope - slope @ freedom / freedom.sum()
+        return slope * (self._high - self._low)
+
+    def _wanted(self, standing: _Standing, margin: float) -> tuple[Tensor, Tensor]:
+        """The variables that are off their bounds or would leave them, and the binding rows."""
+        x, prices = standing.point[0].reshape(-1), self._prices(standing)
+        margin_x = margin * (self._high - self._low)
+        resting = (x <= self._low + margin_x) & (prices >= 0)
+        resting |= (x >= self._high - margin_x) & (prices <= 0)
+        scaled = standing.weights.abs() * self._model.scales()
+        rows = (scaled > margin * scaled.max()) | (standing.ceilings > 0)
+        rows[0] = True
+        for term, place in zip(self._model.terms, self._model.places, strict=True):
+            rows[place] |= term.equality
+        return ~resting, rows
+
+    def _in_play(self, standing: _Standing, margin: float) -> tuple[Tensor, Tensor]:
+        variables, rows = self._wanted(standing, margin)
+        variables = in_play(variables, -self._prices(standing).abs(), _SPARE_VARIABLES)
+        rows = in_play(rows, standing.ceilings / self._model.scales(), _SPARE_ROWS)
+        return variables & (self._high > self._low), rows
+
+    def _cost(self, variables: Tensor, rows: Tensor) -> float:
+        n, lines = int(variables.sum()), self._lines
+        if (
+            not n
+            or float(lines.sum()) * n + 6 * float(lines.square().sum()) + n * n > _MOST_ENTRIES
+        ):
+            return math.inf
+        return _STEPS * (
+            n * n * (float(lines[rows].sum()) + n) + 100 * float(lines[rows].pow(3).sum())
+        )
+
+    def _round_cost(self) -> float:
+        return _ROUND_OVERHEAD + _PER_COEFFICIENT * float(self._lines.sum()) * len(self._low)
