@@ -10,7 +10,7 @@ ORDER = ["maps", "players", "monitor", "games", "robust", "joint", "files", "app
 ALLOWED = {name: set(ORDER[: place + 1]) for place, name in enumerate(ORDER)}
 ALLOWED["joint"].remove("robust")
 ALLOWED["files"] = {"files"}
-EXTRAS = ("cvxpy", "lightning", "accelerate", "pytest")
+EXTRAS = ("cvxpy", "lightning", "accelerate", "pytest", "highspy", "nashpy", "ortools", "rsome")
 
 
 def imports(path):

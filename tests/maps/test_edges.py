@@ -98,3 +98,14 @@ def test_a_confidence_ellipsoid_has_the_chi_squared_radius_in_any_units():
 def test_a_nan_matrix_is_refused():
     with pytest.raises(ValueError, match="Spectrahedron holds nan"):
         oco.Spectrahedron().project(torch.tensor([[1.0, math.nan], [0.0, 1.0]]))
+
+
+@pytest.mark.parametrize("spread", [0, 1e-7, 1e-5, 1e-3, 1, 1e9])
+@pytest.mark.parametrize("radius", [0.0, 1.0])
+def test_one_long_vector_is_projected_as_a_batch_is(spread, radius):
+    """One vector is filtered, and a batch is sorted."""
+    for noise in (torch.randn(50_000), torch.rand(50_000) ** 8, torch.randint(3, (50_000,))):
+        point = 1e-4 + spread * noise.double()
+        for geometry in (oco.EuclideanSimplex(), oco.L1Ball(radius)):
+            expected = geometry.project(point.expand(2, -1))[0]
+            torch.testing.assert_close(geometry.project(point), expected, rtol=1e-9, atol=1e-15)

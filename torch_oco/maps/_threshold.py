@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 _FILTER_FROM = 2048
+_SAMPLE = 1024
+_MOST_FILTERS = 30
 _ALL_PAIRS_UP_TO = 16
 # Below this size, an entry minus a cap loses nothing that matters to rounding.
 _MODERATE = 1e3
@@ -15,25 +17,40 @@ def onto_simplex(rows: Tensor, total: Tensor | float = 1.0) -> Tensor:
     """Project onto {x ≥ 0, Σx = total}. A tensor `total` has shape (..., 1)."""
     # Without the shift, a huge entry would absorb `total` in rounding.
     shifted = rows - rows.amax(-1, keepdim=True)
-    candidates = shifted
-    if shifted.shape[-1] == shifted.numel() >= _FILTER_FROM:
-        candidates = _survivors(shifted.reshape(-1), total)
-    ordered = candidates.sort(-1, descending=True).values
+    if shifted.shape[-1] == shifted.numel() >= _FILTER_FROM and not shifted.requires_grad:
+        return shifted.sub_(_by_filtering(shifted.reshape(-1), total)).clamp_(min=0)
+    return (shifted - _by_sorting(shifted, total)).clamp(min=0)
+
+
+def _by_sorting(rows: Tensor, total: Tensor | float) -> Tensor:
+    ordered = rows.sort(-1, descending=True).values
     ranks = torch.arange(1, ordered.shape[-1] + 1, dtype=rows.dtype, device=rows.device)
-    threshold = ((ordered.cumsum(-1) - total) / ranks).amax(-1, keepdim=True)
-    return (shifted - threshold).clamp(min=0)
+    return ((ordered.cumsum(-1) - total) / ranks).amax(-1, keepdim=True)
 
 
-def _survivors(entries: Tensor, total: Tensor | float) -> Tensor:
-    """Drop entries that the projection zeroes: any subset's threshold is below the true one."""
+def _by_filtering(entries: Tensor, total: Tensor | float) -> Tensor:
+    """Any subset's threshold is below the true one, so the entries under it can be dropped.
+
+    The largest entry is 0. Once none drops out, the threshold is the true one.
+    """
     total = total.reshape(()) if isinstance(total, Tensor) else total
-    while len(entries) >= _FILTER_FROM:
-        threshold = torch.clamp((entries.sum() - total) / len(entries), min=-total)
-        kept = entries[~(entries < threshold)]
-        if len(kept) > 0.9 * len(entries):
-            return kept
-        entries = kept
-    return entries
+    count, excess = len(entries) + 1, torch.empty_like(entries)
+    threshold = _by_sorting(entries[:: 1 + count // _SAMPLE], total)[0].clamp(min=-total)
+    threshold = threshold.maximum((entries.sum() - total) / len(entries))
+    for _ in range(_MOST_FILTERS):
+        mass = torch.sub(entries, threshold, out=excess).clamp_(min=0).sum()
+        if not mass > 0:
+            return threshold
+        before, count = count, int(excess.sign_().sum())
+        if count < len(entries) / 16:
+            entries = entries[entries > threshold]
+            excess = excess[:count]
+        if count < _FILTER_FROM:
+            break
+        threshold = threshold + (mass - total) / count
+        if count >= before:
+            return threshold
+    return _by_sorting(entries, total)
 
 
 def onto_capped_simplex(rows: Tensor, caps: Tensor, total: Tensor | float) -> Tensor:

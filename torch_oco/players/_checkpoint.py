@@ -72,10 +72,10 @@ def require_same_groups(checkpoint: Mapping[str, Any], groups: list[dict[str, An
                 )
 
 
-def restore_state(saved: Mapping[str, Any], parameter: Tensor) -> dict[str, Any]:
-    """A private copy on the parameter's device. Unlike torch's own loader, it keeps float64."""
+def copied(saved: Mapping[str, Any], device: torch.device | None = None) -> dict[str, Any]:
+    """A private copy of a parameter's state. Unlike torch's own loader, it keeps float64."""
     return {
-        key: value.to(parameter.device, copy=True) if isinstance(value, Tensor) else value
+        key: value.to(device, copy=True) if isinstance(value, Tensor) else value
         for key, value in saved.items()
     }
 

@@ -1,13 +1,19 @@
 """Weighted online mirror descent: the paper's Algorithm 1."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torch_oco._checks import number
+from torch_oco.players._hedge import Hedge
 from torch_oco.players._move import refusal
 from torch_oco.players._player import Player
+
+# Up to this many entries, one call for all the norms beats a sum for each tensor.
+_SHORT = 1 << 14
 
 
 class WeightedMirrorDescent(Player):
@@ -40,24 +46,65 @@ class WeightedMirrorDescent(Player):
         loss = self._call(closure)
         if self._is_plain():
             self._descend(weight)
-        else:
+        elif not self._fuse(weight):
             turn = self._begin(weight)
             turn.finish()
             self._commit(turn)
         return loss
 
+    def _fuse(self, weight: float | None) -> bool:
+        """Play the round on entropic simplices alone, if it is an ordinary one."""
+        clock, hedges = self._tick(weight), []
+        for group in self.param_groups:
+            for parameter in group["params"]:
+                state, hedge = self.state.get(parameter), self._hedges.get(parameter)
+                if not state or not Hedge.serves(group, state):
+                    return False
+                if hedge is None or hedge.state is not state:
+                    hedge = self._hedges[parameter] = Hedge(state)
+                    self.state[parameter] = hedge.state
+                if not hedge.plan(parameter, group, clock.weight):
+                    return False
+                hedges.append((parameter, hedge))
+        for _, hedge in hedges:
+            hedge.play(clock.weight)
+        for parameter, hedge in hedges:
+            self.state[parameter] = hedge.commit()
+        self._clock = clock
+        torch.clear_autocast_cache()
+        return True
+
     @torch.no_grad()
     def _descend(self, weight: float | None) -> None:
-        clock = self._tick(weight)
-        steps = []
-        for parameter, name, group in self._members():
+        clock, steps = self._tick(weight), []
+        for group in self.param_groups:
+            lr = number(group["lr"], "lr", zero=True)
+            parameters = [parameter for parameter in group["params"] if parameter.grad is not None]
+            gradients = [parameter.grad for parameter in parameters]
+            if not parameters:
+                continue
+            if not _seem_finite(gradients):
+                self._require_finite_gradients()
+            steps.append((parameters, gradients, lr if group["maximize"] else -lr))
+        for parameters, gradients, step in steps:
+            torch._foreach_add_(parameters, gradients, alpha=step)
+        self._clock = clock
+
+    def _require_finite_gradients(self) -> None:
+        for parameter, name, _ in self._members():
             if (gradient := parameter.grad) is not None:
                 values = gradient.coalesce().values() if gradient.is_sparse else gradient
-                # The sum is the quick test; it can also overflow on finite entries.
-                if not values.sum().isfinite() and not values.isfinite().all():
+                if not values.isfinite().all():
                     raise refusal(name, values)
-                lr = number(group["lr"], "lr", zero=True)
-                steps.append((parameter, gradient, lr if group["maximize"] else -lr))
-        for parameter, gradient, step in steps:
-            parameter.add_(gradient, alpha=step)
-        self._clock = clock
+
+
+def _seem_finite(gradients: list[Tensor]) -> bool:
+    """A quick test. It also fails where a total overflows, or the gradients are not all alike."""
+    short = [gradient for gradient in gradients if gradient.numel() <= _SHORT]
+    try:
+        totals = [*torch._foreach_norm(short)] if short else []
+        if len(short) < len(gradients):
+            totals += [gradient.sum() for gradient in gradients if gradient.numel() > _SHORT]
+        return math.isfinite(torch.stack(totals).sum())
+    except RuntimeError:
+        return False

@@ -15,6 +15,7 @@ from torch_oco.maps import Euclidean, EuclideanMap, MirrorMap
 from torch_oco.maps._base import VAST
 from torch_oco.players import _checkpoint, _ledger
 from torch_oco.players._callers import refuse_scaled_closure
+from torch_oco.players._hedge import Hedge
 from torch_oco.players._ledger import State
 from torch_oco.players._move import Group, Move
 from torch_oco.players._rules import Adaptive, Memory, Promise, StepRule, StronglyConvex
@@ -85,6 +86,7 @@ class Player(Optimizer):
         self._track = bool(track)
         self._staged: Turn | None = None
         self._averaging = False
+        self._hedges: dict[Tensor, Hedge] = {}
         # The gradients that the latest step left behind, which are stale and not the user's.
         self._left: list[tuple[int, int]] = []
         # Starts are written only once every group has been accepted.
@@ -179,7 +181,10 @@ class Player(Optimizer):
     def state_dict(self) -> dict[str, Any]:
         """The state as tensors, numbers and strings. It omits the parameters, as in torch."""
         checkpoint = super().state_dict()
-        checkpoint["state"] = {key: dict(state) for key, state in checkpoint["state"].items()}
+        # Later rounds reuse the state's memory.
+        checkpoint["state"] = {
+            key: _checkpoint.copied(state) for key, state in checkpoint["state"].items()
+        }
         groups = checkpoint["param_groups"]
         checkpoint["param_groups"] = [_checkpoint.describe_group(group) for group in groups]
         checkpoint["torch_oco"] = _checkpoint.header(self) | {
@@ -198,7 +203,7 @@ class Player(Optimizer):
             groups.append(saved | {key: group[key] for key in ("mirror_map", "step_size")})
             for key, parameter in zip(saved["params"], group["params"], strict=True):
                 if entries := state_dict["state"].get(key):
-                    states[parameter] = _checkpoint.restore_state(entries, parameter)
+                    states[parameter] = _checkpoint.copied(entries, parameter.device)
         clock = Clock(**header["clock"])
 
         def restore(_: Optimizer) -> None:
@@ -214,7 +219,7 @@ class Player(Optimizer):
         return (
             super().__getstate__()
             | {key: getattr(self, key) for key in kept}
-            | {"_staged": None, "_left": []}
+            | {"_staged": None, "_left": [], "_hedges": {}}
         )
 
     # A round, in parts, so that a game can interleave two players.

@@ -18,7 +18,7 @@ from torch_oco._checks import ArrayLike, count, finite_tensor, number
 from torch_oco.players._weights import Clock
 
 # Keeps 0/0 out of a first step with no gradient, and out of a set of one point.
-_FLOOR = 1e-150
+FLOOR = 1e-150
 
 
 class Memory(NamedTuple):
@@ -85,7 +85,7 @@ class Lipschitz(StepRule):
 
     def _stiffness(self, memory: Memory, clock: Clock) -> Tensor:
         largest = clock.peak(self.horizon) * self.bound
-        return largest * math.sqrt(self.horizon / 2) / memory.width.sqrt().clamp(min=_FLOOR)
+        return largest * math.sqrt(self.horizon / 2) / memory.width.sqrt().clamp(min=FLOOR)
 
     def _observe(self, memory: Memory, clock: Clock, surprise: Tensor, moved: Tensor) -> Tensor:
         # A gradient above the declared bound is charged in full, so the promise stays true.
@@ -194,7 +194,7 @@ class Adaptive(StepRule):
     """
 
     def _stiffness(self, memory: Memory, clock: Clock) -> Tensor:
-        return memory.tally.sqrt().clamp(min=_FLOOR) / memory.width.sqrt().clamp(min=_FLOOR)
+        return memory.tally.sqrt().clamp(min=FLOOR) / memory.width.sqrt().clamp(min=FLOOR)
 
     def _observe(self, memory: Memory, clock: Clock, surprise: Tensor, moved: Tensor) -> Tensor:
         return torch.addcmul(memory.tally, surprise, surprise, value=clock.weight**2)
