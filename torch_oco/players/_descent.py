@@ -12,7 +12,7 @@ from torch_oco.players._hedge import Hedge
 from torch_oco.players._move import refusal
 from torch_oco.players._player import Player
 
-# Up to this many entries, one call for all the norms beats a sum for each tensor.
+# On a longer gradient, a sum of its own is the quicker test for NaN.
 _SHORT = 1 << 14
 
 
@@ -99,12 +99,15 @@ class WeightedMirrorDescent(Player):
 
 
 def _seem_finite(gradients: list[Tensor]) -> bool:
-    """A quick test. It also fails where a total overflows, or the gradients are not all alike."""
+    """A quick test. It also fails where a sum overflows, and on short sparse gradients."""
+    flags = torch.tensor([0.0, 1.0], dtype=torch.float32, device=gradients[0].device)
     short = [gradient for gradient in gradients if gradient.numel() <= _SHORT]
     try:
-        totals = [*torch._foreach_norm(short)] if short else []
-        if len(short) < len(gradients):
-            totals += [gradient.sum() for gradient in gradients if gradient.numel() > _SHORT]
-        return math.isfinite(torch.stack(totals).sum())
+        # GradScaler's test of many tensors in one call, here with a scale of 1.
+        torch._amp_foreach_non_finite_check_and_unscale_(short, flags[:1], flags[1:])
+        if len(short) == len(gradients):
+            return not flags[0]
+        sums = [gradient.sum() for gradient in gradients if gradient.numel() > _SHORT]
+        return not flags[0] and math.isfinite(torch.stack(sums).sum())
     except RuntimeError:
         return False

@@ -1,8 +1,11 @@
-"""The true suboptimality of the three methods of scripts/joint_estimation.py at equal gradients."""
+"""The three methods of scripts/joint_estimation.py, at equal numbers of gradients."""
 
 import statistics
 import sys
+from argparse import Namespace
 from pathlib import Path
+
+from measure import heading, row
 
 sys.path.append(str(Path(__file__).resolve().parents[1]))
 
@@ -18,14 +21,11 @@ def median_error(method, condition, **options):
     return statistics.median(trial.errors[max(trial.errors)] for trial in trials)
 
 
-def main() -> None:
-    print("| Condition | Joint | Estimate first: 10% | 50% | 90% | Re-solve |\n" + "|---" * 6 + "|")
+def methods(options: Namespace) -> None:
+    """The true suboptimality after 1,000 gradients in all, as the median of three seeds."""
+    heading("Condition", "Joint", "Estimate first: 10%", "50%", "90%", "Re-solve")
     for condition in (3.0, 30.0, 300.0):
         errors = [median_error(jointly, condition)]
         errors += [median_error(estimate_first, condition, share=s) for s in (0.1, 0.5, 0.9)]
         errors.append(median_error(solve_again, condition))
-        print(f"| {condition:g} | " + " | ".join(f"{error:.1e}" for error in errors) + " |")
-
-
-if __name__ == "__main__":
-    main()
+        row(f"{condition:g}", *(f"{error:.1e}" for error in errors))
