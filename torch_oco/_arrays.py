@@ -95,11 +95,6 @@ def sparse_pair(rows: Any, device: torch.device) -> tuple[Array, Array]:
         return moved(rows), moved(rows.T.tocsr())
 
 
-def times(matrix: Tensor, vector: Tensor) -> Tensor:
-    """`matrix` @ `vector` as a product of matrices, for which torch uses every core."""
-    return (vector[None] @ matrix.T)[0]
-
-
 def add_gram(system: Tensor, rows: Tensor) -> None:
     """Add rows'·rows to the lower triangle of `system`. Both may have a batch dimension."""
     size = rows.shape[-1]

@@ -41,7 +41,7 @@ def solve_million(tol: float) -> tuple[float, int, float, int]:
 def million(options: Namespace) -> None:
     """A sparse game of 1e6 x 1e6 with 1e7 entries. The peak is the whole process's."""
     heading("Goal", "Time", "Rounds", "Gap", "Peak memory")
-    for tol in (1e-4, 1e-8):
+    for tol in (1e-4, 1e-7):
         taken, rounds, gap, peak = apart(solve_million, tol)
         row(f"{tol:.0e}", seconds(taken), rounds, f"{gap:.0e}", mebibytes(peak))
 

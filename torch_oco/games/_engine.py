@@ -34,6 +34,8 @@ _SUSPECT = 1e-2
 _COLLAPSED = 1e-10
 # At kinks, a round is refused only if it errs by this many times the score.
 _WILD = 20.0
+# Drift alone would halve the score as an epoch doubles. Above this share, it has stalled.
+_STALLED = 0.6
 _BUNDLE = 256
 # A level method gets this multiple of the engine's effort at kinks. Without kinks it gets the
 # inverse, once the engine has played this many rounds.
@@ -73,6 +75,7 @@ class _Epoch:
         self.errors, self.erred = 0.0, False
         self.there, self.back = [0.0] * len(start), [0.0] * len(start)
         self.mixed_at = 0
+        self.scores: list[tuple[int, float]] = []
 
     def add(self, trial: _Round, record: Tensor, step: float) -> None:
         self.mean.add(record, step)
@@ -282,7 +285,11 @@ class Engine:
         # At kinks the score has two parts: the drift, which longer steps cure, and the scatter of
         # the points, which shorter steps cure. Keep them alike.
         scatter = self.score - self._drift
-        if self._drift < scatter / 2:
+        epoch = self._epoch
+        halfway = [score for terms, score in epoch.scores if terms <= epoch.mean.terms / 2]
+        epoch.scores.append((epoch.mean.terms, self.score))
+        stalled = bool(halfway) and self.score > _STALLED * halfway[-1]
+        if self._drift < (4 if stalled else 0.5) * scatter:
             self.step /= 3
             return True
         if long and self._drift > 4 * scatter:

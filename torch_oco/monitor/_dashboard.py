@@ -24,8 +24,8 @@ LogTarget: TypeAlias = "str | os.PathLike[str] | SummaryWriter"
 #: Chart titles, each with the tags of its lines, or of a line and the two edges of its band.
 Charts = Mapping[str, tuple[str, list[str]]]
 
-# Rounds are logged at these ratios, so a million of them make about 200 points and 45 histograms.
-_SCALAR_SPACING = 1.06
+# Rounds are logged at these ratios, so a million of them make about 130 points and 45 histograms.
+_SCALAR_SPACING = 1.1
 _HISTOGRAM_SPACING = 1.35
 # A slow run is logged at least this often, in seconds.
 _LONGEST_SILENCE = 60.0

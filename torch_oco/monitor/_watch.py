@@ -96,7 +96,7 @@ def watch(player: Player, log_dir: LogTarget = "runs/player", *, name: str = "pl
         log_dir: A folder, or your own `SummaryWriter`.
         name: The prefix of the tags. Players that share a writer need different names.
 
-    Rounds are thinned, to about 200 points in a million. `close()` on the result adds the last
+    Rounds are thinned, to about 130 points in a million. `close()` on the result adds the last
     round; with a folder, that also happens when the program ends.
     """
     # Accelerate and Lightning wrap the optimizer that they are given.

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_oco._arrays import Array, bare, is_sparse, sparse_pair, sparse_rows, times, wrapped
+from torch_oco._arrays import Array, bare, is_sparse, sparse_pair, sparse_rows, wrapped
 from torch_oco._checks import ArrayLike, finite_tensor
 
 
@@ -43,7 +43,7 @@ class Matrix:
     def _product(self, side: int, vector: Tensor) -> Tensor:
         if self._sparse is None:
             self._dense = self._dense.to(vector.device)
-            return times(self._dense.T if side else self._dense, vector)
+            return vector @ self._dense if side else self._dense @ vector
         if vector.device not in self._pairs:
             self._pairs[vector.device] = sparse_pair(self._sparse, vector.device)
         return _sparse_product(vector, self._pairs[vector.device], side)

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from torch_oco._arrays import times
 from torch_oco._checks import ArrayLike, finite_tensor, number
 from torch_oco._precision import TINY, length, rounding
 from torch_oco.maps import Ball, MirrorMap
@@ -148,9 +147,7 @@ class RobustQuadratic(Uncertain):
 
     def _parts(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The nominal residual, W', and the linear part."""
-        images = times(self._maps.to(x).view(-1, len(x)), x).view(
-            self._offsets.shape
-        ) + self._offsets.to(x)
+        images = self._maps.to(x) @ x + self._offsets.to(x)
         return images[..., 0, :], images[..., 1:, :], self._b.to(x) @ x + self._c.to(x)
 
     def _values(self, x: Tensor, u: Tensor) -> Tensor:
@@ -172,7 +169,7 @@ class RobustQuadratic(Uncertain):
         stretched = room[..., None] * (axis[..., None] * moves).sum(-2)
         on_moves = u[..., None] * residual[..., None, :] + axis[..., None] * stretched[..., None, :]
         on_images = torch.cat([residual[..., None, :], on_moves], -2) * weights[..., None, None]
-        slope = 2 * times(self._maps.to(x).view(-1, len(x)).T, on_images.flatten())
+        slope = 2 * on_images.flatten() @ self._maps.to(x).view(-1, len(x))
         slope = slope + weights.reshape(-1) @ self._b.to(x).reshape(-1, len(x))
         ascent = 2 * ((moves * residual[..., None, :]).sum(-1) - top[..., None] * u)
         return residual.square().sum(-1) + top * room + linear, slope, ascent

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_oco._arrays import add_gram, times
+from torch_oco._arrays import add_gram
 from torch_oco.robust._linear._barriers import Flat, Round
 from torch_oco.robust._linear._cones import Cone
 
@@ -55,7 +55,7 @@ class Rows:
             half = torch.linalg.qr(half, mode="r").R
         add_gram(system, (half @ self._slopes).flatten(0, 1))
         gradient += self._combined(self.pairs())
-        self._misfit = _times(lift.mT, self._along(z) + self._offsets) + self._inward(self.s)
+        self._misfit = _times(lift.mT, self._slopes @ z + self._offsets) + self._inward(self.s)
         return self._misfit
 
     def pull(self, push: Tensor) -> Tensor:
@@ -64,15 +64,12 @@ class Rows:
         return self._combined(_times(self._cone.lift, self._response(self._drive)))
 
     def change(self, dz: Tensor) -> _Change:
-        dy = self._response(_times(self._cone.lift.mT, self._along(dz)) + self._drive)
+        dy = self._response(_times(self._cone.lift.mT, self._slopes @ dz) + self._drive)
         dv = self._outward(dy)
         return _Change(dy, dv, self._push - self.barrier.square_times(dv))
 
-    def _along(self, z: Tensor) -> Tensor:
-        return times(self._slopes.flatten(0, 1), z).view(self._offsets.shape)
-
     def _combined(self, pairs: Tensor) -> Tensor:
-        return times(self._slopes.flatten(0, 1).T, pairs.flatten())
+        return pairs.flatten() @ self._slopes.flatten(0, 1)
 
     def _response(self, drive: Tensor) -> Tensor:
         return _times(self._inverse, _times(self._inverse.mT, drive))
