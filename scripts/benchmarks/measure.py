@@ -1,5 +1,6 @@
 """Timing, isolation and reporting that the benchmarks share."""
 
+import ctypes
 import multiprocessing
 import re
 import statistics
@@ -51,12 +52,14 @@ def apart(work: Callable[..., Any], *arguments: Any, cap: float | None = None) -
 def peak_growth(work: Callable[[], Any]) -> tuple[int, int, Any]:
     """How many bytes `work` adds to the resident memory at most, that peak, and its answer.
 
-    It needs Linux.
+    It needs Linux and glibc.
     """
 
     def read(field: str) -> int:
         return 1024 * int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[1])
 
+    # Memory that was freed but kept would be reused unseen.
+    ctypes.CDLL("libc.so.6").malloc_trim(0)
     Path("/proc/self/clear_refs").write_text("5")
     before, answer = read("VmRSS"), work()
     return read("VmHWM") - before, read("VmHWM"), answer

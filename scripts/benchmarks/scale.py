@@ -4,6 +4,7 @@ import tempfile
 import time
 from argparse import Namespace
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,32 +19,34 @@ from scipy import sparse
 import torch_oco as oco
 
 
-def sparse_table(size: int) -> sparse.csr_array:
-    """Ten positive entries a row. Every column has one, so no pure strategy is optimal."""
-    random = np.random.default_rng(0)
-    places = random.integers(size, size=(size, 10), dtype=np.int32)
-    places[:, 0] = np.arange(size)
-    ends = np.arange(0, 10 * size + 1, 10, dtype=np.int32)
-    table = sparse.csr_array((random.random(10 * size), places.ravel(), ends), (size, size))
-    table.sum_duplicates()
-    return table
+def sparse_table(size: int, skew: float = 0.0) -> sparse.csr_array:
+    """Ten entries a row, on average. With `skew`, most crowd into the first rows and columns.
+
+    Each line is given an entry of each sign, so that no pure strategy is optimal.
+    """
+    random, count = np.random.default_rng(0), 10 * size
+    rows, columns = (size * random.random((2, count), "f4") ** (1 + skew)).astype("i4") % size
+    values = random.uniform(-1, 1, count)
+    rows[: 2 * size], columns[: 2 * size] = np.arange(2 * size) % size, np.r_[:size, 1:size, 0]
+    values[: 2 * size] = random.uniform(0.5, 1, 2 * size) * np.repeat([1, -1], size)
+    return sparse.csr_array((values, (rows, columns)), (size, size))
 
 
-def solve_million(tol: float) -> tuple[float, int, float, int]:
-    table = sparse_table(10**6)
-    _, peak, (taken, result) = peak_growth(
-        lambda: timed(lambda: oco.solve_matrix_game(table, tol), 1)
-    )
+def solve_million(skew: float, tol: float, cap: float) -> tuple[float, int, int, float, int]:
+    table = sparse_table(10**6, skew)
+    solve = partial(oco.solve_matrix_game, table, tol, time_limit=cap)
+    _, peak, (taken, result) = peak_growth(lambda: timed(solve, 1))
     gap = (table @ result.column.numpy()).max() - (result.row.numpy() @ table).min()
-    return taken, result.rounds, gap / table.max(), peak
+    return taken, table.nnz, result.rounds, gap / (table.max() - table.min()), peak
 
 
 def million(options: Namespace) -> None:
-    """A sparse game of 1e6 x 1e6 with 1e7 entries. The peak is the whole process's."""
-    heading("Goal", "Time", "Rounds", "Gap", "Peak memory")
-    for tol in (1e-4, 1e-7):
-        taken, rounds, gap, peak = apart(solve_million, tol)
-        row(f"{tol:.0e}", seconds(taken), rounds, f"{gap:.0e}", mebibytes(peak))
+    """Sparse games of 1e6 x 1e6, from one run each. The peak is the whole process's."""
+    heading("Entries", "Goal", "Time", "Rounds", "Gap", "Peak memory")
+    for name, skew, tol in (("even", 0, 1e-4), ("even", 0, 1e-6), ("crowded", 2, 1e-4)):
+        taken, entries, rounds, gap, peak = apart(solve_million, skew, tol, options.cap)
+        cells = seconds(taken), rounds, f"{gap:.0e}", mebibytes(peak)
+        row(f"{entries:.1e}, {name}", f"{tol:.0e}", *cells)
 
 
 def prepared(kind: str, size: int) -> Callable[[int], object]:
@@ -109,9 +112,9 @@ def added_by_solve(dtype: str, tol: float) -> float:
 
 def copies(options: Namespace) -> None:
     """The memory that a 4000 x 4000 solve adds, in copies of its table."""
-    heading("Table", "To 1e-4", "To 1e-6", "To 1e-9")
+    heading("Table", "To 1e-4", "To 1e-6", "To 1e-8")
     for dtype in ("float64", "float32"):
-        row(dtype, *(f"{apart(added_by_solve, dtype, tol):.2f}" for tol in (1e-4, 1e-6, 1e-9)))
+        row(dtype, *(f"{apart(added_by_solve, dtype, tol):.2f}" for tol in (1e-4, 1e-6, 1e-8)))
 
 
 def reading(options: Namespace) -> None:

@@ -79,13 +79,13 @@ def test_joint_on_real_prices_with_missing_history(data, capsys):
     assert found["gap"] < 1e-6
 
 
-@pytest.mark.parametrize("holdings", ["asset,shares\nA,3\nc,1\n", "a,c\n0.75,0.25\n"])
+@pytest.mark.parametrize("holdings", ["asset,shares\nA,3\nc,1\n", "\uff41,c\n0.75,0.25\n"])
 @pytest.mark.parametrize("floor", [0, 0.1])
 def test_joint_against_cvxpy(capsys, holdings, floor):
     prices = PRICES.copy()
     prices.iloc[:40, 0] = prices.iloc[50:, 1] = np.nan
     prices.to_csv("prices.csv", index=False)
-    Path("held.csv").write_text(holdings)
+    Path("held.csv").write_text(holdings, encoding="utf-8")
     flags = ["--floor", floor, "--turnover-cost", 0.02, "--holdings", "held.csv"]
     found = report(capsys, "joint", "prices.csv", *flags)
 

@@ -98,6 +98,9 @@ def test_labels_are_found(text, rows, columns):
         ("5,2\n3,", "row 2, column 2: the empty cell"),
         (",2.5\n3,7", "row 1, column 1: the empty cell"),
         (",a,b\nc,5,2\nd,3,1\nTotal,8,3", "row 4, column 1: 'Total' looks like a total"),
+        ("x,a,b,note\nc,5,2,ok\nd,3,1,ok", "row 2, column 4: the whole column is text"),
+        ("x,a,b\nc,#REF!,#DIV/0!\nd,3,1\ne,2,4", "row 2, column 2: '#REF!'"),
+        ("x,a\nc,about 1.5\nd,3\ne,2", "row 2, column 2: 'about 1.5'"),
         ("5,inf\n3,1", "row 1, column 2: 'inf'"),
         ("5,1e999\n3,1", "row 1, column 2: '1e999'"),
         ("1,234;5\n7;2", "--decimal"),
@@ -197,3 +200,8 @@ def test_damaged_nfg_games_give_only_our_error():
 def test_an_nfg_header_over_the_limit_is_refused():
     with pytest.raises(oco.FileError, match="over the limit"):
         read('NFG 1 R "" { "a" "b" } { 1000000 1000000 } 1 -1', "game.nfg")
+
+
+def test_a_line_as_wide_as_the_table_is_not_dropped_silently():
+    with pytest.warns(oco.FileWarning, match="row 1 was left out"):
+        assert read("x,a,b\nc,high,low\nd,3,1\ne,2,4").columns == ["high", "low"]

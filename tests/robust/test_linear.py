@@ -88,3 +88,25 @@ def test_a_function_that_only_looks_linear_gets_a_true_interval(kind):
     result = problem.minimize()
     assert result.status == "optimal"
     assert result.lower - 1e-7 <= floor <= result.upper + 1e-7
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_odd_shapes_and_units_against_the_engine_alone(seed, monkeypatch):
+    """A matrix of decisions, some of them fixed; a number as a scenario; rows that repeat."""
+    random = np.random.default_rng(seed)
+    unit, gain = 10.0 ** random.integers(-10, 11, 2)
+    a, c = torch.tensor(random.normal(size=(3, 12))), torch.tensor(random.normal(size=(2, 12)))
+    a, b = torch.cat([a, a[:1], 0 * a[:1]]), [0.5, -20][seed % 4 == 3]
+    high = unit * torch.tensor(random.integers(0, 4, (3, 4)))
+
+    def flat(x):
+        return x.reshape(-1) / unit
+
+    objective = oco.Uncertain(lambda x, u: gain * (c[0] + u * c[1]) @ flat(x), oco.Box(0, 0.3), ())
+    rows = oco.Uncertain(lambda x, u: (1 + u) * (a @ flat(x)) - b, oco.Box(-0.1, 0.1), (5,))
+    problem = oco.RobustProblem(0 * high, oco.Box(0, high), objective, [rows] * (seed % 3 > 0))
+    finished = problem.maximize(max_rounds=2000)
+    monkeypatch.setattr("torch_oco.robust._linear._finish._MOST_ENTRIES", 0)
+    alone = problem.maximize(1e-3, max_rounds=2000)
+    assert finished.status == alone.status != "limit"
+    assert max(finished.lower, alone.lower) <= min(finished.upper, alone.upper)

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_oco._checks import ArrayLike, finite_tensor, number
 from torch_oco.apps._tables import as_series, price_relatives
 from torch_oco.files import SeriesTable
+from torch_oco.files._series import folded
 from torch_oco.games import Status
 from torch_oco.games._loop import Limits
 from torch_oco.joint import JointEstimation, JointResult
@@ -167,12 +168,12 @@ def _holdings(holdings: "Mapping[str, float] | ArrayLike | None", names: list[st
     if holdings is None:
         holdings = [1.0] * len(names)
     elif hasattr(holdings, "items"):
-        places = {name.casefold(): i for i, name in enumerate(names)} | {
+        places = {folded(name): i for i, name in enumerate(names)} | {
             n: i for i, n in enumerate(names)
         }
         amounts = [0.0] * len(names)
         for name, amount in holdings.items():
-            if (place := places.get(str(name), places.get(str(name).casefold()))) is None:
+            if (place := places.get(str(name), places.get(folded(str(name))))) is None:
                 raise ValueError(f"the holdings name {name!r}, which has no prices; remove it")
             amounts[place] += amount
         holdings = amounts

@@ -79,6 +79,10 @@ def _from_grid(grid: Grid, labels: str | None) -> GameTable:
     # A header may leave out the corner above the row labels.
     cornerless = header and named_rows and len(grid.rows[0].cells) == width - 1
     grid.require_width(grid.rows[cornerless:], width if cornerless else len(grid.rows[0].cells))
+    for column in range(named_rows, width) if len(body) > 1 else ():
+        if all(_numbers.is_text(row.cells[column]) for row in body):
+            problem = "the whole column is text; keep the labels in the first, and remove any other"
+            raise grid.error(problem, body[0], column)
     payoffs = grid.numbers(body, range(named_rows, width), gaps=False)
     rows = [row.cells[0] for row in body] if named_rows else None
     for row, column in [(body[-1], 0)] * named_rows + [

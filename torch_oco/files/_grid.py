@@ -5,6 +5,7 @@ import io
 import itertools
 import re
 import statistics
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -12,12 +13,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torch_oco.files import _numbers
-from torch_oco.files._source import MOST_CELLS, FileError, FileFormat, PathLike, decode
+from torch_oco.files._source import MOST_CELLS, FileError, FileFormat, FileWarning, PathLike, decode
 from torch_oco.files._workbook import workbook_rows
 
 _SAMPLE = 60
 _LONGEST_PREAMBLE = 12
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
+# What a spreadsheet shows in place of a number, such as #DIV/0!.
+_FAULT = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 _PLAIN_NUMBERS = re.compile(r"[0-9eE+\-.]*")
 
 
@@ -135,6 +138,14 @@ class Grid:
         for _ in range(min(_LONGEST_PREAMBLE, len(self.rows) - 1)):
             if not _is_title(self.rows[0], self.rows[1:_LONGEST_PREAMBLE], width):
                 return
+            if _filled(self.rows[0]) == width > 1:
+                if any(re.search(r"\d[.,．]\d", cell) for cell in self.rows[1].cells[1:]):
+                    return
+                message = (
+                    f"{self.path}: row {self.rows[0].line} was left out as a title. If it is the "
+                    f"header, put numbers in row {self.rows[1].line}; if not, pass --skip-rows"
+                )
+                warnings.warn(message, FileWarning, stacklevel=2)
             del self.rows[0]
 
     def _drop_margins(self) -> None:
@@ -170,6 +181,8 @@ def _is_title(row: Row, below: Sequence[Row], width: int) -> bool:
 
 def _is_header(row: Row, width: int) -> bool:
     cells = [cell for cell in row.cells if cell]
+    if any(map(_FAULT.fullmatch, cells)):
+        return False
     return len(cells) >= max(width - 1, min(width, 2)) and all(map(_numbers.is_text, cells))
 
 

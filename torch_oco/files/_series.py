@@ -1,6 +1,7 @@
 """Tables of named series over time, such as prices and forecasts."""
 
 import re
+import unicodedata
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -49,14 +50,17 @@ class SeriesTable:
     def column(self, name: str) -> int:
         """The index of the column called `name`, in any letter case."""
         found = [i for i, own in enumerate(self.names) if own == name]
-        found = found or [
-            i for i, own in enumerate(self.names) if own.casefold() == name.strip().casefold()
-        ]
+        found = found or [i for i, own in enumerate(self.names) if folded(own) == folded(name)]
         if len(found) != 1:
             raise self.error(
                 f"has no single column {quoted(name)}; choose one of {self.names[:30]}"
             )
         return found[0]
+
+
+def folded(name: str) -> str:
+    """A name without what two programs may write differently: case, and the form of accents."""
+    return unicodedata.normalize("NFKC", name).strip().casefold()
 
 
 def read_series(path: PathLike, *, file_format: FileFormat | None = None) -> SeriesTable:

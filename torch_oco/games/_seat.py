@@ -13,8 +13,7 @@ from torch.optim import Optimizer
 
 from torch_oco.games._convexity import require_curvature
 from torch_oco.players import Player, StronglyConvex, _checkpoint, _ledger
-from torch_oco.players._move import refusal
-from torch_oco.players._player import Turn
+from torch_oco.players._move import Turn, refusal
 
 
 class Seat:

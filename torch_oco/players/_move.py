@@ -1,4 +1,4 @@
-"""One parameter's part in one round: Algorithms 1 and 2, worked out before anything is stored."""
+"""The parameters' moves in one round: Algorithms 1 and 2, worked out before anything is stored."""
 
 import math
 import warnings
@@ -211,6 +211,33 @@ class Move:
         self.parameter.copy_(point)
         # Inside an autocast block, the next call would otherwise see the old point's cached cast.
         torch.clear_autocast_cache()
+
+
+class Turn:
+    """A round in the making. Until it is committed, `undo` restores the player exactly."""
+
+    def __init__(self, moves: list[Move], clock: Clock) -> None:
+        self.moves, self.clock = moves, clock
+
+    @torch.no_grad()
+    def rise(self) -> None:
+        for move in self.moves:
+            move.rise()
+
+    @torch.no_grad()
+    def look_ahead(self) -> None:
+        for move in self.moves:
+            move.look_ahead()
+
+    @torch.no_grad()
+    def finish(self) -> None:
+        for move in self.moves:
+            move.finish()
+
+    @torch.no_grad()
+    def undo(self) -> None:
+        for move in self.moves:
+            move.undo()
 
 
 def refusal(name: str, gradient: Tensor) -> ValueError:

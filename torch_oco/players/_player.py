@@ -10,46 +10,19 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from torch_oco._checks import ArrayLike, finite_tensor, number, require_finite
+from torch_oco._checks import ArrayLike, finite_tensor
 from torch_oco.maps import Euclidean, EuclideanMap, MirrorMap
-from torch_oco.maps._base import VAST
 from torch_oco.players import _checkpoint, _ledger
 from torch_oco.players._callers import refuse_scaled_closure
+from torch_oco.players._groups import assign, complete, start_of
 from torch_oco.players._hedge import Hedge
 from torch_oco.players._ledger import State
-from torch_oco.players._move import Group, Move
-from torch_oco.players._rules import Adaptive, Memory, Promise, StepRule, StronglyConvex
+from torch_oco.players._move import Group, Move, Turn
+from torch_oco.players._rules import Memory, Promise, StepRule, StronglyConvex
 from torch_oco.players._weights import Clock, Weights, power_of
 
 # At a restart, this much weight returns to every choice, so that an old loser can come back.
 _FRESH_SHARE = 0.01
-
-
-class Turn:
-    """A round in the making. Until it is committed, `undo` restores the player exactly."""
-
-    def __init__(self, moves: list[Move], clock: Clock) -> None:
-        self.moves, self.clock = moves, clock
-
-    @torch.no_grad()
-    def rise(self) -> None:
-        for move in self.moves:
-            move.rise()
-
-    @torch.no_grad()
-    def look_ahead(self) -> None:
-        for move in self.moves:
-            move.look_ahead()
-
-    @torch.no_grad()
-    def finish(self) -> None:
-        for move in self.moves:
-            move.finish()
-
-    @torch.no_grad()
-    def undo(self) -> None:
-        for move in self.moves:
-            move.undo()
 
 
 class Player(Optimizer):
@@ -93,16 +66,16 @@ class Player(Optimizer):
         self._starts: list[tuple[Tensor, Tensor]] | None = []
         defaults = {"lr": lr, "mirror_map": mirror_map, "step_size": step_size}
         super().__init__(params, defaults | {"maximize": maximize})
-        _assign(self._starts)
+        assign(self._starts)
         self._starts = None
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters. Their regret counts from the next round."""
         super().add_param_group(dict(param_group))
         try:
-            _complete(self.param_groups[-1])
+            complete(self.param_groups[-1])
             starts = [
-                (parameter, _start(parameter, name, group))
+                (parameter, start_of(parameter, name, group))
                 for parameter, name, group in self._members()
                 if group is self.param_groups[-1]
             ]
@@ -110,7 +83,7 @@ class Player(Optimizer):
             self.param_groups.pop()
             raise
         if self._starts is None:
-            _assign(starts)
+            assign(starts)
         else:
             self._starts += starts
         curved = isinstance(self.param_groups[-1]["step_size"], StronglyConvex)
@@ -166,10 +139,10 @@ class Player(Optimizer):
         means, kept = self.average(), [parameter.detach().clone() for parameter in parameters]
         outer, self._averaging = self._averaging, True
         try:
-            _assign(list(zip(parameters, means, strict=True)))
+            assign(list(zip(parameters, means, strict=True)))
             yield
         finally:
-            _assign(list(zip(parameters, kept, strict=True)))
+            assign(list(zip(parameters, kept, strict=True)))
             self._averaging = outer
 
     def played(self) -> list[Tensor]:
@@ -250,14 +223,14 @@ class Player(Optimizer):
     def _commit(self, turn: Turn) -> None:
         self.state.update({move.parameter: move.state for move in turn.moves})
         self._clock = turn.clock
-        _assign([(move.parameter, move.state["point"]) for move in turn.moves])
+        assign([(move.parameter, move.state["point"]) for move in turn.moves])
 
     def _forget(self) -> None:
         """Begin a new run from the present point, drawn a little toward an entropic centre."""
         for parameter, _, group in self._members():
             if not isinstance(group["mirror_map"], EuclideanMap):
                 point = parameter.detach()
-                _assign([(parameter, point.lerp(group["mirror_map"].center(point), _FRESH_SHARE))])
+                assign([(parameter, point.lerp(group["mirror_map"].center(point), _FRESH_SHARE))])
         self.state.clear()
         self._clock = Clock(self._clock.power)
 
@@ -374,50 +347,3 @@ def _alpha(group: Group, state: State) -> float:
 
 def _memory(state: State) -> Memory:
     return Memory(state["width"], state["stiffness"], state["tally"])
-
-
-def _complete(group: Group) -> None:
-    """Check a new group's settings, and fill in those left open."""
-    for key in ("weights", "track"):
-        if key in group:
-            raise ValueError(f"{key} is common to all groups; pass it to the player itself")
-    if group["mirror_map"] is None:
-        group["mirror_map"] = Euclidean()
-    if not isinstance(group["mirror_map"], MirrorMap):
-        raise TypeError(
-            f"mirror_map must be a map such as Simplex() or Ball(2.0), not {group['mirror_map']!r}"
-        )
-    if not isinstance(group["step_size"], StepRule | None):
-        raise TypeError(
-            f"step_size must be a rule such as Adaptive(), not {group['step_size']!r}; "
-            "a constant step is lr=..."
-        )
-    if group["lr"] is None:
-        group["lr"] = 1.0
-        group["step_size"] = group["step_size"] or Adaptive()
-    lr = number(group["lr"], "lr", zero=True)
-    group["lr"] = group["lr"] if isinstance(group["lr"], Tensor) else lr
-
-
-def _start(parameter: Tensor, name: str, group: Group) -> Tensor:
-    geometry, rule, point = group["mirror_map"], group["step_size"], parameter.detach()
-    if not point.is_floating_point():
-        raise TypeError(f"{name} has dtype {point.dtype}; give real floating-point parameters")
-    require_finite(point, name)
-    geometry._check(point)
-    start: Tensor = geometry._enter(point, name)
-    if rule is not None and rule._needs_width and not (geometry._radius(point) < VAST).all():
-        raise ValueError(
-            f"{type(rule).__name__} needs a bounded set, but {name} lives in {geometry!r}; "
-            "give a Ball or a Box, or use Adaptive()"
-        )
-    return start
-
-
-@torch.no_grad()
-def _assign(pairs: list[tuple[Tensor, Tensor]]) -> None:
-    for parameter, value in pairs:
-        # A start that is already right must not invalidate a graph built on it.
-        if value.data_ptr() != parameter.data_ptr():
-            parameter.copy_(value)
-    torch.clear_autocast_cache()

@@ -60,7 +60,8 @@ def slopes_along(
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 parts.append(_batch(term, xs.view(-1, *x.shape), u))
-        except (RuntimeError, TypeError, ValueError, IndexError, NotImplementedError):
+        except Exception:
+            # It may branch on its arguments, or refuse a point just off the set.
             return None
     offsets = torch.cat(parts).permute(1, 2, 0)
     return (offsets[..., 1:] - offsets[..., :1]).div_(steps[1:])
