@@ -44,8 +44,6 @@ def highs(table: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def pdlp(table: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
-    import os
-
     from ortools.pdlp import solvers_pb2
     from ortools.pdlp.python import pdlp
 
@@ -55,7 +53,6 @@ def pdlp(table: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
     lp.variable_lower_bounds, lp.variable_upper_bounds = bounds[2:]
     criteria = settings.termination_criteria.simple_optimality_criteria
     criteria.eps_optimal_absolute = criteria.eps_optimal_relative = tolerance
-    settings.num_threads = os.cpu_count()
     found = pdlp.primal_dual_hybrid_gradient(lp, settings)
     return -found.dual_solution[:-1], found.primal_solution[:-1]
 

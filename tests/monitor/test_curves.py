@@ -5,6 +5,7 @@ import torch
 from torch.utils.tensorboard import SummaryWriter
 
 import torch_oco as oco
+from tests.robust import known
 from tests.support import curve, events
 from torch_oco.monitor._dashboard import Dashboard, Snapshot
 
@@ -115,3 +116,14 @@ def test_settings_stay_text():
     assert len(row) == 1
     assert row[0].count("|") == 3
     assert not set("<[*") & set(row[0])
+
+
+@pytest.mark.parametrize("name", ["game", "robust"])
+def test_a_finish_is_the_last_point_of_the_curves(name, monkeypatch):
+    monkeypatch.setattr("torch_oco.monitor._dashboard._SCALAR_SPACING", 1.0)
+    if name == "game":
+        result = oco.solve_matrix_game(torch.rand(20, 20), 1e-9, log_dir="log")
+    else:
+        result = known.drug_production().maximize(log_dir="log")
+    last = events("log").Scalars(f"{name}/gap")[-1]
+    assert (last.step, last.value) == (result.rounds, pytest.approx(result.gap, rel=1e-3))

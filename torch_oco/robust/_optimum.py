@@ -58,7 +58,7 @@ class OptimumSearch:
         self._bounds.consider(starts[1:])
         self._game = Lagrangian(model, self._bounds, starts[0], weights, optimising=True)
         self._helper: Lagrangian | None = None
-        self._helping = False
+        self._helping = self._finished = False
         self._finish: LinearFinish | None = LinearFinish(model, self._bounds, prober)
         self._finishing: Iterator[None] = iter(())
         self._checks = 0
@@ -68,13 +68,15 @@ class OptimumSearch:
     @property
     def rounds(self) -> int:
         helped = self._helper.engine.rounds if self._helper else 0
-        return self.earlier + self._game.engine.rounds + helped
+        return self.earlier + self._game.engine.rounds + helped + self._finished
 
     def advance(self) -> Ending | None:
         if self.rounds == self.earlier and (ending := self._verdict()):
             return ending
         if next(self._finishing, self) is not self:
-            return self._verdict()
+            # A finish that ends the run counts as a round, which gives it a point on the curves.
+            self._finished = (ending := self._verdict()) is not None
+            return ending
         if self._helping:
             assert self._helper is not None
             self._helping = not self._helper.advance()

@@ -100,7 +100,7 @@ class DenseTable(Table):
         self._working = None
         if settled and entries < _WORTH_NARROWING * whole:
             rows, columns = (in_play(*side, _SPARE) for side in zip(needed, rewards, strict=True))
-            self._masks, self.cost = [rows, columns], entries
+            self._masks, self.cost, self.narrowed = [rows, columns], entries, True
             self._places = bare(rows.nonzero()[:, 0]), bare(columns.nonzero()[:, 0])
         else:
             self._masks, self._places, self.cost = None, None, whole

@@ -66,6 +66,8 @@ class MatrixSearch:
         except StopIteration as stop:
             self._finishing, self._exhausted = None, stop.value
             self._ending = self._verdict()
+        # A finish that ends the run counts as a round, which gives it a point on the curves.
+        self.rounds += self._ending is not None
         return self._ending
 
     def play(self) -> None:
@@ -103,10 +105,11 @@ class MatrixSearch:
 
     def state(self) -> dict[str, Any]:
         players = [player.state() for player in self._players]
-        return {"rounds": self.rounds, "row": self.row, "column": self.column, "players": players}
+        best: dict[str, Any] = {"row": self.row, "column": self.column}
+        return best | {"rounds": self.rounds, "players": players, "narrowed": self._table.narrowed}
 
     def load(self, state: dict[str, Any]) -> None:
-        self.rounds = state["rounds"]
+        self.rounds, self._table.narrowed = state["rounds"], state["narrowed"]
         for player, saved in zip(self._players, state["players"], strict=True):
             player.load(saved)
         self._offer(state["row"].to(self.row), state["column"].to(self.column))
@@ -173,10 +176,10 @@ class MatrixSearch:
         scalars: dict[str, float | None] = {}
         scale, bests = self._table.scale, (float(proof.paid.max()), -float(proof.earned.min()))
         for name, player, best in zip(("row", "column"), self._players, bests, strict=True):
-            regret = player.regret(best)
-            scalars[f"{name}/regret"] = scale * regret
-            # The promise does not cover choices while they are left out of the rounds.
-            scalars[f"{name}/guarantee"] = scale * max(player.guarantee(), regret)
+            scalars[f"{name}/regret"] = scale * player.regret(best)
+            # The promise does not cover choices that were left out of some rounds.
+            promised = not self._table.narrowed
+            scalars[f"{name}/guarantee"] = scale * player.guarantee() if promised else None
             scalars[f"{name}/step_size"] = player.step_size() / scale
         return scalars
 

@@ -50,6 +50,8 @@ class Table(ABC):
     check_cost: float
     bytes: int
     team: Team | None = None
+    #: Whether `focus` has ever left choices out.
+    narrowed = False
     #: Whether subtracting a constant from every entry costs nothing.
     centres = False
     #: The most entries that a finish may ask of `restricted`.

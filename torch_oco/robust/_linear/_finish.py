@@ -93,8 +93,8 @@ class LinearFinish:
             for sharp in (True, False):
                 if (standing := self._offer(*core.proposal(solver.best, sharp))) is None:
                     return
+                game.adopt(standing.point, standing.weights)
                 yield
-            game.adopt(standing.point, standing.weights)
             wrong, broken = self._wanted(standing, 1e-6)
             if not (wrong & ~variables).any() and not (broken & ~rows).any():
                 return
