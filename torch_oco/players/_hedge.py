@@ -1,4 +1,4 @@
-"""Mirror descent on the entropic simplex, fused: the same round as `Move`, in a fifth of the time.
+"""Mirror descent on the entropic simplex, fused: the same round as `Move`, with far fewer calls.
 
 It serves ordinary rounds only. Whatever needs an error, a warning or extra care is left to `Move`.
 Arrays here have the simplex's dimension first, so that one number for each copy broadcasts.
@@ -93,6 +93,7 @@ class Hedge:
             and (rule is None or type(rule) is Adaptive)
             and ("tally" in state) == (rule is not None)
             and state.get("bounded", False)
+            and type(state["point"]) is Tensor
             and state["point"].ndim > 0
             and state["point"].element_size() >= 4
         )
@@ -105,7 +106,9 @@ class Hedge:
         """Read the gradient and find the step. False if this round is not an ordinary one."""
         ops, raw, lr, old = self._ops, parameter.grad, float(group["lr"]), self._front.arrays
         known, self._parameter = self._front.state["point"], parameter.detach()
-        if raw is None or raw.is_sparse or not 0 < lr < math.inf or not weight < _LARGEST_GRADIENT:
+        if raw is None or raw.layout != torch.strided or raw.dtype != known.dtype:
+            return False
+        if not 0 < lr < math.inf or not weight < _LARGEST_GRADIENT:
             return False
         if known.dtype != parameter.dtype or not known.equal(self._parameter):
             return False
