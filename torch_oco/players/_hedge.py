@@ -29,7 +29,7 @@ _PER_COPY = ("stiffness", "tally", "sum_inner", "sum_size")
 class _NumPy:
     largest, smallest, total = np.maximum.reduce, np.minimum.reduce, np.add.reduce
     exp, log, sqrt = np.exp, np.log, np.sqrt
-    add, multiply, subtract = np.add, np.multiply, np.subtract
+    add, multiply = np.add, np.multiply
     view = staticmethod(Tensor.numpy)
 
     @staticmethod
@@ -44,7 +44,7 @@ class _NumPy:
 
 class _Torch:
     exp, log, sqrt = torch.exp, torch.log, torch.sqrt
-    add, multiply, subtract = torch.add, torch.mul, torch.sub
+    add, multiply = torch.add, torch.mul
     largest, smallest, total = torch.amax, torch.amin, torch.sum
     view = staticmethod(Tensor.detach)
 

@@ -1,7 +1,6 @@
 """The search for the solutions of many small matrix games at once."""
 
 import math
-import zlib
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,7 +13,7 @@ from torch_oco.games._loop import AT_ROUNDING, Ending
 from torch_oco.games._matrix._dense import DenseTable
 from torch_oco.games._matrix._interior import InteriorPoint
 from torch_oco.games._matrix._search import MatrixSearch
-from torch_oco.games._matrix._table import normal
+from torch_oco.games._matrix._table import normal, with_checksum
 from torch_oco.games._result import Status
 from torch_oco.monitor._dashboard import Snapshot
 
@@ -63,11 +62,8 @@ class BatchSearch:
         return Snapshot(dict(scalars), {"game/gaps": [shares]})
 
     def outline(self) -> str:
-        ends = torch.cat([self._middles, self._halves]).cpu().numpy().astype("<f8")
-        return (
-            "{} tables of {} x {}".format(*self._tables.shape)
-            + f" with checksum {zlib.crc32(ends.tobytes()):08x}"
-        )
+        name = "{} tables of {} x {}".format(*self._tables.shape)
+        return with_checksum(name, self._middles, self._halves)
 
     def state(self) -> dict[str, Any]:
         return {"rounds": self.rounds, "row": self.row, "column": self.column}

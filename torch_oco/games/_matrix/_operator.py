@@ -140,10 +140,11 @@ class OperatorTable(Table):
         return self._seen(side, pure)
 
     def _seen(self, side: int, weights: Tensor) -> Tensor:
-        """A product, checked. Where the weights sum to 1, it tells of the payoffs' range."""
+        """A product, checked. As a mean of payoffs, it tells of their range."""
         product = self._apply(side, weights).clone()
         require_finite(product, f"the result of {('matvec', 'rmatvec')[side]}")
         if mass := float(weights.sum()):
+            # One rank's share of a strategy sums to less than 1.
             self.least = min(self.least, float(product.min()) / mass)
             self.most = max(self.most, float(product.max()) / mass)
         return product

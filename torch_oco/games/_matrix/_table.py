@@ -115,14 +115,16 @@ class Table(ABC):
 
     def outline(self) -> str:
         """Enough to tell this table from another."""
-        ends = torch.cat([self.row_floors, self.column_ceilings]).cpu().numpy().astype("<f8")
-        return (
-            "a {} x {} table".format(*self.shape)
-            + f" with checksum {zlib.crc32(ends.tobytes()):08x}"
-        )
+        name = "a {} x {} table".format(*self.shape)
+        return with_checksum(name, self.row_floors, self.column_ceilings)
 
     def _payoff(self, scaled: float, outward: float) -> float:
         return math.nextafter(self.middle + self.scale * scaled, outward)
+
+
+def with_checksum(name: str, *vectors: Tensor) -> str:
+    numbers = torch.cat(vectors).cpu().numpy().astype("<f8")
+    return f"{name} with checksum {zlib.crc32(numbers.tobytes()):08x}"
 
 
 def normal(strategy: Tensor) -> Tensor:
