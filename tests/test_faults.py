@@ -51,7 +51,7 @@ torch_oco.solve_matrix_game(numpy.load("game.npy"), max_rounds=5, checkpoint="sa
 
 
 def test_a_resumed_solve_equals_an_unbroken_one_and_continues_its_curves(monkeypatch):
-    monkeypatch.setattr("torch_oco.games._saving._PERIOD", 0.0)
+    monkeypatch.setattr("torch_oco.loop._saving._PERIOD", 0.0)
     for _ in range(2):
         resumed = oco.solve_matrix_game(TABLE, max_rounds=4, checkpoint="saved.pt", log_dir="log")
     assert resumed.gap <= oco.solve_matrix_game(TABLE, max_rounds=8).gap

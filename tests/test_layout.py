@@ -6,11 +6,27 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "torch_oco"
-ORDER = ["maps", "players", "monitor", "games", "robust", "joint", "files", "apps", "cli"]
+ORDER = [
+    "_new",
+    "maps",
+    "players",
+    "functions",
+    "proofs",
+    "monitor",
+    "loop",
+    "search",
+    "games",
+    "robust",
+    "joint",
+    "files",
+    "apps",
+    "cli",
+]
 ALLOWED = {name: set(ORDER[: place + 1]) for place, name in enumerate(ORDER)}
 ALLOWED["joint"].remove("robust")
 ALLOWED["files"] = {"files"}
-EXTRAS = ("cvxpy", "lightning", "accelerate", "pytest", "highspy", "nashpy", "ortools", "rsome")
+ALLOWED["_new"] = set(ORDER)
+EXTRAS = ("cvxpy", "lightning", "accelerate", "pytest", "nashpy", "ortools", "rsome")
 
 
 def imports(path):

@@ -3,6 +3,14 @@
 The names below are the public API. Modules whose names start with an underscore are private.
 """
 
+from torch_oco import _new, _pickles
+from torch_oco._new.games import *  # noqa: F403
+from torch_oco._new.learners import *  # noqa: F403
+from torch_oco._new.models import *  # noqa: F403
+from torch_oco._new.pictures import *  # noqa: F403
+from torch_oco._new.reader import *  # noqa: F403
+from torch_oco._new.tables import *  # noqa: F403
+from torch_oco._new.trees import *  # noqa: F403
 from torch_oco._version import __version__
 from torch_oco.apps import (
     Combination,
@@ -25,18 +33,9 @@ from torch_oco.files import (
     read_game,
     read_series,
 )
-from torch_oco.games import (
-    MatrixGameBatch,
-    MatrixGameResult,
-    PayoffOperator,
-    Result,
-    SaddlePointGame,
-    SplitRows,
-    Status,
-    solve_matrix_game,
-    solve_saddle,
-)
+from torch_oco.games import PayoffOperator, SaddlePointGame, solve_matrix_game, solve_saddle
 from torch_oco.joint import JointEstimation, JointResult
+from torch_oco.loop import SplitRows
 from torch_oco.maps import (
     Ball,
     Box,
@@ -65,6 +64,7 @@ from torch_oco.players import (
     StronglyConvex,
     WeightedMirrorDescent,
 )
+from torch_oco.proofs import MatrixGameBatch, MatrixGameResult, Result, Status
 from torch_oco.robust import (
     Audit,
     FeasibilityResult,
@@ -144,3 +144,12 @@ __all__ = [
     "solve_saddle",
     "watch",
 ]
+__all__ += _new.reader.__all__
+__all__ += _new.games.__all__
+__all__ += _new.learners.__all__
+__all__ += _new.tables.__all__
+__all__ += _new.trees.__all__
+__all__ += _new.pictures.__all__
+__all__ += _new.models.__all__
+
+_pickles.install({name: globals()[name] for name in __all__})

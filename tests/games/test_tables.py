@@ -13,7 +13,7 @@ from torch.overrides import TorchFunctionMode
 import torch_oco as oco
 from tests.games.test_matrix import random_table
 from tests.support import game_value
-from torch_oco.games._matrix._search import MatrixSearch
+from torch_oco.games.matrix._search import MatrixSearch
 
 
 def on_tensors(table, dtype=torch.float64):

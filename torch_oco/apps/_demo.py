@@ -7,10 +7,11 @@ import torch
 
 from torch_oco.apps._example_games import colonel_blotto, kuhn_poker
 from torch_oco.files import GameTable
-from torch_oco.games import Result, SaddlePointGame, solve_matrix_game
+from torch_oco.games import SaddlePointGame, solve_matrix_game
 from torch_oco.joint import JointEstimation
 from torch_oco.maps import Budget, Simplex
 from torch_oco.players import OnlineMirrorProx, Player, WeightedMirrorDescent
+from torch_oco.proofs import Result
 from torch_oco.robust import RobustProblem, Uncertain
 
 _ROUNDS = 1000

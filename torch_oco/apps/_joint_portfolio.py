@@ -13,12 +13,12 @@ from torch_oco._checks import ArrayLike, finite_tensor, number
 from torch_oco.apps._tables import as_series, price_relatives
 from torch_oco.files import SeriesTable
 from torch_oco.files._series import folded
-from torch_oco.games import Status
-from torch_oco.games._loop import Limits
 from torch_oco.joint import JointEstimation, JointResult
+from torch_oco.loop import Limits
 from torch_oco.maps import EuclideanSimplex, PositiveSemidefinite
-from torch_oco.monitor._dashboard import LogTarget
+from torch_oco.monitor import LogTarget
 from torch_oco.players import StronglyConvex, WeightedMirrorDescent
+from torch_oco.proofs import Status
 from torch_oco.robust import RobustProblem
 
 _DAYS_A_YEAR = 252

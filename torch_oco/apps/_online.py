@@ -8,12 +8,11 @@ import torch
 from numpy.typing import NDArray
 
 from torch_oco.apps._tables import Array
-from torch_oco.games import Status, _loop
-from torch_oco.games._loop import Ending, Limits
+from torch_oco.loop import RunOptions, run
 from torch_oco.maps import Simplex
-from torch_oco.monitor._dashboard import Dashboard, LogTarget, Snapshot, lines
-from torch_oco.monitor._watch import add_player, player_settings
+from torch_oco.monitor import Dashboard, LogTarget, Snapshot, add_player, lines, player_settings
 from torch_oco.players import WeightedMirrorDescent
+from torch_oco.proofs import Ending, Status
 
 # A table's curves are read by date, so their points are evenly spaced.
 _POINTS = 250
@@ -62,8 +61,8 @@ class Walk:
     def play(self, dashboard: Dashboard, progress: bool) -> None:
         """Walk to the end, keeping what `draw` will need: hindsight is known only then."""
         self._drawing = dashboard.active
-        ending = _loop.run(
-            self, Limits(len(self._rows), None), Dashboard(None, "", {}, dict), progress
+        ending = run(
+            self, RunOptions(len(self._rows), progress=progress), Dashboard(None, "", {}, dict)
         )
         if ending.message == "interrupted":
             raise KeyboardInterrupt

@@ -12,7 +12,7 @@ from torch_oco.apps._online import Walk, filled, shared_out
 from torch_oco.apps._tables import Array, as_series, price_relatives
 from torch_oco.files import SeriesTable
 from torch_oco.maps import Simplex
-from torch_oco.monitor._dashboard import LogTarget
+from torch_oco.monitor import LogTarget
 from torch_oco.robust import RobustProblem, RobustResult
 
 

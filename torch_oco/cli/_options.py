@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from torch_oco.files import FileFormat, SeriesTable, read_series
 from torch_oco.files._writing import require_writable
-from torch_oco.monitor._folders import writable
+from torch_oco.monitor import writable
 
 if TYPE_CHECKING:
     Commands = argparse._SubParsersAction[argparse.ArgumentParser]

@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from torch_oco.games import Result, Status
+from torch_oco.proofs import Result, Status
 
 SOLVED, BAD_INPUT, STOPPED = 0, 2, 3
 

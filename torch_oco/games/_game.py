@@ -10,21 +10,20 @@ from torch.optim import Optimizer
 
 from torch_oco._checks import number
 from torch_oco._precision import rounding
-from torch_oco.games._loop import Ending, Limits, Tolerance, run_rounds
-from torch_oco.games._result import Result, Status
-from torch_oco.games._saving import CheckpointPath
-from torch_oco.games._seat import Seat, agree_on_weights, differentiate
-from torch_oco.monitor._dashboard import (
+from torch_oco.functions import differentiate, require_curvature
+from torch_oco.loop import CheckpointPath, RunOptions, run_rounds
+from torch_oco.monitor import (
     Dashboard,
     LogTarget,
     Snapshot,
+    add_player,
     interval_charts,
     interval_scalars,
+    player_settings,
     regret_chart,
 )
-from torch_oco.monitor._watch import add_player, player_settings
-from torch_oco.players import _checkpoint
-from torch_oco.players._player import guarantee_of
+from torch_oco.players import Driver, agree_on_weights, guarantee_of, header, read_header
+from torch_oco.proofs import Ending, Result, Status, Tolerance
 
 _CHECK_EVERY = 10
 
@@ -71,14 +70,19 @@ class SaddlePointGame:
         if not callable(payoff):
             raise TypeError("payoff must be a function of no arguments, such as lambda: x @ A @ y")
         self.payoff, self.min_player, self.max_player = payoff, min_player, max_player
-        self._seats = (Seat("min_player", min_player), Seat("max_player", max_player, ascends=True))
-        if {id(p) for p in self._seats[0].parameters} & {id(p) for p in self._seats[1].parameters}:
+        self._drivers = (
+            Driver("min_player", min_player, ascends=False),
+            Driver("max_player", max_player, ascends=True),
+        )
+        if {id(p) for p in self._drivers[0].parameters} & {
+            id(p) for p in self._drivers[1].parameters
+        }:
             raise ValueError("min_player and max_player share a parameter; give each its own")
         self._certify = certify
         charts = {**interval_charts("game"), **regret_chart("min_player")}
         charts |= regret_chart("max_player")
         self._dashboard = Dashboard(log_dir, "game", charts, self._settings)
-        agree_on_weights(self._seats)
+        agree_on_weights(self._drivers)
         self._sums = {"rounds": 0.0, "weight": 0.0, "payoff": 0.0, "size": 0.0, "precision": 0.0}
 
     @property
@@ -110,8 +114,8 @@ class SaddlePointGame:
         `rounds` counts from the first round of all.
         """
         search = _Run(self, Tolerance.optional(tol, atol))
-        limits = Limits(rounds, time_limit)
-        return self._result(run_rounds(self, search, limits, self._dashboard, progress, checkpoint))
+        options = RunOptions(rounds, time_limit, None, progress, checkpoint)
+        return self._result(run_rounds(self, search, options, self._dashboard))
 
     def result(self) -> Result:
         """The weighted mean strategies and the interval after the rounds so far."""
@@ -119,7 +123,7 @@ class SaddlePointGame:
 
     def guarantee(self) -> float | None:
         """What the step rules' theorems promise for the gap (Theorems 3 and 5), or None."""
-        players = [seat.player for seat in self._seats if seat.player]
+        players = [driver.player for driver in self._drivers if driver.player]
         return guarantee_of(players) if len(players) == 2 else None
 
     def close(self) -> None:
@@ -130,42 +134,42 @@ class SaddlePointGame:
 
     def state_dict(self) -> dict[str, Any]:
         """Both players, their parameters and the game's own sums, as plain data."""
-        seats = {seat.name: seat.state_dict() for seat in self._seats}
-        return {"torch_oco": _checkpoint.header(self), "sums": dict(self._sums), **seats}
+        drivers = {driver.name: driver.state_dict() for driver in self._drivers}
+        return {"torch_oco": header(self), "sums": dict(self._sums), **drivers}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume from `state_dict()`. A checkpoint that does not fit changes nothing."""
-        _checkpoint.read_header(state_dict, self)
-        for seat in self._seats:
-            seat.require_fit(state_dict[seat.name])
-        for seat in self._seats:
-            seat.load_state_dict(state_dict[seat.name])
+        read_header(state_dict, self)
+        for driver in self._drivers:
+            driver.require_fit(state_dict[driver.name])
+        for driver in self._drivers:
+            driver.load_state_dict(state_dict[driver.name])
         self._sums = dict(state_dict["sums"])
         self._dashboard.resume(self.rounds)
 
     def _play(self, weight: float | None) -> Tensor:
         weight = None if weight is None else number(weight, "weight")
-        seats, sums = self._seats, self._sums
+        drivers, sums = self._drivers, self._sums
         try:
-            weights = [seat.begin(self.rounds, weight) for seat in seats]
-            if any(seat.looks_ahead for seat in seats):
+            weights = [driver.begin(self.rounds, weight) for driver in drivers]
+            if any(driver.looks_ahead for driver in drivers):
                 self._differentiate()
-                for seat in seats:
-                    seat.look_ahead()
+                for driver in drivers:
+                    driver.look_ahead()
             # Curvature is tested at rounds 1, 2, 4, 8, ...
             probe = self.rounds & (self.rounds + 1) == 0 and self._obstacle() is None
             value = self._differentiate(probe)
-            for seat in seats:
-                seat.finish()
+            for driver in drivers:
+                driver.finish()
             # Another library's step may fail, so it goes before anything of ours is stored.
-            for seat in sorted(seats, key=lambda seat: seat.player is not None):
-                seat.commit(self._differentiate)
+            for driver in sorted(drivers, key=lambda driver: driver.player is not None):
+                driver.commit(self._differentiate)
         except BaseException:
-            for seat in seats:
-                seat.undo()
+            for driver in drivers:
+                driver.undo()
             raise
         weight = next((w for w in weights if w is not None), weight or 1.0)
-        dtypes = {value.dtype, *(p.dtype for seat in seats for p in seat.parameters)}
+        dtypes = {value.dtype, *(p.dtype for driver in drivers for p in driver.parameters)}
         self._sums = {
             "rounds": sums["rounds"] + 1,
             "weight": sums["weight"] + weight,
@@ -177,19 +181,21 @@ class SaddlePointGame:
 
     def _differentiate(self, probe: bool = False) -> Tensor:
         """Evaluate the payoff, and leave each player the gradient that it is to follow."""
-        parameters = [parameter for seat in self._seats for parameter in seat.parameters]
+        parameters = [parameter for driver in self._drivers for parameter in driver.parameters]
         value = differentiate(self.payoff, "payoff", parameters, keep_graph=probe)
-        for seat in self._seats:
+        for driver in self._drivers:
             if probe:
-                seat.require_curvature(value, "payoff", self.rounds)
-            seat.orient()
+                require_curvature(
+                    value, driver.sets(), ("payoff", driver.name), driver.ascends, self.rounds
+                )
+            driver.orient()
         return value.detach()
 
     def _obstacle(self) -> str | None:
         """Why no interval can be proved, if that is so."""
         if not self._certify:
             return "no interval was asked for (certify=False)"
-        return self._seats[0].obstacle() or self._seats[1].obstacle()
+        return self._drivers[0].obstacle() or self._drivers[1].obstacle()
 
     def _interval(self) -> tuple[float, float, float]:
         """The value's estimate and its two bounds."""
@@ -199,22 +205,22 @@ class SaddlePointGame:
         mean = sums["payoff"] / sums["weight"]
         if self._obstacle():
             return mean, -math.inf, math.inf
-        below, above = (seat.regret(self.rounds) for seat in self._seats)
+        below, above = (driver.regret(self.rounds) for driver in self._drivers)
         # The payoff and its gradients came in the user's dtype, and are trusted no further.
-        entries = sum(p.numel() for seat in self._seats for p in seat.parameters)
+        entries = sum(p.numel() for driver in self._drivers for p in driver.parameters)
         noise = (4 + math.sqrt(entries)) * sums["precision"] + rounding(self.rounds)
         margin = noise * (sums["size"] / sums["weight"] + self._scale())
         lower, upper = mean - below - margin, mean + above + margin
         return (min(max(mean, lower), upper) if lower <= upper else mean), lower, upper
 
     def _scale(self) -> float:
-        return sum(seat.scale() for seat in self._seats)
+        return sum(driver.scale() for driver in self._drivers)
 
     def _result(self, ending: Ending) -> Result:
         value, lower, upper = self._interval()
         if obstacle := self._obstacle():
             ending = Ending(Status.UNCERTIFIED, obstacle)
-        x, y = (seat.strategy() for seat in self._seats)
+        x, y = (driver.strategy() for driver in self._drivers)
         status, message = ending
         return Result(
             x=x,
@@ -230,16 +236,16 @@ class SaddlePointGame:
     def _snapshot(self) -> Snapshot:
         snapshot = Snapshot(interval_scalars("game", *self._interval()))
         snapshot.scalars["game/guarantee"] = None if self._obstacle() else self.guarantee()
-        for seat in self._seats:
-            add_player(snapshot, seat.name, seat.optimizer)
+        for driver in self._drivers:
+            add_player(snapshot, driver.name, driver.optimizer)
         return snapshot
 
     def _settings(self) -> dict[str, object]:
-        looking = [seat.name for seat in self._seats if seat.looks_ahead]
+        looking = [driver.name for driver in self._drivers if driver.looks_ahead]
         orders = ["both move together", f"{''.join(looking)} answers", "one mirror prox on both"]
         settings: dict[str, object] = {"order of play": orders[len(looking)]}
-        for seat in self._seats:
-            settings |= player_settings(seat.name, seat.optimizer)
+        for driver in self._drivers:
+            settings |= player_settings(driver.name, driver.optimizer)
         return settings
 
 

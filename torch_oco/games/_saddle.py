@@ -8,19 +8,10 @@ import torch
 from torch import Tensor
 
 from torch_oco._checks import ArrayLike
-from torch_oco.games import _loop
-from torch_oco.games._block import Block
-from torch_oco.games._convexity import below_tangent, not_convex, random_like
-from torch_oco.games._cuts import MOST_VARIABLES
-from torch_oco.games._engine import Engine
-from torch_oco.games._evidence import Evidence, Point, Sample
-from torch_oco.games._function import Function, gradients, leaves
-from torch_oco.games._level import SaddleLevels
-from torch_oco.games._loop import AT_ROUNDING, Ending, Limits, Saving, Tolerance
-from torch_oco.games._result import Result, Status
-from torch_oco.games._saving import CheckpointPath, Saver
-from torch_oco.maps import Euclidean, MirrorMap
-from torch_oco.monitor._dashboard import (
+from torch_oco.functions import Function, below_tangent, gradients, leaves, not_convex, random_like
+from torch_oco.loop import CheckpointPath, RunOptions, Saver, Saving, run
+from torch_oco.maps import Block, Euclidean, MirrorMap
+from torch_oco.monitor import (
     Dashboard,
     LogTarget,
     Snapshot,
@@ -28,6 +19,8 @@ from torch_oco.monitor._dashboard import (
     interval_scalars,
     regret_chart,
 )
+from torch_oco.proofs import AT_ROUNDING, Ending, Evidence, Point, Result, Sample, Status, Tolerance
+from torch_oco.search import MOST_VARIABLES, Engine, SaddleLevels
 
 _SIDES = ("min_player", "max_player")
 # Before a result is returned, each side is probed at these multiples of the point's own size.
@@ -77,7 +70,8 @@ def solve_saddle(
     >>> print(result.status, round(result.value, 4), result.x.round(decimals=3).tolist())
     optimal 1.6667 [0.667, 0.333]
     """
-    limits, tolerance = Limits(max_rounds, time_limit), Tolerance(tol, atol)
+    options = RunOptions(max_rounds, time_limit, log_dir, progress, checkpoint)
+    tolerance = Tolerance(tol, atol)
     with torch.inference_mode(False), torch.no_grad():
         blocks = [Block(x_map or Euclidean(), x0, "x0"), Block(y_map or Euclidean(), y0, "y0")]
         saver = Saver(checkpoint, "solve_saddle", lambda: " and ".join(map(Block.outline, blocks)))
@@ -97,8 +91,8 @@ def solve_saddle(
         dashboard = Dashboard(log_dir, "game", charts, lambda: settings)
         search = _SaddleSearch(Function(phi, "phi"), blocks, tolerance, earlier)
         dashboard.resume(earlier)
-        ending = _loop.run(search, limits, dashboard, progress, Saving(saver, search.state))
-        return search.result(ending, probe=not limits.hurried)
+        ending = run(search, options, dashboard, Saving(saver, search.state))
+        return search.result(ending, probe=not options.limits.hurried)
 
 
 class _SaddleSearch:
@@ -195,7 +189,7 @@ class _SaddleSearch:
         snapshot.scalars["game/guarantee"] = engine.guarantee()
         for b, name in enumerate(_SIDES):
             snapshot.scalars[f"{name}/regret"] = float(engine.mean().regret(b).sum())
-            snapshot.scalars[f"{name}/step_size"] = engine.step * engine.reach[b]
+            snapshot.scalars[f"{name}/step_size"] = engine.step * engine.step_scales[b]
             snapshot.histograms[f"{name}/strategy"] = [engine.point[b]]
         return snapshot
 
@@ -254,10 +248,7 @@ class _SaddleSearch:
     def _first_sample(self) -> tuple[Point, Sample]:
         """The start, drawn toward the sets' centres if phi has no gradient at the start itself."""
         for share in (0.0, 0.5):
-            point = [
-                b.start.lerp(b.geometry._exact(b.geometry.center)(b.start), share)
-                for b in self.blocks
-            ]
+            point = [b.start.lerp(b.geometry.center(b.start), share) for b in self.blocks]
             if sample := self.evaluate(point):
                 return point, sample
         point = [
@@ -281,11 +272,11 @@ class _SaddleSearch:
             moved[side] = moved[side].lerp(point[side], 0.5)
             if (other := self.evaluate(moved)) is None:
                 return
-        reach = [a.abs() + b.abs() for a, b in zip(point, moved, strict=True)]
-        scale = sum(float((f.abs() * r).sum()) for f, r in zip(other.fields, reach, strict=True))
+        spans = [a.abs() + b.abs() for a, b in zip(point, moved, strict=True)]
+        scale = sum(float((f.abs() * r).sum()) for f, r in zip(other.fields, spans, strict=True))
         if share == 1:
             self._doubts[side], self._scales[side] = [f.abs() for f in other.fields], scale
-            parts = zip(self.blocks, other.fields, reach, strict=True)
+            parts = zip(self.blocks, other.fields, spans, strict=True)
             self._swings[side] = sum(block.swing(field, size) for block, field, size in parts)
         shift = moved[side] - point[side]
         slopes = ((sample.fields[side] * shift).sum(), (other.fields[side] * shift).sum())

@@ -8,10 +8,9 @@ from typing import Literal
 from torch import Tensor
 
 from torch_oco._precision import rounding
-from torch_oco.games._seat import Seat
 from torch_oco.joint._frozen import bounds_here, refined_lower
 from torch_oco.maps import Simplex, Spectrahedron
-from torch_oco.players import Player
+from torch_oco.players import Driver
 
 
 @dataclass
@@ -41,31 +40,31 @@ class Certifier:
     """`lipschitz` is G, for f in u, and `gradient_lipschitz` is L, for its gradient in x."""
 
     objective: Callable[[], Tensor]
-    seat: Seat
+    driver: Driver
     lipschitz: float | None
     gradient_lipschitz: float | None
     drifting: bool
 
     def certify(self, sums: Sums, error: float, refinement: int, tol: float) -> Certificate:
         """`error` bounds the present estimate's. Up to `refinement` extra rounds may be spent."""
-        player = self.seat.player
+        player = self.driver.player
         assert player is not None
-        entries = sum(parameter.numel() for parameter in self.seat.parameters)
-        noise = (4 + math.sqrt(entries)) * self.seat.precision() + rounding(player.rounds)
-        lower = bounds_here(self.objective, player, noise)[1]
+        entries = sum(parameter.numel() for parameter in self.driver.parameters)
+        noise = (4 + math.sqrt(entries)) * self.driver.precision() + rounding(player.rounds)
+        lower = bounds_here(self.objective, self.driver, noise)[1]
         with player.averaged():
-            value, at_mean, margin = bounds_here(self.objective, player, noise)
+            value, at_mean, margin = bounds_here(self.objective, self.driver, noise)
         lower, regret = max(lower, at_mean), player.regret() if player.rounds else math.inf
 
         # For the truth, every term below is a proven lower bound on min f(·, u*).
         mean_error = sums.error / sums.weight if sums.weight and not self.drifting else math.inf
         value_penalty = _times(self.lipschitz, error)
         gradient_penalty = _times(
-            self.gradient_lipschitz, _diameter(player) * mean_error if mean_error else 0.0
+            self.gradient_lipschitz, _diameter(self.driver) * mean_error if mean_error else 0.0
         )
         along = -math.inf
         if sums.weight and math.isfinite(value_penalty):
-            slack = regret + noise * (sums.size / sums.weight + self.seat.scale())
+            slack = regret + noise * (sums.size / sums.weight + self.driver.scale())
             along = max(
                 value - margin - value_penalty - slack - gradient_penalty,
                 sums.value / sums.weight - slack - _times(self.lipschitz, mean_error),
@@ -73,7 +72,7 @@ class Certifier:
         penalty = value_penalty if math.isfinite(value_penalty) else 0.0
         # One point's bound is useless at a kink. It shows as a gap far above the regret.
         if refinement and value - max(lower, along + penalty) > 2 * max(regret, tol * abs(value)):
-            lower = max(lower, refined_lower(self.objective, player, refinement, tol) - margin)
+            lower = max(lower, refined_lower(self.objective, self.driver, refinement, tol) - margin)
         lower, upper = max(lower - penalty, along), value + margin + penalty
         if lower > upper:
             raise ValueError(
@@ -95,13 +94,15 @@ def _times(constant: float | None, error: float) -> float:
     return math.inf if constant is None else constant * error
 
 
-def _diameter(player: Player) -> float:
+def _diameter(driver: Driver) -> float:
     """A bound on D, the largest distance within the decision's set, in the maps' own norms."""
     squares = 0.0
-    for parameter, _, group in player._members():
-        geometry, point = group["mirror_map"], parameter.detach().double()
-        radii = 2 * geometry._exact(geometry.width)(geometry._exact(geometry.center)(point))
+    for parameter, geometry in driver.sets():
+        point = parameter.detach().double()
+        radii = 2 * geometry.width(geometry.center(point))
         squares += float(
-            (radii.clamp(max=1) if isinstance(geometry, Simplex | Spectrahedron) else radii).sum()
+            (
+                radii.clamp(max=1) if isinstance(geometry.map, Simplex | Spectrahedron) else radii
+            ).sum()
         )
     return 2 * math.sqrt(squares)

@@ -8,47 +8,50 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torch_oco.functions import require_scalar
 from torch_oco.games import solve_saddle
-from torch_oco.games._seat import require_scalar
 from torch_oco.maps import Box
-from torch_oco.players import Player, StronglyConvex, _ledger
+from torch_oco.players import Driver, gap_at
 
 
 def bounds_here(
-    objective: Callable[[], Tensor], player: Player, noise: float
+    objective: Callable[[], Tensor], driver: Driver, noise: float
 ) -> tuple[float, float, float]:
     """The objective at the parameters, a lower bound on its minimum, and the rounding in both."""
-    members = [member for member in player._members() if member[0].requires_grad]
+    members = [
+        (p, geometry, alpha)
+        for (p, geometry), alpha in zip(driver.sets(), driver.moduli(), strict=True)
+        if p.requires_grad
+    ]
     with torch.enable_grad():
         value = require_scalar(objective(), "objective")
         slopes = torch.autograd.grad(value, [p for p, _, _ in members], materialize_grads=True)
     gap, size = 0.0, abs(value.item())
-    for (parameter, _, group), slope in zip(members, slopes, strict=True):
-        rule, point = group["step_size"], parameter.detach()
-        alpha = rule.alpha if isinstance(rule, StronglyConvex) else 0.0
-        gap += _ledger.gap_at(group["mirror_map"], alpha, point, slope.to_dense())
+    for (parameter, geometry, alpha), slope in zip(members, slopes, strict=True):
+        point = parameter.detach()
+        gap += gap_at(geometry.map, alpha, point, slope.to_dense())
         size += float(slope.norm() * point.norm())
     lower = value.item() - gap * (1 + noise) - noise * size if math.isfinite(gap) else -math.inf
     return value.item(), lower, noise * size
 
 
 def refined_lower(
-    objective: Callable[[], Tensor], player: Player, rounds: int, tol: float
+    objective: Callable[[], Tensor], driver: Driver, rounds: int, tol: float
 ) -> float:
     """A lower bound from the default engine, which also works at a kink. It moves nothing."""
-    members = list(player._members())
+    members = driver.sets()
     if len(members) > 1:
         return -math.inf
-    parameter, _, group = members[0]
+    parameter, geometry = members[0]
 
     def objective_at(x: Tensor, y: Tensor) -> Tensor:
         with _Standing(parameter, x):
             return objective()
 
     objective_at.__name__ = "objective"
-    start, nothing = player.average()[0], parameter.new_zeros(1)
+    start, nothing = driver.strategy(), parameter.new_zeros(1)
     return solve_saddle(
-        objective_at, start, nothing, group["mirror_map"], Box(0, 0), tol, max_rounds=rounds
+        objective_at, start, nothing, geometry.map, Box(0, 0), tol, max_rounds=rounds
     ).lower
 
 

@@ -10,25 +10,25 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torch_oco._checks import ArrayLike, count, finite_tensor, number
-from torch_oco.games._loop import Ending, Limits, Tolerance, run_rounds
-from torch_oco.games._result import Status
-from torch_oco.games._saving import CheckpointPath
-from torch_oco.games._seat import Seat, differentiate
+from torch_oco.functions import differentiate, require_curvature
 from torch_oco.joint._certificate import Certificate, Certifier, Sums
 from torch_oco.joint._estimator import Estimator, joined
 from torch_oco.joint._result import JointResult
 from torch_oco.joint._run import Run
-from torch_oco.monitor._dashboard import (
+from torch_oco.loop import CheckpointPath, RunOptions, run_rounds
+from torch_oco.monitor import (
     Dashboard,
     LogTarget,
     Snapshot,
+    add_player,
     interval_charts,
     interval_scalars,
     lines,
+    player_settings,
     regret_chart,
 )
-from torch_oco.monitor._watch import add_player, player_settings
-from torch_oco.players import _checkpoint
+from torch_oco.players import Driver, header, read_header
+from torch_oco.proofs import Ending, Status, Tolerance
 
 _TERMS = ("regret", "gradient_penalty", "value_penalty")
 # A result may spend one round in this many, up to the most, on a lower bound that works at a kink.
@@ -115,11 +115,11 @@ class JointEstimation:
         self.objective, self.x_player, self.u_player = objective, x_player, u_player
         self._every = None if restart_every is None else count(restart_every, "restart_every")
         drifting = drifting or self._every is not None
-        self._seat = Seat("x_player", x_player)
+        self._driver = Driver("x_player", x_player, ascends=False)
         tensors = [estimate] if isinstance(estimate, Tensor) else estimate
         modulus = strong_convexity if certify else None
         self._estimator = Estimator(estimation_loss, u_player, tensors, modulus, not drifting)
-        if {id(p) for p in self._seat.parameters} & {id(u) for u in self._estimator.tensors}:
+        if {id(p) for p in self._driver.parameters} & {id(u) for u in self._estimator.tensors}:
             raise ValueError("the decision and the estimate share a parameter; give each its own")
         constants = [
             None if value is None else number(value, name, zero=True)
@@ -128,7 +128,7 @@ class JointEstimation:
                 ("gradient_lipschitz", gradient_lipschitz),
             )
         ]
-        self._certifier = Certifier(objective, self._seat, constants[0], constants[1], drifting)
+        self._certifier = Certifier(objective, self._driver, constants[0], constants[1], drifting)
         self._error_bound, self._certify = error_bound, certify
         self._rounds = self._restarted_at = 0
         self._fed = self._outside_estimate()
@@ -179,11 +179,9 @@ class JointEstimation:
         as in `SaddlePointGame.run`.
         """
         stream = None if estimates is None else iter(estimates)
-        search, limits = (
-            Run(self, Tolerance.optional(tol, atol), stream),
-            Limits(rounds, time_limit),
-        )
-        ending = run_rounds(self, search, limits, self._dashboard, progress, checkpoint)
+        search = Run(self, Tolerance.optional(tol, atol), stream)
+        options = RunOptions(rounds, time_limit, None, progress, checkpoint)
+        ending = run_rounds(self, search, options, self._dashboard)
         return self._result(search.certificate, ending)
 
     def result(self) -> JointResult:
@@ -192,9 +190,8 @@ class JointEstimation:
 
     def restart(self) -> None:
         """Forget the steps and averages so far, and go on from the present points."""
-        for seat in self._seats():
-            if seat.player:
-                seat.player._forget()
+        for driver in self._drivers():
+            driver.forget()
         self._sums, self._restarted_at, self._estimator.last = Sums(), self.rounds, {}
 
     def close(self) -> None:
@@ -206,28 +203,28 @@ class JointEstimation:
     def state_dict(self) -> dict[str, Any]:
         """Both players, their parameters, the estimate and the run's sums, as plain data."""
         return {
-            "torch_oco": _checkpoint.header(self),
+            "torch_oco": header(self),
             "rounds": [self._rounds, self._restarted_at],
             "sums": dataclasses.asdict(self._sums),
             "latest": self._latest | {"error": self._fed_error()},
             "observed": dict(self._estimator.last),
             "estimate": [tensor.detach().clone() for tensor in self._estimator.tensors],
-            "players": [seat.state_dict() for seat in self._seats()],
+            "players": [driver.state_dict() for driver in self._drivers()],
         }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume from `state_dict()`. A checkpoint that does not fit changes nothing."""
-        _checkpoint.read_header(state_dict, self)
-        if len(state_dict["players"]) != len(self._seats()):
+        read_header(state_dict, self)
+        if len(state_dict["players"]) != len(self._drivers()):
             raise ValueError(
                 "only one of the checkpoint and this run has a u_player; build it as saved"
             )
         estimate = self._fitted(state_dict["estimate"])
-        pairs = list(zip(self._seats(), state_dict["players"], strict=True))
-        for seat, saved in pairs:
-            seat.require_fit(saved)
-        for seat, saved in pairs:
-            seat.load_state_dict(saved)
+        pairs = list(zip(self._drivers(), state_dict["players"], strict=True))
+        for driver, saved in pairs:
+            driver.require_fit(saved)
+        for driver, saved in pairs:
+            driver.load_state_dict(saved)
         self._set_estimate(estimate)
         self._rounds, self._restarted_at = state_dict["rounds"]
         self._sums, self._latest = Sums(**state_dict["sums"]), dict(state_dict["latest"])
@@ -238,7 +235,7 @@ class JointEstimation:
     def _play(
         self, estimate: ArrayLike | None, error: float | None, weight: float | None
     ) -> Tensor:
-        seat, kept = self._seat, None
+        driver, kept = self._driver, None
         bound = min(self._declared_error(self.rounds + 1), _error(error))
         if estimate is not None:
             if self.u_player is not None or not self._estimator.tensors:
@@ -251,22 +248,22 @@ class JointEstimation:
         if self._every and self.rounds - self._restarted_at >= self._every:
             self.restart()
         try:
-            weight = seat.begin(self.rounds - self._restarted_at, weight) or weight or 1.0
-            if seat.looks_ahead:
+            weight = driver.begin(self.rounds - self._restarted_at, weight) or weight or 1.0
+            if driver.looks_ahead:
                 self._differentiate()
-                seat.look_ahead()
+                driver.look_ahead()
             value = self._differentiate(
                 self.rounds & (self.rounds + 1) == 0 and not self._obstacle()
             )
-            seat.finish()
+            driver.finish()
             # Our player's move is stored last, so that a failure on the other side undoes it.
-            if seat.player is None:
-                seat.commit(self._differentiate)
+            if driver.player is None:
+                driver.commit(self._differentiate)
             bound = min(bound, self._estimator.step())
-            if seat.player is not None:
-                seat.commit(self._differentiate)
+            if driver.player is not None:
+                driver.commit(self._differentiate)
         except BaseException:
-            seat.undo()
+            driver.undo()
             if kept:
                 self._set_estimate(kept)
             raise
@@ -282,9 +279,13 @@ class JointEstimation:
         return value
 
     def _differentiate(self, probe: bool = False) -> Tensor:
-        value = differentiate(self.objective, "objective", self._seat.parameters, keep_graph=probe)
+        value = differentiate(
+            self.objective, "objective", self._driver.parameters, keep_graph=probe
+        )
         if probe:
-            self._seat.require_curvature(value, "objective", self.rounds)
+            require_curvature(
+                value, self._driver.sets(), ("objective", "x_player"), False, self.rounds
+            )
         return value.detach()
 
     def _outside_estimate(self) -> Tensor | None:
@@ -312,18 +313,20 @@ class JointEstimation:
         for tensor, value in zip(self._estimator.tensors, values, strict=True):
             tensor.copy_(value)
 
-    def _seats(self) -> list[Seat]:
-        return [self._seat, *filter(None, [self._estimator.seat])]
+    def _drivers(self) -> list[Driver]:
+        return [self._driver, *filter(None, [self._estimator.driver])]
 
     def _obstacle(self) -> str | None:
         return (
-            self._seat.obstacle() if self._certify else "no interval was asked for (certify=False)"
+            self._driver.obstacle()
+            if self._certify
+            else "no interval was asked for (certify=False)"
         )
 
     def _certificate(self, refine: bool, tol: float = 1e-9) -> Certificate:
         if self._obstacle():
             return Certificate(self._latest["value"])
-        self._seat.require_in_step(self.rounds - self._restarted_at)
+        self._driver.require_in_step(self.rounds - self._restarted_at)
         error = self._fed_error()
         if self.u_player is not None:
             error = min(self._estimator.error(), self._declared_error(self.rounds + 1))
@@ -338,7 +341,7 @@ class JointEstimation:
             message = "; ".join(filter(None, [message, _FOR_ESTIMATE]))
         estimate = tuple(tensor.detach().clone() for tensor in self._estimator.tensors)
         return JointResult(
-            x=self._seat.strategy(),
+            x=self._driver.strategy(),
             y=estimate[0] if len(estimate) == 1 else estimate,
             rounds=self.rounds,
             status=status,
@@ -352,8 +355,8 @@ class JointEstimation:
         snapshot.scalars |= {
             f"joint/{key}": getattr(found, key) for key in (*_TERMS, "estimate_error")
         }
-        for seat in self._seats():
-            add_player(snapshot, seat.name, seat.optimizer)
+        for driver in self._drivers():
+            add_player(snapshot, driver.name, driver.optimizer)
         return snapshot
 
     def _settings(self) -> dict[str, object]:
@@ -363,8 +366,8 @@ class JointEstimation:
             "strong_convexity": self._estimator.modulus,
             "restart_every": self._every,
         }
-        for seat in self._seats():
-            settings |= player_settings(seat.name, seat.optimizer)
+        for driver in self._drivers():
+            settings |= player_settings(driver.name, driver.optimizer)
         return settings
 
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from torch_oco.games import Result
+from torch_oco.proofs import Result
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

@@ -5,10 +5,9 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from torch_oco._checks import ArrayLike
-from torch_oco.games._loop import Ending, Tolerance
-from torch_oco.games._result import Status
 from torch_oco.joint._certificate import Certificate
-from torch_oco.monitor._dashboard import Snapshot
+from torch_oco.monitor import Snapshot
+from torch_oco.proofs import Ending, Status, Tolerance
 
 if TYPE_CHECKING:
     from torch_oco.joint._joint import JointEstimation
@@ -59,7 +58,7 @@ class Run:
         self.certificate, self._certified_at = found, self.rounds
         if tolerance is None or found.holds_for is None:
             return None
-        self._target = tolerance.target(found.lower, found.upper, self._joint._seat.scale())
+        self._target = tolerance.target(found.lower, found.upper, self._joint._driver.scale())
         steady = found.holds_for == "truth" or abs(found.value - earlier) <= self._target
         return (
             Ending(Status.OPTIMAL) if steady and found.upper - found.lower <= self._target else None

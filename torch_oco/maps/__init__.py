@@ -1,14 +1,18 @@
 """Sets and their geometry. Tensors in, tensors out."""
 
 from torch_oco.maps._balls import Ball, Budget, L1Ball
-from torch_oco.maps._base import EuclideanMap, MirrorMap
+from torch_oco.maps._base import VAST, EuclideanMap, MirrorMap
+from torch_oco.maps._block import Block
 from torch_oco.maps._box import Box, Euclidean, Orthant
 from torch_oco.maps._ellipsoid import Ellipsoid
+from torch_oco.maps._geometry import Geometry
 from torch_oco.maps._matrices import PositiveSemidefinite, Spectrahedron
 from torch_oco.maps._simplex import CappedSimplex, EuclideanSimplex, Simplex
 
 __all__ = [
+    "VAST",
     "Ball",
+    "Block",
     "Box",
     "Budget",
     "CappedSimplex",
@@ -16,6 +20,7 @@ __all__ = [
     "Euclidean",
     "EuclideanMap",
     "EuclideanSimplex",
+    "Geometry",
     "L1Ball",
     "MirrorMap",
     "Orthant",

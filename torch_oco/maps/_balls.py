@@ -51,6 +51,10 @@ class Ball(EuclideanMap):
             center = self._rows(center.expand_as(tensor))
         return rows, center, self._reach.to(rows)[..., None]
 
+    def _ranges(self, zeros: Tensor) -> tuple[Tensor, Tensor]:
+        radius = self._spread(self._filled(self._reach, zeros), zeros)
+        return self.center(zeros) - radius, self.center(zeros) + radius
+
     def _rounding_scale(self, like: Tensor) -> Tensor:
         return self._reach.to(widen(like))
 
@@ -93,6 +97,10 @@ class L1Ball(Polytope):
         axis = torch.zeros_like(rows).scatter(-1, rows.abs().argmax(-1, keepdim=True), 1.0)
         return self._as_point((self._reach.to(rows)[..., None] * axis).copysign(rows), direction)
 
+    def _ranges(self, zeros: Tensor) -> tuple[Tensor, Tensor]:
+        radius = self._spread(self._filled(self._reach, zeros), zeros)
+        return zeros - radius, zeros + radius
+
     def _settings(self) -> dict[str, Tensor]:
         return {"radius": self._reach}
 
@@ -122,6 +130,9 @@ class Budget(Polytope):
         rows = self._wide_rows(direction)
         spent = fill_greedily(rows.abs(), torch.ones_like(rows), self._gamma.to(rows)[..., None])
         return self._as_point(spent.copysign(rows), direction)
+
+    def _ranges(self, zeros: Tensor) -> tuple[Tensor, Tensor]:
+        return zeros - 1, zeros + 1
 
     def _settings(self) -> dict[str, Tensor]:
         return {"gamma": self._gamma}

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from torch_oco._precision import InFloat64, length, rounding, widen
+from torch_oco._precision import InFloat64, length, widen
 
 Dims = int | tuple[int, ...] | None
 _Result = TypeVar("_Result")
@@ -149,20 +149,18 @@ class MirrorMap(ABC):
         low, high = self._bounding_box(like)
         return torch.maximum(-low, high).square().sum(-1).sqrt()
 
+    def _ranges(self, zeros: Tensor) -> tuple[Tensor, Tensor]:
+        """Each entry's least and greatest value over the set, or an interval around those."""
+        low, high = self._bounding_box(zeros)
+        return self._unrows(low, zeros), self._unrows(high, zeros)
+
     def _rounding_scale(self, like: Tensor) -> Tensor | float:
         """The size of the numbers that a projection adds to the point's own."""
         return 0.0
 
-    def _support_bound(self, direction: Tensor, error: Tensor) -> Tensor:
-        """Bound `support` over all directions within `error` of `direction`, entry by entry."""
-        error = error + rounding(self._size(direction)) * direction.abs()
-        slack = self._sum(error.square()).sqrt()
-        margin = torch.where(slack > 0, slack * self._radius(direction), 0.0)
-        return self._exact(self.support)(direction) + margin
-
     def _exact(self, method: Callable[..., _Result]) -> Callable[..., _Result]:
         """`method` for float64 arguments, even if a user's set holds float32 data."""
-        own = type(self).__module__.startswith("torch_oco.")
+        own = type(self).__module__.partition(".")[0] == "torch_oco"
         return method if own else InFloat64(method)
 
     def _bounding_box(self, like: Tensor) -> tuple[Tensor, Tensor]:

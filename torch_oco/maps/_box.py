@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_oco._checks import ArrayLike, real_tensor
-from torch_oco._precision import rounding, widen
+from torch_oco._precision import widen
 from torch_oco.maps._base import Dims, EuclideanMap, narrowed, tolerance
 
 
@@ -60,15 +60,13 @@ class Box(EuclideanMap):
         farthest = torch.maximum(self._high.to(wide) - wide, wide - self._low.to(wide))
         return narrowed(0.5 * self._sum(farthest.square()), start)
 
+    def _ranges(self, zeros: Tensor) -> tuple[Tensor, Tensor]:
+        return zeros + self._low.to(zeros), zeros + self._high.to(zeros)
+
     def _gains(self, direction: Tensor) -> Tensor:
         """Each coordinate's share of `support`. A zero direction gains 0 from an infinite bound."""
         bound = torch.where(direction > 0, self._high.to(direction), self._low.to(direction))
         return direction * torch.where(direction == 0, 0.0, bound)
-
-    def _support_bound(self, direction: Tensor, error: Tensor) -> Tensor:
-        # Coordinate by coordinate, so that a huge bound costs nothing where the sign is certain.
-        gains = torch.maximum(self._gains(direction - error), self._gains(direction + error))
-        return self._sum(gains + rounding(self._size(direction)) * gains.abs())
 
     def _settings(self) -> dict[str, Tensor]:
         return {"low": self._low, "high": self._high}

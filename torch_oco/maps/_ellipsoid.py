@@ -160,6 +160,11 @@ class Ellipsoid(MirrorMap):
         center = self._center.expand(*self._center.shape[:-1], self._factor.shape[-2])
         return self._filled((length(center) + self._radii[..., :1]).squeeze(-1), like)
 
+    def _ranges(self, zeros: Tensor) -> tuple[Tensor, Tensor]:
+        rows = self._rows(zeros)
+        middle, half = rows + self._center.to(rows), length(self._factor.to(rows)).squeeze(-1)
+        return self._unrows(middle - half, zeros), self._unrows(middle + half, zeros)
+
     def _rounding_scale(self, like: Tensor) -> Tensor:
         return self._radii[..., 0].to(widen(like))
 

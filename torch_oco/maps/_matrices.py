@@ -44,6 +44,10 @@ class _Symmetric(MirrorMap):
         half = (vectors * (values / 2)[..., None, :]) @ vectors.mT
         return self._as_point((half + half.mT).flatten(-2), like)
 
+    def _ranges(self, zeros: Tensor) -> tuple[Tensor, Tensor]:
+        half = self._spread(self._radius(zeros), zeros)
+        return zeros - half, zeros + half
+
     def _check(self, like: Tensor) -> None:
         super()._check(like)
         self._matrices(like)

@@ -27,6 +27,9 @@ class _Probabilities(MirrorMap):
     def _radius(self, like: Tensor) -> Tensor:
         return self._filled(1.0, like)
 
+    def _ranges(self, zeros: Tensor) -> tuple[Tensor, Tensor]:
+        return zeros, zeros + 1
+
 
 class Simplex(_Probabilities):
     """Probability vectors with the entropy ω = Σ x·log x: multiplicative weights, Ω = log n.
@@ -155,6 +158,9 @@ class CappedSimplex(_SumsToOne):
 
     def _radius(self, like: Tensor) -> Tensor:
         return self._filled(1.0, like)
+
+    def _ranges(self, zeros: Tensor) -> tuple[Tensor, Tensor]:
+        return zeros, zeros + self._cap.to(zeros).clamp(max=1)
 
     def _settings(self) -> dict[str, Tensor]:
         return {"cap": self._cap}

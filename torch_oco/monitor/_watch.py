@@ -8,17 +8,16 @@ from types import TracebackType
 from torch.optim import Optimizer
 
 from torch_oco.monitor._dashboard import Dashboard, LogTarget, Snapshot, regret_chart
-from torch_oco.players import Player
+from torch_oco.players import Driver, Player
 
 
 def add_player(snapshot: Snapshot, name: str, player: Optimizer) -> None:
     """Add a player's regret, guarantee, step sizes and strategy to `snapshot`."""
-    if isinstance(player, Player):
-        snapshot.scalars[f"{name}/regret"] = player.regret() if player._track else None
-        snapshot.scalars[f"{name}/guarantee"] = player.guarantee()
-        steps = player._step_sizes()
-    else:
-        steps = [float(group.get("lr") or "nan") for group in player.param_groups]
+    driver = Driver(name, player)
+    if driver.player is not None:
+        snapshot.scalars[f"{name}/regret"] = driver.player.regret() if driver.tracked else None
+        snapshot.scalars[f"{name}/guarantee"] = driver.player.guarantee()
+    steps = driver.step_sizes()
     for index, (step, group) in enumerate(zip(steps, player.param_groups, strict=True)):
         suffix = f"_{index}" if len(steps) > 1 else ""
         snapshot.scalars[f"{name}/step_size{suffix}"] = step
@@ -28,11 +27,8 @@ def add_player(snapshot: Snapshot, name: str, player: Optimizer) -> None:
 
 def player_settings(name: str, player: Optimizer) -> dict[str, object]:
     settings: dict[str, object] = {name: type(player).__name__}
-    if isinstance(player, Player):
-        clock = player._clock
-        settings[f"{name} weights"] = (
-            f"t^{clock.power:g}" if clock.scheduled else "given each round"
-        )
+    if weighting := Driver(name, player).weighting():
+        settings[f"{name} weights"] = weighting
     for index, group in enumerate(player.param_groups):
         entries = sum(parameter.numel() for parameter in group["params"])
         shown = [f"{k}={v}" for k, v in group.items() if k not in ("params", "param_names")]

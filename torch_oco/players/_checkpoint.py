@@ -19,7 +19,9 @@ def header(owner: object) -> dict[str, Any]:
     """
     if isinstance(owner, str):
         return {"format": FORMAT, "class": owner}
-    ours = next(cls for cls in type(owner).__mro__ if cls.__module__.startswith("torch_oco."))
+    ours = next(
+        cls for cls in type(owner).__mro__ if cls.__module__.partition(".")[0] == "torch_oco"
+    )
     return {"format": FORMAT, "class": ours.__name__}
 
 

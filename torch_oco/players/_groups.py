@@ -4,8 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_oco._checks import number, require_finite
-from torch_oco.maps import Euclidean, MirrorMap
-from torch_oco.maps._base import VAST
+from torch_oco.maps import VAST, Euclidean, MirrorMap
 from torch_oco.players._move import Group
 from torch_oco.players._rules import Adaptive, StepRule
 

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_oco._checks import require_finite
-from torch_oco.maps import Euclidean, EuclideanMap, MirrorMap
-from torch_oco.maps._base import VAST
+from torch_oco.maps import VAST, Euclidean, EuclideanMap, MirrorMap
 from torch_oco.players import _ledger
 from torch_oco.players._ledger import State
 from torch_oco.players._rules import Memory, StepRule, StronglyConvex

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_oco.games._evidence import Evidence, Point, Sample, record_of
+from torch_oco.proofs import Evidence, Point, Sample, record_of
 from torch_oco.robust._term import Term
 
 
@@ -35,7 +35,7 @@ class Ascent:
         self.swings = (term.by_row(block.steepness(self._slope).square()) * block.width).sqrt()
         if not exact and block.bounded:
             # This ends the search for any row that is linear in its scenario.
-            self._try(block.geometry._exact(block.geometry.maximizer)(self._slope))
+            self._try(block.geometry.maximizer(self._slope))
 
     def settled(self, tol: float) -> bool:
         return bool((self.ceilings - self.values <= tol * (self.values.abs() + self.swings)).all())

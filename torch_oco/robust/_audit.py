@@ -5,14 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_oco.games._engine import Engine
-from torch_oco.games._evidence import Point
-from torch_oco.games._loop import Limits
+from torch_oco.loop import Limits
+from torch_oco.proofs import Point
 from torch_oco.robust._ascent import Ascent
 from torch_oco.robust._bounds import Decision, Proof
 from torch_oco.robust._model import Model
 from torch_oco.robust._results import Audit, WorstCase
 from torch_oco.robust._term import Term
+from torch_oco.search import Engine
 
 _CLIMBS = 30
 
@@ -47,7 +47,7 @@ def audit(
         constraints=tuple(case for term, case in rest if not term.equality),
         equalities=tuple(case.value for term, case in rest if term.equality),
         violation=violation,
-        in_set=bool(geometry._exact(geometry.contains)(x).all()),
+        in_set=bool(geometry.contains(x).all()),
     )
 
 

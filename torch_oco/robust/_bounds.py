@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_oco._precision import rounding
-from torch_oco.games._evidence import Evidence, Point
+from torch_oco.proofs import Evidence, Point
 from torch_oco.robust._model import Model
 from torch_oco.robust._probes import Prober
 

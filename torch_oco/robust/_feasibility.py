@@ -5,25 +5,17 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_oco.games._engine import CHECK_EVERY
-from torch_oco.games._evidence import Point
-from torch_oco.games._loop import AT_ROUNDING, Ending
-from torch_oco.games._result import Status
-from torch_oco.monitor._dashboard import (
-    Charts,
-    Snapshot,
-    interval_charts,
-    interval_scalars,
-    regret_chart,
-)
+from torch_oco.monitor import Charts, Snapshot, interval_charts, interval_scalars, regret_chart
+from torch_oco.proofs import AT_ROUNDING, Ending, Point, Status
 from torch_oco.robust._audit import result_fields
 from torch_oco.robust._bounds import Bounds, Regrets
 from torch_oco.robust._lagrangian import Lagrangian
-from torch_oco.robust._match import Match
+from torch_oco.robust._match import PairedRun
 from torch_oco.robust._model import Model
 from torch_oco.robust._pairing import Pairing
 from torch_oco.robust._probes import Prober
 from torch_oco.robust._results import FeasibilityResult
+from torch_oco.search import CHECK_EVERY
 
 CHARTS: Charts = {
     **interval_charts("robust"),
@@ -76,7 +68,7 @@ class FeasibilitySearch:
         #: The rounds played before a resume.
         self.earlier = 0
         self._bounds.consider(starts[1:])
-        self._match = Match(model, self._bounds, pairing, start, None) if pairing else None
+        self._paired = PairedRun(model, self._bounds, pairing, start, None) if pairing else None
         self._game = (
             None if pairing else Lagrangian(model, self._bounds, start, weights, optimising=False)
         )
@@ -87,34 +79,34 @@ class FeasibilitySearch:
     def rounds(self) -> int:
         return (
             self.earlier
-            + (self._match.rounds if self._match else 0)
+            + (self._paired.rounds if self._paired else 0)
             + (self._game.engine.rounds if self._game else 0)
         )
 
     def advance(self) -> Ending | None:
-        match = self._match
+        paired = self._paired
         if self._game:
             if self._game.advance():
                 self._prober.near(self._game.engine.point, self._game.values())
             elif self.rounds > self.earlier + 1:
                 return None
             return self._verdict()
-        assert match is not None
-        match.advance()
-        if match.refused:
+        assert paired is not None
+        paired.advance()
+        if paired.refused:
             # The oracle's word is no proof, so the engine looks for one from its scenarios.
             self._game = Lagrangian(
-                self._model, self._bounds, match.refused, None, optimising=False
+                self._model, self._bounds, paired.refused, None, optimising=False
             )
         return (
             self.conclude()
-            if match.rounds % CHECK_EVERY == 0 or match.rounds < CHECK_EVERY
+            if paired.rounds % CHECK_EVERY == 0 or paired.rounds < CHECK_EVERY
             else None
         )
 
     def conclude(self) -> Ending | None:
-        if self._match:
-            self._match.certify()
+        if self._paired:
+            self._paired.certify()
         if self._game:
             self._game.engine.certify()
         return self._verdict()
@@ -175,8 +167,8 @@ class FeasibilitySearch:
         return min(max(regrets.scenario / self._eps, 0.0), 1.0) if self._eps else 1.0
 
     def _regrets(self) -> Regrets:
-        if self._match:
-            return self._match.regrets
+        if self._paired:
+            return self._paired.regrets
         assert self._game is not None
         return self._game.regrets()
 

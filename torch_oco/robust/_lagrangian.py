@@ -5,14 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from torch_oco.games._block import Block
-from torch_oco.games._cuts import MOST_VARIABLES
-from torch_oco.games._engine import Engine
-from torch_oco.games._evidence import Evidence, Point, Sample
-from torch_oco.maps import Box, EuclideanSimplex
+from torch_oco.maps import Block, Box, EuclideanSimplex
+from torch_oco.proofs import Evidence, Point, Sample
 from torch_oco.robust._bounds import Bounds, Proof, Regrets
 from torch_oco.robust._level import RobustLevels
 from torch_oco.robust._model import Model
+from torch_oco.search import MOST_VARIABLES, Engine
 
 # A row with no multiplier counts this much, beside an average one, while it may be violated.
 _ATTENTION = 0.1

@@ -10,11 +10,11 @@ import math
 import torch
 from torch import Tensor
 
-from torch_oco.games._cuts import Cuts, flat, mixed
-from torch_oco.games._evidence import Evidence, Point
+from torch_oco.proofs import Evidence, Point
 from torch_oco.robust._ascent import Ascent
 from torch_oco.robust._bounds import Bounds, Decision
 from torch_oco.robust._model import Model
+from torch_oco.search import Cuts, flat, mixed
 
 _CLIMBS = 4
 _ROWS_CUT = 3

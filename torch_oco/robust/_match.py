@@ -7,24 +7,24 @@ import torch
 from torch import Tensor
 
 from torch_oco._checks import finite_tensor
-from torch_oco.games._block import Block
-from torch_oco.games._evidence import Evidence, Mean, Point
-from torch_oco.maps import Simplex
+from torch_oco.maps import Block, Simplex
 from torch_oco.players import (
+    Driver,
     OnlineMirrorProx,
     Player,
     Smooth,
     StepRule,
     StronglyConvex,
     WeightedMirrorDescent,
+    guarantee_of,
 )
-from torch_oco.players._player import guarantee_of
+from torch_oco.proofs import Evidence, Mean, Point
 from torch_oco.robust._bounds import Bounds, Decision, Regrets
 from torch_oco.robust._model import Model, Tangent
 from torch_oco.robust._pairing import Pairing
 
 
-class Match:
+class PairedRun:
     """With a `level`, the objective less that level is one more row; without, it is left out.
 
     Attributes:
@@ -58,8 +58,10 @@ class Match:
         if not isinstance(pairing.x, StepRule) and not self._ask_nominal(pairing.x):
             return
         # A lookahead player evaluates twice. Its second evaluation is the round's, for both sides.
-        players = sorted(filter(None, (x_player, u_player)), key=lambda p: not p._lookahead)
-        if not players or not players[0]._lookahead:
+        players = sorted(
+            filter(None, (x_player, u_player)), key=lambda p: not isinstance(p, OnlineMirrorProx)
+        )
+        if not players or not isinstance(players[0], OnlineMirrorProx):
             self._evaluate()
         for player in players:
             if isinstance(player, OnlineMirrorProx):
@@ -80,13 +82,13 @@ class Match:
             promises = []
             for (term, place), u in zip(model.uncertain, self._point[1:], strict=True):
                 if place.start >= self._first:
-                    own = term.by_row(self._u_player._regrets(u))
+                    own = term.by_row(Driver("u", self._u_player).regrets(u))
                     regrets[place] = regrets[place].minimum(own)
-                    each = self._u_player._guarantees(u)
+                    each = Driver("u", self._u_player).guarantees(u)
                     promises.append(math.inf if each is None else float(term.by_row(each).max()))
             promise = max(promises, default=0.0)
         if self._x_player:
-            regret = float(self._x_player._regrets(self._point[0]).sum())
+            regret = float(Driver("x", self._x_player).regrets(self._point[0]).sum())
         floor = self._bounds.bound_below(evidence, regret) - float(
             model.mean_weights(evidence) @ self._shift
         )
@@ -122,7 +124,7 @@ class Match:
         if not isinstance(rule, StepRule):
             return None
         _move_inside(block, x)
-        group = {"params": [x], "mirror_map": block.geometry, "step_size": rule}
+        group = {"params": [x], "mirror_map": block.map, "step_size": rule}
         if not isinstance(rule, Smooth):
             return WeightedMirrorDescent([group], weights=self._power)
         groups, widths = [group], [float(block.geometry.width(x).sum()), math.log(len(self._mix))]
@@ -155,7 +157,7 @@ class Match:
         for (_, place), block, u in parts:
             if isinstance(rule, StepRule) and place.start >= self._first:
                 _move_inside(block, u)
-                groups.append({"params": [u], "mirror_map": block.geometry, "step_size": rule})
+                groups.append({"params": [u], "mirror_map": block.map, "step_size": rule})
         kind = OnlineMirrorProx if isinstance(rule, Smooth) else WeightedMirrorDescent
         return kind(groups, weights=self._power, maximize=True) if groups else None
 
@@ -200,5 +202,5 @@ class Match:
 def _move_inside(block: Block, point: Tensor) -> None:
     """Take `point` off an edge from which an entropic player could not leave."""
     geometry = block.geometry
-    if block.bounded and not (geometry._exact(geometry.width)(point) < 1e300).all():
+    if block.bounded and not (geometry.width(point) < 1e300).all():
         point.lerp_(geometry.center(point), 0.5)

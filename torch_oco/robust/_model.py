@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_oco.games._block import Block
-from torch_oco.games._evidence import Evidence, Point, Sample, record_of
+from torch_oco.maps import Block
+from torch_oco.proofs import Evidence, Point, Sample, record_of
 from torch_oco.robust._term import Term, linearise
 
 
@@ -39,7 +39,7 @@ class Model:
         self.uncertain = [(term, place) for term, place in pairs if term.block]
         self.blocks = [decision, *(term.block for term in terms if term.block)]
         self.bounded = all(block.bounded for block in self.blocks)
-        self.team = next((term.team for term in terms if term.team), None)
+        self.ranks = next((term.ranks for term in terms if term.ranks), None)
         self.has_equalities = any(term.equality for term in terms)
         self.steepness = decision.start.new_ones(self.rows)
         self.paces = [decision.start.new_ones(term.rows) for term, _ in self.uncertain]

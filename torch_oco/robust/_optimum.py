@@ -6,21 +6,19 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_oco.games._engine import CHECK_EVERY
-from torch_oco.games._evidence import Point
-from torch_oco.games._loop import AT_ROUNDING, Ending, Tolerance
-from torch_oco.games._result import Status
-from torch_oco.monitor._dashboard import Snapshot, interval_scalars
+from torch_oco.monitor import Snapshot, interval_scalars
+from torch_oco.proofs import AT_ROUNDING, Ending, Point, Status, Tolerance
 from torch_oco.robust._audit import result_fields
 from torch_oco.robust._bounds import Bounds, Regrets
 from torch_oco.robust._feasibility import INFEASIBLE, add_regrets, saved_state, unbounded
 from torch_oco.robust._lagrangian import Lagrangian
 from torch_oco.robust._linear._finish import LinearFinish
-from torch_oco.robust._match import Match
+from torch_oco.robust._match import PairedRun
 from torch_oco.robust._model import Model
 from torch_oco.robust._pairing import Pairing
 from torch_oco.robust._probes import Prober
 from torch_oco.robust._results import RobustResult
+from torch_oco.search import CHECK_EVERY
 
 # An anchor is deep enough at this share of the greatest depth that is still possible.
 _DEEP_ENOUGH = 0.3
@@ -248,7 +246,7 @@ class Bisection(OptimumSearch):
         super().__init__(model, prober, starts, None, tolerance)
         self._pairing, self._start = pairing, starts[0]
         self._finish = None
-        self._match: Match | None = None
+        self._paired: PairedRun | None = None
         self._played = 0
         self._goal = math.inf
 
@@ -259,25 +257,25 @@ class Bisection(OptimumSearch):
     def advance(self) -> Ending | None:
         bounds = self._bounds
         gap = bounds.upper - bounds.lower
-        if self._match is None or gap <= self._goal:
+        if self._paired is None or gap <= self._goal:
             if not math.isfinite(gap) or (bounds.depth >= 0 and not bounds.lenient):
                 return super().advance()
             self._goal, level = 0.75 * gap, bounds.lower + gap / 2
-            self._match = Match(self._model, bounds, self._pairing, self._start, level)
-        if self._match.refused:
+            self._paired = PairedRun(self._model, bounds, self._pairing, self._start, level)
+        if self._paired.refused:
             return super().advance()
-        self._match.advance()
+        self._paired.advance()
         self._played += 1
-        if self._match.rounds % CHECK_EVERY:
+        if self._paired.rounds % CHECK_EVERY:
             return None
-        if decision := self._match.certify():
+        if decision := self._paired.certify():
             self._start = decision.point
         return self._verdict()
 
     def conclude(self) -> Ending | None:
-        if self._match:
-            self._match.certify()
+        if self._paired:
+            self._paired.certify()
         return super().conclude()
 
     def _regrets(self) -> Regrets:
-        return self._match.regrets if self._match else super()._regrets()
+        return self._paired.regrets if self._paired else super()._regrets()

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from torch_oco.games._block import Block
-from torch_oco.games._convexity import below_tangent, not_convex, random_like
-from torch_oco.games._evidence import Point
+from torch_oco.functions import below_tangent, not_convex, random_like
+from torch_oco.maps import Block
+from torch_oco.proofs import Point
 from torch_oco.robust._model import Model
 from torch_oco.robust._term import Term
 
@@ -76,8 +76,8 @@ class Prober:
         noise = random_like(block.start, self._generator)
         if not block.bounded:
             return block.nearby(block.start, noise).lerp(block.start, 0.1)
-        center = block.geometry._exact(block.geometry.center)(block.start)
-        spread = block.extents() / math.sqrt(block.geometry._size(center))
+        center = block.geometry.center(block.start)
+        spread = block.extents() / math.sqrt(block.geometry.size(center))
         return block.project(center + spread * noise).lerp(center, 0.1)
 
     def _finite_start(self) -> Point:

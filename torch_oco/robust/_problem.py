@@ -8,15 +8,11 @@ import torch
 from torch import Tensor
 
 from torch_oco._checks import ArrayLike, finite_tensor, number
-from torch_oco.games import _loop
-from torch_oco.games._block import Block
-from torch_oco.games._evidence import Point
-from torch_oco.games._loop import Ending, Limits, Saving, Tolerance
-from torch_oco.games._saving import CheckpointPath, Saver
-from torch_oco.games._team import SplitRows
-from torch_oco.maps import Euclidean, MirrorMap
-from torch_oco.monitor._dashboard import Dashboard, LogTarget
+from torch_oco.loop import CheckpointPath, Limits, RunOptions, Saver, Saving, SplitRows, run
+from torch_oco.maps import Block, Euclidean, MirrorMap
+from torch_oco.monitor import Dashboard, LogTarget
 from torch_oco.players import StronglyConvex
+from torch_oco.proofs import Ending, Point, Tolerance
 from torch_oco.robust._audit import audit
 from torch_oco.robust._feasibility import CHARTS, FeasibilitySearch
 from torch_oco.robust._model import Model
@@ -99,10 +95,8 @@ class RobustProblem:
             progress: Show a progress bar.
             checkpoint: A file to resume from if it exists, and to save to as the run goes.
         """
-        limits, tolerance = Limits(max_rounds, time_limit), Tolerance(tol, atol)
-        return self._optimise(
-            False, tolerance, warm_start, pairing, limits, log_dir, progress, checkpoint
-        )
+        options = RunOptions(max_rounds, time_limit, log_dir, progress, checkpoint)
+        return self._optimise(False, Tolerance(tol, atol), warm_start, pairing, options)
 
     def maximize(
         self,
@@ -118,10 +112,8 @@ class RobustProblem:
         checkpoint: CheckpointPath = None,
     ) -> RobustResult:
         """Maximise the objective's least value over its scenarios: `minimize`'s mirror image."""
-        limits, tolerance = Limits(max_rounds, time_limit), Tolerance(tol, atol)
-        return self._optimise(
-            True, tolerance, warm_start, pairing, limits, log_dir, progress, checkpoint
-        )
+        options = RunOptions(max_rounds, time_limit, log_dir, progress, checkpoint)
+        return self._optimise(True, Tolerance(tol, atol), warm_start, pairing, options)
 
     def check_feasibility(
         self,
@@ -140,16 +132,17 @@ class RobustProblem:
         `pairing` chooses one of the paper's methods in place of the default engine. The other
         arguments are `minimize`'s.
         """
-        limits, eps = Limits(max_rounds, time_limit), number(eps, "eps", zero=True)
+        options = RunOptions(max_rounds, time_limit, log_dir, progress, checkpoint)
+        limits, eps = options.limits, number(eps, "eps", zero=True)
         if not self.constraints and not self.equalities:
             raise ValueError("the problem has no constraints, so every x in its set is feasible")
         with _solving():
             model, prober, start = self._prepared(None, limits, pairing)
-            saver = Saver(checkpoint, "RobustProblem.check_feasibility", model.outline, model.team)
+            saver = Saver(checkpoint, "RobustProblem.check_feasibility", model.outline, model.ranks)
             starts, weights = _resumed(model, saver.state, [start], None)
             search = FeasibilitySearch(model, prober, starts, weights, eps, pairing)
             settings = {"eps": eps, "pairing": pairing}
-            ending = self._run(model, search, saver, limits, log_dir, progress, settings)
+            ending = self._run(model, search, saver, options, settings)
             return search.result(ending, limits.hurried)
 
     def worst_case(
@@ -186,11 +179,9 @@ class RobustProblem:
         tolerance: Tolerance,
         warm_start: RobustResult | ArrayLike | None,
         pairing: Pairing | None,
-        limits: Limits,
-        log_dir: "LogTarget | None",
-        progress: bool,
-        checkpoint: CheckpointPath,
+        options: RunOptions,
     ) -> RobustResult:
+        limits = options.limits
         if self.objective is None:
             raise ValueError("the problem has no objective; give one, or call check_feasibility")
         with _solving():
@@ -199,7 +190,7 @@ class RobustProblem:
             if warm_start is not None:
                 warm, weights = self._warm(model, warm_start, start)
                 starts.insert(0, warm)
-            saver = Saver(checkpoint, "RobustProblem", model.outline, model.team)
+            saver = Saver(options.checkpoint, "RobustProblem", model.outline, model.ranks)
             starts, weights = _resumed(model, saver.state, starts, weights)
             if pairing is None:
                 search = OptimumSearch(model, prober, starts, weights, tolerance)
@@ -207,7 +198,7 @@ class RobustProblem:
                 search = Bisection(model, prober, starts, tolerance, pairing)
             sense = "maximize" if maximised else "minimize"
             settings = {"sense": sense, "tol": tolerance.tol, "pairing": pairing}
-            ending = self._run(model, search, saver, limits, log_dir, progress, settings)
+            ending = self._run(model, search, saver, options, settings)
             result = search.result(ending, limits.hurried)
         self._maximised = maximised
         return result
@@ -246,7 +237,7 @@ class RobustProblem:
         if has_objective and terms[0].rows != 1:
             raise ValueError(f"{terms[0].name} returned {terms[0].rows} values; return one number")
         model = Model(self._decision, terms, has_objective)
-        prober, limits.team = Prober(model), model.team
+        prober, limits.ranks = Prober(model), model.ranks
         start = prober.start()
         if pairing is not None:
             alphas = [
@@ -292,19 +283,17 @@ class RobustProblem:
         model: Model,
         search: OptimumSearch | FeasibilitySearch,
         saver: Saver,
-        limits: Limits,
-        log_dir: "LogTarget | None",
-        progress: bool,
+        options: RunOptions,
         shown: Mapping[str, object],
     ) -> Ending:
         settings = {**shown, "x": self._decision.outline()}
         for term in model.terms[:50]:
             settings[term.name] = f"{term.shape.numel()} rows, {term.uncertain or 'certain'}"
-        with limits.together():
-            dashboard = Dashboard(log_dir, "robust", CHARTS, lambda: settings)
+        with options.limits.together():
+            dashboard = Dashboard(options.log_dir, "robust", CHARTS, lambda: settings)
         search.earlier = saver.state["rounds"] if saver.state else 0
         dashboard.resume(search.earlier)
-        return _loop.run(search, limits, dashboard, progress, Saving(saver, search.state))
+        return run(search, options, dashboard, Saving(saver, search.state))
 
 
 def _resumed(

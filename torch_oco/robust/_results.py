@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torch_oco.games import Result
+from torch_oco.proofs import Result
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torch_oco.games._team import SplitRows, Team, require_none_failed
+from torch_oco.loop import Ranks, SplitRows, require_none_failed
+from torch_oco.maps import Geometry
 from torch_oco.robust._term import Term
 from torch_oco.robust._uncertain import Uncertain
 
@@ -18,22 +19,22 @@ class SplitTerm(Term):
     gives each the values and gradients of all, and shows whether they are still at the same point.
     """
 
-    team: Team
+    ranks: Ranks
 
     def __init__(self, source: SplitRows, role: str, x: Tensor) -> None:
-        team = Team(source.group)
-        with team.together():
+        ranks = Ranks(source.group)
+        with ranks.together():
             own = self._own = Term(source.share, role, x)
             outline = _row_outline(own)
             exact = own.worst(x) is not None
-        rows, outlines, exacts, sounds = team.polled(own.rows, outline, exact, own.sound)
+        rows, outlines, exacts, sounds = ranks.polled(own.rows, outline, exact, own.sound)
         if min(outlines) != max(outlines):
             raise ValueError(
                 f"the ranks' shares of {role} differ in their set or in the size of a row's "
                 "scenario; give every rank rows of one kind"
             )
-        self.team, self._exact, self._all_rows = team, all(exacts), int(sum(rows))
-        first = int(sum(rows[: team.rank]))
+        self.ranks, self._exact, self._all_rows = ranks, all(exacts), int(sum(rows))
+        first = int(sum(rows[: ranks.rank]))
         self._place = slice(first, first + own.rows)
         whole = self._evaluate
         if own.uncertain:
@@ -81,8 +82,8 @@ class SplitTerm(Term):
         by_rows: list[Tensor],
     ) -> list[Tensor]:
         """All ranks' results of `work`: a sum shaped as `summed`, then those like `by_rows`."""
-        team, likes = self.team, by_rows if summed is None else [summed, *by_rows]
-        sizes = [2 * team.size, *(like.numel() for like in likes)]
+        ranks, likes = self.ranks, by_rows if summed is None else [summed, *by_rows]
+        sizes = [2 * ranks.size, *(like.numel() for like in likes)]
         message = inputs[0].new_zeros(sum(sizes))
         failure = None
         try:
@@ -92,10 +93,10 @@ class SplitTerm(Term):
                 place = slot if whole else slot.view(self._all_rows, -1)[self._place]
                 place.copy_(part.reshape(place.shape))
         except Exception as error:
-            failure, message[team.rank] = error, 1
+            failure, message[ranks.rank] = error, 1
         bits = sum(part.detach().contiguous().view(torch.int64).sum() for part in inputs)
-        message[team.size + team.rank] = bits % (2**53 - 1)
-        header, *slots = team.summed(message).split(sizes)
+        message[ranks.size + ranks.rank] = bits % (2**53 - 1)
+        header, *slots = ranks.summed(message).split(sizes)
         if failure:
             raise failure
         flags, marks = header.view(2, -1).tolist()
@@ -117,9 +118,9 @@ def _row_outline(term: Term) -> int:
         raise ValueError(
             f"{term.name} is split, so give it shape=(rows, k) and return one value a row"
         )
-    settings = source.over._settings()
+    settings = Geometry(source.over).settings()
     try:
-        source.over._check(torch.zeros(1, *source.shape[1:]))
+        Geometry(source.over).check(torch.zeros(1, *source.shape[1:]))
     except ValueError:
         raise ValueError(
             f"{term.name} is split, so its set must be the same for every row; scale u inside the "

@@ -5,10 +5,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torch_oco.games._block import Block
-from torch_oco.games._function import Function, gradients, leaves
-from torch_oco.games._team import Team
-from torch_oco.maps import Box
+from torch_oco.functions import Function, gradients, leaves
+from torch_oco.loop import Ranks
+from torch_oco.maps import Block, Box, Geometry
 from torch_oco.robust._uncertain import Uncertain
 
 Source = Uncertain | Callable[[Tensor], Tensor]
@@ -29,7 +28,7 @@ class Term:
     """
 
     #: The processes that share the rows, if they are split.
-    team: Team | None = None
+    ranks: Ranks | None = None
 
     def __init__(
         self, source: Source, role: str, x: Tensor, *, sign: float = 1.0, equality: bool = False
@@ -48,7 +47,7 @@ class Term:
         if self.uncertain:
             self.uncertain._check(x, self.name, sign < 0)
             try:
-                self.uncertain.over._check(x.new_zeros(self.uncertain.shape))
+                Geometry(self.uncertain.over).check(x.new_zeros(self.uncertain.shape))
             except ValueError as error:
                 raise ValueError(f"{self.name}: {error}") from None
             arguments.append(self.uncertain._start(x.device))
@@ -115,9 +114,9 @@ class Term:
         over, rows = source.over, self.rows
         if rows > 1 and start.shape == (rows,) and isinstance(over, Box):
             # One number for each row: a box is the same set whichever way it is split.
-            over = Box(over._low.expand(rows)[:, None], over._high.expand(rows)[:, None])
+            over = Box(*(end[:, None] for end in Geometry(over).ranges(start)))
             start = start[:, None]
-        if rows > 1 and (start.shape[:1] != (rows,) or 0 in over._dims(start)):
+        if rows > 1 and (start.shape[:1] != (rows,) or 0 in Geometry(over).dims(start)):
             raise ValueError(
                 f"{self.name} returned {rows} values for u of shape {source.shape}; each needs a "
                 f"scenario of its own, so give shape=({rows}, k), with the set acting on k"

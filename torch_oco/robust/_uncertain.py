@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_oco._checks import count
-from torch_oco.maps import MirrorMap
+from torch_oco.maps import Geometry, MirrorMap
 
 #: The values, the gradient of their weighted sum in x, and each value's own gradient in u.
 Linearisation = tuple[Tensor, Tensor, Tensor]
@@ -71,6 +71,6 @@ class Uncertain:
         return u
 
     def _start(self, device: torch.device) -> Tensor:
-        return self.over._exact(self.over.center)(
+        return Geometry(self.over).center(
             torch.zeros(self.shape, dtype=torch.float64, device=device)
         )

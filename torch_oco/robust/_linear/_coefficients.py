@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torch_oco.games._function import gradients
+from torch_oco.functions import gradients
 from torch_oco.robust._term import Term
 
 # A batch of evaluations may make tensors of this many entries.

@@ -6,12 +6,11 @@ import math
 import torch
 from torch import Tensor
 
-from torch_oco.games._evidence import Point
 from torch_oco.maps import Box
+from torch_oco.proofs import Point
 from torch_oco.robust._linear._coefficients import offsets_at, slopes_along
-from torch_oco.robust._linear._cones import Cone, cone_of
-from torch_oco.robust._linear._conic import ConicSolver, Rows, Solution
 from torch_oco.robust._model import Model
+from torch_oco.search import Cone, ConicSolver, Rows, Solution, cone_of
 
 
 class Core:
@@ -99,9 +98,7 @@ class Core:
 
     def _onto_set(self, x: Tensor, sides: Tensor) -> Tensor:
         """Project, after letting the variables that are off their bounds make up a sum of 1."""
-        if type(self._model.decision.geometry) is not Box and len(
-            loose := self._places[sides == 0]
-        ):
+        if type(self._model.decision.map) is not Box and len(loose := self._places[sides == 0]):
             x.view(-1)[loose] += (1 - x.sum()) / len(loose)
         return self._model.decision.project(x)
 

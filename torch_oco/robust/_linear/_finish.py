@@ -7,16 +7,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_oco.games._evidence import Point
-from torch_oco.games._matrix._table import in_play
 from torch_oco.maps import Box
+from torch_oco.proofs import Point
 from torch_oco.robust._bounds import Bounds
 from torch_oco.robust._lagrangian import Lagrangian
 from torch_oco.robust._linear._coefficients import looks_affine
-from torch_oco.robust._linear._cones import SIMPLICES, describable
 from torch_oco.robust._linear._core import Core
 from torch_oco.robust._model import Model
 from torch_oco.robust._probes import Prober
+from torch_oco.search import SIMPLICES, describable, in_play
 
 # A finish takes in these shares more variables and rows than are in use.
 _SPARE_VARIABLES = 0.2
@@ -47,14 +46,14 @@ class LinearFinish:
         self._model, self._bounds, self._prober = model, bounds, prober
         decision = model.decision
         geometry, start = decision.geometry, decision.start
-        self._sums = type(geometry) in SIMPLICES and decision.radius.numel() == 1
+        self._sums = type(geometry.map) in SIMPLICES and decision.radius.numel() == 1
         self._possible = (
             model.bounded
-            and not model.team
-            and (self._sums or type(geometry) is Box)
+            and not model.ranks
+            and (self._sums or type(geometry.map) is Box)
             and all(describable(term.block, term.rows) for term, _ in model.uncertain if term.block)
         )
-        settings = geometry._settings() if self._possible else {}
+        settings = geometry.settings() if self._possible else {}
         low, high = settings.get("low", 0.0), settings.get("high", settings.get("cap", 1.0))
         self._low, self._high = (
             torch.as_tensor(end).to(start).expand_as(start).reshape(-1) for end in (low, high)

@@ -1,0 +1,117 @@
+"""One block of variables, in the Euclidean geometry that the solvers give every set."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_oco._checks import ArrayLike, finite_tensor
+from torch_oco._precision import length
+from torch_oco.maps._base import VAST, EuclideanMap, MirrorMap
+from torch_oco.maps._box import Box
+from torch_oco.maps._ellipsoid import Ellipsoid
+from torch_oco.maps._geometry import Geometry
+
+
+class Block:
+    """A float64 variable in a set. A box is measured in its widths, an ellipsoid in its axes.
+
+    Attributes:
+        start: The start, projected onto the set.
+        bounded: Whether the set is small enough for its size to guide the steps.
+        width: The squared distance, in this block's measure, that the solution may lie away.
+    """
+
+    def __init__(self, geometry: MirrorMap, start: ArrayLike, name: str) -> None:
+        if not isinstance(geometry, MirrorMap):
+            raise TypeError(f"the set of {name} must be a map such as Simplex(), not {geometry!r}")
+        point = finite_tensor(start, name)
+        if not point.numel():
+            raise ValueError(f"{name} is empty; give a start with the shape of the variable")
+        geometry._check(point)
+        self.map, self.name, self.shape = geometry, name, point.shape
+        self.geometry = Geometry(geometry)
+        self.project = self.geometry.project
+        self.start = self.project(point)
+        self.radius = geometry._radius(point)
+        self.bounded = bool((self.radius < VAST).all())
+        self._stretch: Tensor | None = None
+        if isinstance(geometry, Box):
+            sides = (geometry._high - geometry._low).to(point).expand_as(point)
+            usable = (sides > 0) & (sides < VAST)
+            if usable.any() and (sides != sides[usable].max()).any():
+                self._stretch = torch.where(usable, sides / sides[usable].max(), 1.0).square()
+        self.width = self._first_width()
+
+    def move(self, point: Tensor, field: Tensor, step: Tensor | float) -> Tensor:
+        """The projected step from `point` against `field`."""
+        push = field * step
+        if isinstance(self.map, Ellipsoid):
+            return self.map.prox(point, push)
+        return self.project(point - (push if self._stretch is None else push * self._stretch))
+
+    def measured(self, displacement: Tensor) -> Tensor:
+        """Rows, one for each copy, whose Euclidean norm is this block's measure of distance."""
+        geometry = self.map
+        if isinstance(geometry, Ellipsoid):
+            along = geometry._along_axes(geometry._rows(displacement))
+            return along * geometry._inverse_radii.to(along)
+        return geometry._rows(
+            displacement if self._stretch is None else displacement * self._stretch.rsqrt()
+        )
+
+    def steepness(self, field: Tensor) -> Tensor:
+        """For each copy, the dual of `measured`'s norm."""
+        geometry = self.map
+        if isinstance(geometry, Ellipsoid):
+            return geometry.dual_norm(field)
+        field = geometry._exact(geometry._tangent)(field)
+        scaled = field if self._stretch is None else field * self._stretch.sqrt()
+        return length(geometry._rows(scaled)).squeeze(-1)
+
+    def nearby(self, point: Tensor, noise: Tensor, share: float = 1.0) -> Tensor:
+        """A point of the set, `share` of the point's own size away along `noise`."""
+        size = length(self.map._rows(point)).squeeze(-1)
+        size = torch.where(size > 0, size, self.radius.clamp(max=1))
+        unit = noise / math.sqrt(self.map._size(point))
+        return self.project(point + share * self.map._spread(size, point) * unit)
+
+    def outline(self) -> str:
+        return f"shape {tuple(self.shape)} in {self.map!r}"
+
+    def extents(self) -> Tensor:
+        """For each entry, the length in which a move across a bounded set is about 1."""
+        extents = torch.full_like(self.start, math.sqrt(self.width))
+        if isinstance(self.map, Ellipsoid):
+            return extents * self.map._radii.max().to(extents)
+        return extents if self._stretch is None else extents * self._stretch.sqrt()
+
+    def escaped(self, point: Tensor) -> bool:
+        """Whether `point` has left for infinity, as far as float64 can tell."""
+        return not self.bounded and bool(point.abs().max() > VAST * (1 + self.start.abs().max()))
+
+    def swing(self, field: Tensor, sizes: Tensor) -> float:
+        """How much a linear function changes over moves of these `sizes`, or across the set."""
+        distance = float(torch.linalg.vector_norm(self.measured(sizes)))
+        distance = min(distance, math.sqrt(self.width)) if self.bounded else distance
+        return distance * float(torch.linalg.vector_norm(self.steepness(field)))
+
+    def farthest(self, point: Tensor) -> float:
+        """A bound on the squared distance from `point` to any point of a bounded set."""
+        geometry = self.map
+        if isinstance(geometry, Box):
+            spans = torch.maximum(geometry._high.to(point) - point, point - geometry._low.to(point))
+            return float(self.measured(spans).square().sum())
+        if isinstance(geometry, EuclideanMap | Ellipsoid):
+            return 2 * float(geometry._exact(geometry.width)(point).sum())
+        return float((self.radius + length(geometry._rows(point)).squeeze(-1)).square().sum())
+
+    def _first_width(self) -> float:
+        if not self.bounded:
+            return float(self.measured(self.start).square().sum()) or 1.0
+        geometry, start = self.map, self.start
+        pattern = (
+            torch.arange(start.numel(), device=start.device).reshape(self.shape).double().cos()
+        )
+        far = [geometry._exact(geometry.maximizer)(sign * pattern) for sign in (1, -1)]
+        return float(self.measured(far[0] - far[1]).square().sum()) / 4 or 1.0

@@ -1,0 +1,235 @@
+"""One side of a game: any optimizer, driven through the parts of a round."""
+
+import copy
+import dataclasses
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from torch_oco.maps import Geometry
+from torch_oco.players import _checkpoint, _ledger
+from torch_oco.players._move import Turn, refusal
+from torch_oco.players._player import Player
+from torch_oco.players._rules import StronglyConvex
+
+
+class Driver:
+    """`player` is the optimizer if it is one of ours, and None if it is another library's.
+
+    `ascends` gives the optimizer's side in a game. With None it goes the way that it was built.
+    """
+
+    def __init__(self, name: str, optimizer: Optimizer, *, ascends: bool | None = None) -> None:
+        if not isinstance(optimizer, Optimizer):
+            raise TypeError(f"{name} must be a torch optimizer, not {type(optimizer).__name__}")
+        if ascends is False and any(group.get("maximize") for group in optimizer.param_groups):
+            raise ValueError(f"{name} has maximize=True; drop it, or pass the maximiser second")
+        self.name, self.optimizer, self.ascends = name, optimizer, bool(ascends)
+        self.player = optimizer if isinstance(optimizer, Player) else None
+        self.looks_ahead = self.player is not None and self.player._lookahead
+        closure = inspect.signature(optimizer.step).parameters.get("closure")
+        self.needs_closure = closure is not None and closure.default is closure.empty
+        self._turn: Turn | None = None
+
+    @property
+    def parameters(self) -> list[Tensor]:
+        return [parameter for group in self.optimizer.param_groups for parameter in group["params"]]
+
+    # The parts of a round, in order.
+
+    def begin(self, rounds: int, weight: float | None) -> float | None:
+        """Start a round. Returns its weight, if this player keeps weights."""
+        if self.player is None:
+            return None
+        self.require_in_step(rounds)
+        self._turn = self.player._begin(weight)
+        if self.looks_ahead:
+            self._turn.rise()
+        return self._turn.clock.weight
+
+    def orient(self) -> None:
+        """Turn the payoff's gradient so that an optimizer built to descend will ascend."""
+        for group in self.optimizer.param_groups:
+            if self.ascends and not group.get("maximize"):
+                for parameter in group["params"]:
+                    if parameter.grad is not None:
+                        parameter.grad = -parameter.grad
+
+    def look_ahead(self) -> None:
+        if self._turn and self.looks_ahead:
+            self._turn.look_ahead()
+
+    def finish(self) -> None:
+        if self._turn:
+            self._turn.finish()
+            return
+        for index, parameter in enumerate(self.parameters):
+            gradient = parameter.grad
+            if gradient is not None and not gradient.to_dense().isfinite().all():
+                raise refusal(f"{self.name}'s parameter {index}", gradient.to_dense())
+
+    def commit(self, evaluate: Callable[[], Tensor]) -> None:
+        """Step. An optimizer such as L-BFGS gets `evaluate` for its own line search."""
+        if self.player is not None:
+            self.player._staged, self._turn = self._turn, None
+        step: Callable[..., object] = self.optimizer.step
+        if self.needs_closure:
+            step(lambda: -evaluate() if self.ascends else evaluate())
+        else:
+            step()
+
+    def undo(self) -> None:
+        if self.player is not None:
+            turn = self._turn or self.player._staged
+            self._turn = self.player._staged = None
+            if turn:
+                turn.undo()
+
+    # What the side contributes to a certificate.
+
+    def obstacle(self) -> str | None:
+        """Why this side's regret has no finite bound, if that is so."""
+        if self.player is None:
+            kind = type(self.optimizer).__name__
+            return (
+                f"{self.name} is {kind}, which keeps no regret; a proof needs torch_oco's players"
+            )
+        if not self.player._track:
+            return f"{self.name} was built with track=False, so it keeps no regret"
+        for parameter, name, group in self.player._members():
+            unbounded = Geometry(group["mirror_map"]).radius(parameter).isinf().any()
+            if unbounded and not isinstance(group["step_size"], StronglyConvex):
+                return (
+                    f"{self.name}'s {name} lives in {group['mirror_map']!r}, which is unbounded; "
+                    "for a proof give it a Ball or a Box, or declare StronglyConvex(alpha)"
+                )
+        return None
+
+    def regret(self, rounds: int) -> float:
+        assert self.player is not None
+        self.require_in_step(rounds)
+        return self.player.regret()
+
+    def scale(self) -> float:
+        """The size of the terms <gradient, point> that this side has met."""
+        if self.player is None:
+            return 0.0
+        total = 0.0
+        for parameter, _, group in self.player._members():
+            if state := self.player.state.get(parameter):
+                radius = Geometry(group["mirror_map"]).radius(parameter)
+                radius = torch.where(radius.isinf(), state["reach"], radius)
+                total += float(_ledger.magnitude(state, radius).sum()) / state["total_weight"]
+        return total
+
+    def sets(self) -> list[tuple[Tensor, Geometry]]:
+        """Each parameter with its set. Another library's optimizer has none."""
+        members = self.player._members() if self.player else ()
+        return [(parameter, Geometry(group["mirror_map"])) for parameter, _, group in members]
+
+    def moduli(self) -> list[float]:
+        """For each of `sets()`, the strong convexity that its step rule declares."""
+        members = self.player._members() if self.player else ()
+        rules = [group["step_size"] for _, _, group in members]
+        return [rule.alpha if isinstance(rule, StronglyConvex) else 0.0 for rule in rules]
+
+    def regrets(self, parameter: Tensor) -> Tensor:
+        """The regret of each copy of one parameter's set."""
+        assert self.player is not None
+        return self.player._regrets(parameter)
+
+    def guarantees(self, parameter: Tensor) -> Tensor | None:
+        """The step rule's promise for each of `regrets(parameter)`."""
+        assert self.player is not None
+        return self.player._guarantees(parameter)
+
+    def forget(self) -> None:
+        """Begin a new run from the present point."""
+        if self.player is not None:
+            self.player._forget()
+
+    # What the curves show.
+
+    @property
+    def tracked(self) -> bool:
+        return self.player is not None and self.player._track
+
+    def step_sizes(self) -> list[float]:
+        """Each group's latest step."""
+        if self.player is not None:
+            return self.player._step_sizes()
+        return [float(group.get("lr") or "nan") for group in self.optimizer.param_groups]
+
+    def weighting(self) -> str | None:
+        if self.player is None:
+            return None
+        clock = self.player._clock
+        return f"t^{clock.power:g}" if clock.scheduled else "given each round"
+
+    def strategy(self) -> Tensor | tuple[Tensor, ...]:
+        """The mean point played, or the latest where no mean is kept. Several make a tuple."""
+        if self.player is not None and self.player._track:
+            points = self.player.average()
+        else:
+            points = [parameter.detach().clone() for parameter in self.parameters]
+        return points[0] if len(points) == 1 else tuple(points)
+
+    def require_in_step(self, rounds: int) -> None:
+        if self.player is not None and self.player.rounds != rounds:
+            raise RuntimeError(
+                f"{self.name} has played {self.player.rounds} rounds and the run {rounds}; start "
+                "with new players, do not step them yourself, and resume them together with "
+                "load_state_dict"
+            )
+
+    # Checkpoints.
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "class": type(self.optimizer).__name__,
+            "parameters": [parameter.detach().clone() for parameter in self.parameters],
+            "optimizer": copy.deepcopy(self.optimizer.state_dict()),
+        }
+
+    def precision(self) -> float:
+        return max(torch.finfo(parameter.dtype).eps for parameter in self.parameters)
+
+    def require_fit(self, saved: dict[str, Any]) -> None:
+        def outline(kind: str, parameters: Sequence[Tensor]) -> str:
+            return f"{kind} on shapes {[tuple(parameter.shape) for parameter in parameters]}"
+
+        theirs = outline(saved["class"], saved["parameters"])
+        ours = outline(type(self.optimizer).__name__, self.parameters)
+        if theirs != ours:
+            raise ValueError(
+                f"the checkpoint's {self.name} is {theirs}, but this one is {ours}; build the "
+                "players as they were when saved"
+            )
+        if self.player is not None:
+            _checkpoint.read_header(saved["optimizer"], self.player)
+            _checkpoint.require_same_groups(saved["optimizer"], self.player.param_groups)
+
+    def load_state_dict(self, saved: dict[str, Any]) -> None:
+        self.optimizer.load_state_dict(copy.deepcopy(saved["optimizer"]))
+        with torch.no_grad():
+            for parameter, value in zip(self.parameters, saved["parameters"], strict=True):
+                parameter.copy_(value)
+
+
+def agree_on_weights(drivers: Sequence[Driver]) -> None:
+    """Regrets add up only under common weights. A player that chose none takes the other's."""
+    players = [driver.player for driver in drivers if driver.player is not None]
+    chosen = {player._chosen_power for player in players} - {None}
+    if len(chosen) > 1:
+        powers = " and ".join(f"t^{player._chosen_power:g}" for player in players)
+        raise ValueError(
+            f"the players weight their rounds by {powers}, so their regrets do not add up to a "
+            "gap; give both the same weights="
+        )
+    for player in players:
+        if chosen and not player.rounds:
+            player._clock = dataclasses.replace(player._clock, power=max(p or 0.0 for p in chosen))

@@ -1,0 +1,56 @@
+"""How a run ends, and the test that decides it."""
+
+import enum
+import math
+from typing import NamedTuple
+
+from torch_oco._checks import number
+
+# Without an `atol`, a value of 0 is settled to this share of tol times the problem's scale.
+_ZERO_SHARE = 1e-3
+
+
+class Status(str, enum.Enum):
+    """How a run ended. Each member equals its name as a lower-case string."""
+
+    #: The interval is as narrow as was asked.
+    OPTIMAL = "optimal"
+    #: A point that meets the constraints to the accuracy asked was found.
+    FEASIBLE = "feasible"
+    #: It is proved that no point meets the constraints.
+    INFEASIBLE = "infeasible"
+    #: The run stopped early. The interval holds, but is wider than was asked.
+    LIMIT = "limit"
+    #: No narrow interval can be proved for this problem. An end without a proof is infinite.
+    UNCERTIFIED = "uncertified"
+
+    def __str__(self) -> str:
+        return self.value
+
+
+class Ending(NamedTuple):
+    status: Status
+    message: str = ""
+
+
+AT_ROUNDING = Ending(
+    Status.LIMIT, "rounding in float64 allows no narrower interval here; ask for a larger tol"
+)
+
+
+class Tolerance:
+    """The stopping test gap ≤ atol + tol·max(|lower|, |upper|)."""
+
+    def __init__(self, tol: float, atol: float | None) -> None:
+        self.tol = number(tol, "tol", zero=True)
+        self.atol = None if atol is None else number(atol, "atol", zero=True)
+
+    @classmethod
+    def optional(cls, tol: float | None, atol: float | None) -> "Tolerance | None":
+        return None if tol is None and atol is None else cls(tol or 0.0, atol)
+
+    def target(self, lower: float, upper: float, scale: float) -> float:
+        size = max((abs(end) for end in (lower, upper) if math.isfinite(end)), default=0.0)
+        return self.tol * size + (
+            self.tol * _ZERO_SHARE * scale if self.atol is None else self.atol
+        )
