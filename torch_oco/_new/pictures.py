@@ -1,1 +1,3 @@
-__all__: list[str] = []
+from torch_oco.monitor import Curves
+
+__all__ = ["Curves"]

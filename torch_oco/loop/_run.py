@@ -9,6 +9,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, NamedTuple, Protocol
 
 from torch_oco._checks import count, number
+from torch_oco.loop._history import Entry, Recorder
 from torch_oco.loop._ranks import Ranks
 from torch_oco.loop._saving import CheckpointPath, Saver
 from torch_oco.monitor import Dashboard, LogTarget, Progress, Snapshot
@@ -20,7 +21,11 @@ _POLL_EVERY = 10
 
 
 class Search(Protocol):
-    """Anything that narrows an interval round by round."""
+    """Anything that narrows an interval round by round.
+
+    One that has a single interval also has `interval()`, which gives the value, the lower end and
+    the upper end as they stand, in the user's sign. It feeds the history, so it computes nothing.
+    """
 
     @property
     def rounds(self) -> int: ...
@@ -94,6 +99,8 @@ class RunOptions:
     ) -> None:
         self.limits = Limits(max_rounds, time_limit)
         self.log_dir, self.progress, self.checkpoint = log_dir, progress, checkpoint
+        #: What the run loop has seen of the interval, for the result.
+        self.history: list[Entry] = []
 
 
 class Saving(NamedTuple):
@@ -112,6 +119,7 @@ def run(
     """Advance `search` until it ends, a limit is reached, or Ctrl-C is pressed."""
     limits, progress = options.limits, options.progress
     first, bar = search.rounds, Progress(progress)
+    recorder = Recorder(options.history, getattr(search, "interval", None))
     ending = reason = None
     try:
         with _deferring_interrupts(limits):
@@ -121,6 +129,7 @@ def run(
                     if search.rounds > first and dashboard.due(search.rounds):
                         dashboard.write(search.rounds, search.snapshot)
                     ending = search.advance()
+                    recorder.step(search.rounds)
                     if saving and saving.saver.due():
                         saving.saver.save(saving.state)
                     if progress:
@@ -129,6 +138,7 @@ def run(
             except KeyboardInterrupt:
                 limits.hurried, reason = True, "interrupted"
             ending = ending or search.conclude() or Ending(Status.LIMIT, reason or "")
+            recorder.record(search.rounds)
             if saving:
                 saving.saver.save(saving.state)
         dashboard.write(search.rounds, search.snapshot, last=True)

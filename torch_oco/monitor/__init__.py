@@ -1,5 +1,6 @@
 """TensorBoard and progress bars. No other part of the package knows either."""
 
+from torch_oco.monitor._curves import Curves
 from torch_oco.monitor._dashboard import (
     Charts,
     Dashboard,
@@ -16,6 +17,7 @@ from torch_oco.monitor._watch import Watcher, add_player, player_settings, watch
 
 __all__ = [
     "Charts",
+    "Curves",
     "Dashboard",
     "LogTarget",
     "Progress",

@@ -6,7 +6,7 @@ import os
 import re
 import time
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -41,6 +41,8 @@ class Snapshot:
 
     scalars: dict[str, float | None] = field(default_factory=dict)
     histograms: dict[str, list[Tensor]] = field(default_factory=dict)
+    #: By player, a vector whose leading entries are followed, and the entries' names if known.
+    weights: dict[str, tuple[Tensor, Sequence[str] | None]] = field(default_factory=dict)
 
 
 def lines(*tags: str) -> tuple[str, list[str]]:
