@@ -4,7 +4,7 @@ from torch_oco.players._checkpoint import header, read_header
 from torch_oco.players._descent import WeightedMirrorDescent
 from torch_oco.players._driver import Driver, agree_on_weights
 from torch_oco.players._ledger import gap_at
-from torch_oco.players._matching import RegretMatcher
+from torch_oco.players._matching import RegretMatcher, Simplices, match_regrets
 from torch_oco.players._optimistic import OptimisticMirrorDescent
 from torch_oco.players._player import Player, guarantee_of
 from torch_oco.players._prox import OnlineMirrorProx
@@ -18,6 +18,7 @@ __all__ = [
     "OptimisticMirrorDescent",
     "Player",
     "RegretMatcher",
+    "Simplices",
     "Smooth",
     "StepRule",
     "StronglyConvex",
@@ -26,5 +27,6 @@ __all__ = [
     "gap_at",
     "guarantee_of",
     "header",
+    "match_regrets",
     "read_header",
 ]

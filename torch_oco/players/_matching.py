@@ -1,6 +1,7 @@
-"""Predictive regret matching+, the learner behind `solve_matrix_game`."""
+"""The regret-matching update, behind `RegretMatching` and the matrix and tree solvers."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -17,47 +18,106 @@ _SAVED = {
 # A trace of the last strategy decides the next when no choice has any regret.
 _TRACE = 1e-20
 _DUST = 1e-12
+VARIANTS = ("plain", "plus", "predictive")
+
+
+class Simplices(Protocol):
+    """A product of simplices, laid along the last dimension of an array.
+
+    A `strategy` holds a probability vector for each simplex. The `point` that it stands for is
+    the same vector on a lone simplex, and the realisation plan in a game tree.
+    """
+
+    def totals(self, weights: Array) -> Array:
+        """For each entry, the sum of `weights` over its simplex. It need only broadcast."""
+
+    def regrets(self, rewards: Array, strategy: Array) -> Array:
+        """Overwrite `rewards` with the counterfactual regrets. Returns <rewards, point>."""
+
+    def point(self, strategy: Array) -> Array:
+        """The point of the set that `strategy` plays."""
+
+
+class OneSimplex:
+    """A lone simplex along the last dimension."""
+
+    def totals(self, weights: Array) -> Array:
+        return weights.sum() if weights.ndim == 1 else weights.sum(-1)[..., None]
+
+    def regrets(self, rewards: Array, strategy: Array) -> Array:
+        earned = rewards @ strategy if rewards.ndim == 1 else (rewards * strategy).sum(-1)
+        rewards -= earned if rewards.ndim == 1 else earned[..., None]
+        return earned
+
+    def point(self, strategy: Array) -> Array:
+        return strategy
+
+
+def match_regrets(
+    summed: Array, regrets: Array, strategy: Array, totals: Callable[[Array], Array], variant: str
+) -> Array:
+    """One update: add `regrets` to `summed`, and overwrite them with the next strategy.
+
+    "plain" keeps Q_t = Q_{t-1} + r_t and plays in proportion to max(Q_t, 0). "plus" keeps
+    Q_t = max(Q_{t-1} + r_t, 0). "predictive" does too, and plays max(Q_t + r_t, 0), which is
+    optimistic mirror descent on the orthant. Returns the totals that it divided by.
+    """
+    xp = library(summed)
+    # Both libraries take the maximum with an array sooner than with a number.
+    zeros = xp.zeros_like(summed)
+    summed += regrets
+    if variant != "plain":
+        xp.maximum(summed, zeros, out=summed)
+    if variant == "predictive":
+        regrets += summed
+    wish = xp.maximum(regrets if variant == "predictive" else summed, zeros, out=regrets)
+    wish += xp.multiply(strategy, _TRACE, out=zeros)
+    mass = totals(wish)
+    wish /= mass
+    # Left alone, the traces would shrink into subnormal numbers, which are very slow.
+    wish *= wish > _DUST
+    return mass
 
 
 class RegretMatcher:
-    """Maximises linear rewards over a simplex, with no step size and no projection.
+    """Maximises linear rewards over `simplices`, with no step size and no projection.
 
-    It keeps Q_t = max(Q_{t-1} + r_t, 0), r_t being the round's regret against each pure choice,
-    and plays in proportion to max(Q_t + r_t, 0): optimistic mirror descent on the orthant.
+    On a game tree this is counterfactual regret minimisation. It starts from equal weights.
     """
 
-    def __init__(self, size: int, dtype: torch.dtype, device: torch.device) -> None:
-        self.strategy = bare(torch.full((size,), 1 / size, dtype=dtype, device=device))
+    def __init__(
+        self,
+        size: int,
+        dtype: torch.dtype,
+        device: torch.device,
+        simplices: Simplices | None = None,
+        variant: str = "predictive",
+    ) -> None:
+        self._simplices, self._variant = simplices or OneSimplex(), variant
+        ones = bare(torch.ones(size, dtype=dtype, device=device))
+        self.strategy = ones / self._simplices.totals(ones)
         xp = self._xp = library(self.strategy)
-        self._clipped, self._zeros = xp.zeros_like(self.strategy), xp.zeros_like(self.strategy)
-        self._scratch = xp.empty_like(self.strategy)
+        self._clipped, self._scratch = xp.zeros_like(ones), xp.empty_like(ones)
         self._sum_strategy = xp.zeros_like(self.strategy, dtype=xp.float64)
         self._sum_reward = xp.zeros_like(self._sum_strategy[:1])
         self._mass = self._clipped.sum()
         self._weight = self._total = 0.0
 
     def show(self, weight: float) -> Array:
-        """The strategy, which is counted into the average that the opponent has faced."""
-        self._sum_strategy += self._xp.multiply(self.strategy, weight, out=self._scratch)
+        """The point played, which is counted into the average that the opponent has faced."""
+        point = self._simplices.point(self.strategy)
+        self._sum_strategy += self._xp.multiply(point, weight, out=self._scratch)
         self._weight, self._total = weight, self._total + weight
-        return self.strategy
+        return point
 
     def observe(self, rewards: Array, weight: float) -> None:
         """Charge `strategy` with `rewards`, which are overwritten, and choose the next."""
-        xp, clipped, wish = self._xp, self._clipped, rewards
-        earned = rewards @ self.strategy
-        self._sum_reward += weight * earned
-        wish -= earned
-        clipped += wish
-        xp.maximum(clipped, self._zeros, out=clipped)
-        wish += clipped
-        xp.maximum(wish, self._zeros, out=wish)
-        wish += xp.multiply(self.strategy, _TRACE, out=self._scratch)
-        self._mass = wish.sum()
-        wish /= self._mass
-        # Left alone, the traces would shrink into subnormal numbers, which are very slow.
-        wish *= wish > _DUST
-        self.strategy = wish
+        simplices = self._simplices
+        self._sum_reward += weight * simplices.regrets(rewards, self.strategy)
+        self._mass = match_regrets(
+            self._clipped, rewards, self.strategy, simplices.totals, self._variant
+        )
+        self.strategy = rewards
 
     def state(self) -> dict[str, Any]:
         arrays = {name: wrapped(getattr(self, attribute)) for name, attribute in _SAVED.items()}
@@ -80,9 +140,9 @@ class RegretMatcher:
         return best_reward - float(self._sum_reward[0]) / self._total
 
     def guarantee(self) -> float:
-        """r_t ≤ Q_t - Q_{t-1} and the weights rise, so Σ w_t·r_t ≤ w_T·Q_T."""
+        """On a lone simplex, r_t ≤ Q_t - Q_{t-1} and the weights rise, so Σ w_t·r_t ≤ w_T·Q_T."""
         return float(self._clipped.max()) * self._weight / self._total
 
     def step_size(self) -> float:
         """How far a unit of regret moves the strategy; NaN while there is no regret."""
-        return 1 / mass if (mass := float(self._mass)) > _DUST else float("nan")
+        return 1 / mass if (mass := float(self._mass.max())) > _DUST else float("nan")
