@@ -11,8 +11,7 @@ from torch import Tensor
 
 from torch_oco._checks import ArrayLike, finite_tensor, number
 from torch_oco.apps._tables import as_series, price_relatives
-from torch_oco.files import SeriesTable
-from torch_oco.files._series import folded
+from torch_oco.files import SeriesTable, folded
 from torch_oco.joint import JointEstimation, JointResult
 from torch_oco.loop import Limits
 from torch_oco.maps import EuclideanSimplex, PositiveSemidefinite

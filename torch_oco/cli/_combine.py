@@ -7,7 +7,7 @@ import numpy as np
 
 from torch_oco.apps import combine_forecasts
 from torch_oco.cli import _options, _output
-from torch_oco.files._writing import write_csv
+from torch_oco.files import write_csv
 
 EXAMPLES = ["torch-oco combine forecasts.csv --target load --output combined.csv"]
 

@@ -3,8 +3,7 @@
 import argparse
 
 from torch_oco.cli import _options, _output
-from torch_oco.files import read_game
-from torch_oco.files._games import LABELS
+from torch_oco.files import LABELS, read_game
 from torch_oco.games import solve_matrix_game
 
 EXAMPLES = ["torch-oco game payoffs.csv --tol 1e-8 --json"]

@@ -11,8 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from torch_oco.files import FileFormat, SeriesTable, read_series
-from torch_oco.files._writing import require_writable
+from torch_oco.files import FileFormat, SeriesTable, read_series, require_writable
 from torch_oco.monitor import writable
 
 if TYPE_CHECKING:

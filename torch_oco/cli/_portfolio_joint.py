@@ -4,8 +4,7 @@ import argparse
 
 from torch_oco.apps import joint_portfolio
 from torch_oco.cli import _options, _output
-from torch_oco.files import FileFormat
-from torch_oco.files._amounts import read_amounts
+from torch_oco.files import FileFormat, read_amounts
 
 EXAMPLES = ["torch-oco portfolio joint prices.csv --floor 0.05 --turnover-cost 0.01"]
 

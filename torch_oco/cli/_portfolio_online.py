@@ -6,7 +6,7 @@ import numpy as np
 
 from torch_oco.apps import online_portfolio
 from torch_oco.cli import _options, _output
-from torch_oco.files._writing import write_csv
+from torch_oco.files import write_csv
 
 EXAMPLES = ["torch-oco portfolio online prices.csv --cost 0.001 --output weights.csv"]
 

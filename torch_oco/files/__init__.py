@@ -1,15 +1,22 @@
-"""Reading and writing users' tables and games. No mathematics."""
+"""Reading and writing users' tables, games and programs. No mathematics."""
 
-from torch_oco.files._games import GameTable, read_game
-from torch_oco.files._series import SeriesTable, read_series
+from torch_oco.files._games import read_game
 from torch_oco.files._source import FileError, FileFormat, FileWarning
+from torch_oco.files._writing import require_writable, write_csv
+from torch_oco.files.payoffs import LABELS, GameTable
+from torch_oco.files.series import SeriesTable, folded, read_amounts, read_series
 
 __all__ = [
+    "LABELS",
     "FileError",
     "FileFormat",
     "FileWarning",
     "GameTable",
     "SeriesTable",
+    "folded",
+    "read_amounts",
     "read_game",
     "read_series",
+    "require_writable",
+    "write_csv",
 ]

@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torch_oco.files import _numbers
-from torch_oco.files._grid import quoted
-from torch_oco.files._source import MOST_CELLS, FileError, PathLike
+from torch_oco.files._source import MOST_CELLS, FileError, PathLike, quoted
 
 _TOKEN = re.compile(r'"[^"\\]*(?:\\.[^"\\]*)*"|[{}"]|[^\s{},"]+', re.DOTALL)
 

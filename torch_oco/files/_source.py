@@ -67,6 +67,10 @@ class FileFormat:
             raise ValueError(f"skip_rows must be at least 0, not {self.skip_rows}")
 
 
+def quoted(cell: str) -> str:
+    return repr(cell if len(cell) <= 40 else cell[:40] + "...")
+
+
 def first_bytes(path: PathLike, size: int) -> bytes:
     """The start of a regular file. A pipe gives nothing, since it can be read only once."""
     try:

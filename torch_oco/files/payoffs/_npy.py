@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from torch_oco.files._source import FileError, PathLike
 
-MAGIC = b"\x93NUMPY"
+NPY_MAGIC = b"\x93NUMPY"
 MOST_ENTRIES = 500_000_000
 
 

@@ -13,8 +13,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torch_oco.files import _numbers
-from torch_oco.files._source import MOST_CELLS, FileError, FileFormat, FileWarning, PathLike, decode
-from torch_oco.files._workbook import workbook_rows
+from torch_oco.files._source import (
+    MOST_CELLS,
+    FileError,
+    FileFormat,
+    FileWarning,
+    PathLike,
+    decode,
+    quoted,
+)
+from torch_oco.files.cells._workbook import workbook_rows
 
 _SAMPLE = 60
 _LONGEST_PREAMBLE = 12
@@ -156,10 +164,6 @@ class Grid:
             for row in self.rows
         )
         self.rows = [Row(line, cells[self.margin : end]) for line, cells in self.rows]
-
-
-def quoted(cell: str) -> str:
-    return repr(cell if len(cell) <= 40 else cell[:40] + "...")
 
 
 def _filled(row: Row) -> int:

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torch_oco.files import _numbers
-from torch_oco.files._dates import parse_dates
-from torch_oco.files._grid import Grid, Row, quoted
-from torch_oco.files._source import FileError, FileFormat, FileWarning, PathLike, read_bytes
+from torch_oco.files._source import FileError, FileFormat, FileWarning, PathLike, quoted, read_bytes
+from torch_oco.files.cells import Grid, Row
+from torch_oco.files.series._dates import parse_dates
 
 _TIME = re.compile(
     r"dates?|datum|fecha|days?|time(stamp)?|date ?time|weeks?|months?|years?|period", re.I

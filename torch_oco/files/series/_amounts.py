@@ -1,8 +1,8 @@
 """A list of names with one number each, such as holdings."""
 
 from torch_oco.files import _numbers
-from torch_oco.files._grid import Grid, quoted
-from torch_oco.files._source import FileFormat, PathLike, read_bytes
+from torch_oco.files._source import FileFormat, PathLike, quoted, read_bytes
+from torch_oco.files.cells import Grid
 
 
 def read_amounts(path: PathLike, form: FileFormat) -> dict[str, float]:

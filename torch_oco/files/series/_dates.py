@@ -7,7 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_oco.files._grid import Grid, Row, quoted
+from torch_oco.files._source import quoted
+from torch_oco.files.cells import Grid, Row
 
 _DAY_AND_MONTH = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](?:\d{4}|\d\d)(?!\d)")
 
