@@ -11,6 +11,7 @@ EPSILON = torch.finfo(torch.float64).eps
 TINY = torch.finfo(torch.float64).tiny
 
 _CASTS = frozenset({"float", "half", "bfloat16", "to", "type", "type_as"})
+_PRODUCT_EPSILONS = {"tf32": 2.0**-10, "high": 2.0**-10, "bf16": 2.0**-7, "medium": 2.0**-7}
 
 
 def rounding(terms: int) -> float:
@@ -20,6 +21,26 @@ def rounding(terms: int) -> float:
     operations that follow the sum.
     """
     return (terms + 16) * EPSILON
+
+
+def epsilon(dtype: torch.dtype, device: torch.device) -> float:
+    """The relative precision that torch now grants to products of this dtype on this device.
+
+    Autocast, and TF32 or bfloat16 matrix products, narrow float32 without changing any dtype.
+    """
+    coarsest = torch.finfo(dtype).eps
+    if dtype == torch.float64:
+        return coarsest
+    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+        coarsest = max(coarsest, torch.finfo(torch.get_autocast_dtype(device.type)).eps)
+    return max(coarsest, _PRODUCT_EPSILONS.get(_product_precision(device), 0.0))
+
+
+def _product_precision(device: torch.device) -> str:
+    backend = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
+    # Since torch 2.9 each backend has its own switch, and mixing them with the old one raises.
+    own = getattr(getattr(backend, "matmul", None), "fp32_precision", None)
+    return own or torch.get_float32_matmul_precision()
 
 
 def widen(tensor: Tensor) -> Tensor:
@@ -35,7 +56,10 @@ def length(rows: Tensor) -> Tensor:
 
 
 class _Promotion(TorchFunctionMode):
-    """Raises every narrow floating tensor that an operation reads or makes to float64."""
+    """Raises every narrow floating tensor that an operation reads or makes to float64.
+
+    It also copies tensors made in inference mode, which autograd could not use.
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -47,12 +71,14 @@ class _Promotion(TorchFunctionMode):
     def _raised(self, value: Any) -> Any:
         if type(value) in (list, tuple):
             return type(value)(map(self._raised, value))
-        if not _is_narrow(value):
+        if not isinstance(value, Tensor) or not (_is_narrow(value) or value.is_inference()):
             return value
         self.needed = True
+        version = 0 if value.is_inference() else value._version
         entry = self.copies.get(id(value)) or self.earlier.get(id(value))
-        if entry is None or entry[1] != value._version:
-            entry = (value, value._version, value.detach().double())
+        if entry is None or entry[1] != version:
+            dtype = torch.float64 if value.is_floating_point() else value.dtype
+            entry = (value, version, value.detach().to(dtype, copy=True))
         self.copies[id(value)] = entry
         return entry[2]
 

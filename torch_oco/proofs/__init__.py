@@ -1,14 +1,24 @@
 """Linearisations and multipliers in, bounds out. Nothing here knows how a point was found."""
 
 from torch_oco.proofs._evidence import Evidence, Mean, Point, Sample, record_of
-from torch_oco.proofs._margins import support_bound
-from torch_oco.proofs._result import MatrixGameBatch, MatrixGameResult, Result
+from torch_oco.proofs._margins import crossed_bounds, narrow_rounding, support_bound
+from torch_oco.proofs._result import (
+    Convexity,
+    History,
+    MatrixGameBatch,
+    MatrixGameResult,
+    Result,
+    draw,
+)
 from torch_oco.proofs._status import AT_ROUNDING, Ending, Status, Tolerance
+from torch_oco.proofs._table import product_error, table_bounds
 
 __all__ = [
     "AT_ROUNDING",
+    "Convexity",
     "Ending",
     "Evidence",
+    "History",
     "MatrixGameBatch",
     "MatrixGameResult",
     "Mean",
@@ -17,6 +27,11 @@ __all__ = [
     "Sample",
     "Status",
     "Tolerance",
+    "crossed_bounds",
+    "draw",
+    "narrow_rounding",
+    "product_error",
     "record_of",
     "support_bound",
+    "table_bounds",
 ]

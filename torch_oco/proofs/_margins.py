@@ -1,5 +1,9 @@
 """Bounds that allow for rounding. `rounding` is the one rule behind every margin."""
 
+import math
+import sys
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -19,3 +23,30 @@ def support_bound(geometry: Geometry, direction: Tensor, error: Tensor) -> Tenso
     slack = geometry.sum((error + noise * direction.abs()).square()).sqrt()
     margin = torch.where(slack > 0, slack * geometry.radius(direction), 0.0)
     return geometry.support(direction) + margin
+
+
+def narrow_rounding(terms: int, epsilon: float) -> float:
+    """`rounding` for a sum that the user's code made at the precision `epsilon`.
+
+    The classical bound would leave nothing of a long sum in float32. Rounding errors add up like
+    a random walk, so this allows √terms of them (Higham and Mary 2019).
+    """
+    return (4 + math.sqrt(terms)) * epsilon
+
+
+def image(function: Callable[[float], float], end: float, outward: float) -> float:
+    """An increasing function at one end of an interval: the upper if `outward` is 1, else -1."""
+    try:
+        value = float(function(end))
+    except OverflowError:
+        return math.inf if outward > 0 else sys.float_info.max
+    return value if math.isinf(value) else value + outward * rounding(0) * abs(value)
+
+
+def crossed_bounds(lower: float, upper: float, assumption: str) -> ValueError:
+    """The error for lower > upper. `assumption` is what both proofs took on trust."""
+    return ValueError(
+        f"the bounds cross (lower {lower:.10g}, upper {upper:.10g}), which disproves an "
+        f"assumption: that {assumption}. Check the signs; look for .detach(), .item(), NumPy, "
+        "random numbers or data that change; and centre data whose large terms cancel"
+    )

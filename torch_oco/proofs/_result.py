@@ -1,11 +1,28 @@
 """What solvers return."""
 
+import functools
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from torch import Tensor
 
+from torch_oco.proofs._margins import image
 from torch_oco.proofs._status import Status
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Convexity = Literal["proved", "probed"]
+#: Rows of (round, value, lower, upper).
+History = tuple[tuple[int, float, float, float], ...]
+
+
+@functools.singledispatch
+def draw(result: object, **options: Any) -> "Figure":
+    """The figure for a result. Whoever can draw a kind of result registers it here."""
+    raise TypeError(f"there is no figure for a {type(result).__name__}")
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -16,12 +33,18 @@ class Result:
         x: The minimiser's point, against which no reply earns more than `upper`.
         y: The maximiser's point, against which no reply pays less than `lower`.
         value: An estimate of the value, within the interval.
-        lower: The proven lower bound.
-        upper: The proven upper bound.
+        lower: The lower bound.
+        upper: The upper bound.
         gap: `upper - lower`.
         rounds: The number of rounds played.
         status: How the run ended.
         message: Why it ended so, and what to try if that is not what you wanted.
+        proved: Which of "lower" and "upper" are proofs. Any other end is infinite or an estimate.
+        convexity: What the proofs rest on. "proved" if the way in which the functions are built
+            shows them convex and concave as they must be; "probed" if tests only failed to
+            contradict that; None if no proof was sought.
+        method: What found the point.
+        history: Rows of (round, value, lower, upper), thinned, as the run went.
     """
 
     x: Any
@@ -33,16 +56,49 @@ class Result:
     rounds: int
     status: Status
     message: str = ""
+    proved: tuple[str, ...] = ("lower", "upper")
+    convexity: Convexity | None = "probed"
+    method: str = "players"
+    history: History = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(
             self, "gap", 0.0 if self.upper == self.lower else self.upper - self.lower
         )
+        proved = tuple(end for end in self._informative() if end in self.proved)
+        object.__setattr__(self, "proved", proved)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "proved" not in state:
+            # Release 0.1 stored no `proved`. Its one estimate was the end that a nearly feasible
+            # x gave, which is the end nearer to `value`.
+            if state.get("violation", 0.0) > 0 and "tau" not in state:
+                far = "lower" if self.value - self.lower >= self.upper - self.value else "upper"
+                vars(self)["proved"] = (far,)
+            self.__post_init__()
+
+    def plot(self, **options: Any) -> "Figure":
+        """A Matplotlib figure of the answer, and of how its interval narrowed."""
+        return draw(self, **options)
+
+    def interval(self, function: Callable[[float], float]) -> tuple[float, float]:
+        """An interval that holds `function` of the value, for an increasing function.
+
+        The ends are rounded outward, as far as the functions of `math` may err.
+        """
+        return image(function, self.lower, -1.0), image(function, self.upper, 1.0)
+
+    def _informative(self) -> list[str]:
+        """The ends that say anything."""
+        return ["lower"] * int(self.lower > -math.inf) + ["upper"] * int(self.upper < math.inf)
 
     def __repr__(self) -> str:
         shown = [f"status={self.status}", f"value={self.value:.10g}"]
-        shown += [f"lower={self.lower:.10g}", f"upper={self.upper:.10g}", f"gap={self.gap:.2g}"]
-        shown += [*self._details(), f"rounds={self.rounds}"]
+        estimates = set(self._informative()) - set(self.proved)
+        for end in ("lower", "upper"):
+            shown.append(f"{end}={getattr(self, end):.10g}" + " (an estimate)" * (end in estimates))
+        shown += [f"gap={self.gap:.2g}", *self._details(), f"rounds={self.rounds}"]
         if self.message:
             shown.append(f"message={self.message!r}")
         return f"{type(self).__name__}({', '.join(shown)})"
@@ -54,6 +110,8 @@ class Result:
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class MatrixGameResult(Result):
     """A `Result` in which the rows maximise: `row` is `y`, and `column` is `x`."""
+
+    convexity: Convexity | None = "proved"
 
     @property
     def row(self) -> Tensor:
@@ -94,6 +152,7 @@ class MatrixGameBatch(MatrixGameResult):
         solved = self.solved[index]
         ends = {name: getattr(self, name)[index] for name in ("value", "lower", "upper")}
         shared: dict[str, Any] = {"x": self.x[index], "y": self.y[index], "rounds": self.rounds}
+        shared |= {"proved": self.proved, "convexity": self.convexity, "method": self.method}
         shared["status"] = Status.OPTIMAL if solved.all() else self.status
         shared["message"] = "" if solved.all() else self.message
         if solved.ndim:
