@@ -25,10 +25,13 @@ class Sample(NamedTuple):
     fields: list[Tensor]
     #: Numbers of the problem's own, which are averaged along with the point.
     values: Tensor
+    #: Where the answer was taken, if that is a nudge away from the point that was asked for.
+    point: Point | None = None
 
 
 def record_of(point: Point, sample: Sample) -> Tensor:
-    z = torch.cat([part.reshape(-1) for part in point])
+    """The linearisation at `point`, or at the sample's own point if it has one."""
+    z = torch.cat([part.reshape(-1) for part in sample.point or point])
     field = torch.cat([part.reshape(-1) for part in sample.fields])
     linear = torch.cat([field, field * z, sample.values])
     return torch.cat([z, linear, linear.abs()])
