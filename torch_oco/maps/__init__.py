@@ -2,11 +2,12 @@
 
 from torch_oco.maps._balls import Ball, Budget, L1Ball
 from torch_oco.maps._base import VAST, EuclideanMap, MirrorMap
-from torch_oco.maps._block import Block
+from torch_oco.maps._block import Block, Sets
 from torch_oco.maps._box import Box, Euclidean, Orthant
 from torch_oco.maps._ellipsoid import Ellipsoid
 from torch_oco.maps._geometry import Geometry
 from torch_oco.maps._matrices import PositiveSemidefinite, Spectrahedron
+from torch_oco.maps._product import Factor, Product, factors_of
 from torch_oco.maps._simplex import CappedSimplex, EuclideanSimplex, Simplex
 
 __all__ = [
@@ -20,11 +21,15 @@ __all__ = [
     "Euclidean",
     "EuclideanMap",
     "EuclideanSimplex",
+    "Factor",
     "Geometry",
     "L1Ball",
     "MirrorMap",
     "Orthant",
     "PositiveSemidefinite",
+    "Product",
+    "Sets",
     "Simplex",
     "Spectrahedron",
+    "factors_of",
 ]

@@ -1,6 +1,8 @@
 """One block of variables, in the Euclidean geometry that the solvers give every set."""
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,13 +10,22 @@ from torch import Tensor
 from torch_oco._checks import ArrayLike, finite_tensor
 from torch_oco._precision import length
 from torch_oco.maps._base import VAST, EuclideanMap, MirrorMap
-from torch_oco.maps._box import Box
+from torch_oco.maps._box import Box, Euclidean
 from torch_oco.maps._ellipsoid import Ellipsoid
 from torch_oco.maps._geometry import Geometry
+from torch_oco.maps._product import Factor, named_product
+
+#: A variable's set, the sets of named variables, or None for the whole space.
+Sets = MirrorMap | Mapping[str, MirrorMap] | None
+
+# An entry is on a bound when it is within this share of the point's size, or of its range.
+_ON_BOUND = 1e-8
 
 
 class Block:
     """A float64 variable in a set. A box is measured in its widths, an ellipsoid in its axes.
+
+    A `start` that is a dict names several variables, which are packed into one vector.
 
     Attributes:
         start: The start, projected onto the set.
@@ -22,7 +33,13 @@ class Block:
         width: The squared distance, in this block's measure, that the solution may lie away.
     """
 
-    def __init__(self, geometry: MirrorMap, start: ArrayLike, name: str) -> None:
+    def __init__(self, geometry: Sets, start: ArrayLike, name: str) -> None:
+        self._named: dict[str, Factor] = {}
+        if isinstance(start, Mapping):
+            self._named, geometry, start = named_product(start, geometry or {}, name)
+        elif isinstance(geometry, Mapping):
+            raise TypeError(f"the sets are given by name, so {name} must be a dict of starts too")
+        geometry = geometry or Euclidean()
         if not isinstance(geometry, MirrorMap):
             raise TypeError(f"the set of {name} must be a map such as Simplex(), not {geometry!r}")
         point = finite_tensor(start, name)
@@ -42,6 +59,28 @@ class Block:
             if usable.any() and (sides != sides[usable].max()).any():
                 self._stretch = torch.where(usable, sides / sides[usable].max(), 1.0).square()
         self.width = self._first_width()
+
+    def shown(self, point: Tensor) -> Any:
+        """`point` as the user knows it: for named variables, a dict of views."""
+        return {key: factor.of(point) for key, factor in self._named.items()} or point
+
+    def packed(self, given: ArrayLike, name: str) -> Tensor:
+        """The inverse of `shown`, for a point that the user gave as `name`."""
+        if not self._named:
+            return self._fitted(given, name, self.shape, self.name)
+        if not isinstance(given, Mapping) or given.keys() != self._named.keys():
+            raise ValueError(f"{name} must be a dict with the keys {list(self._named)}")
+        parts = [
+            self._fitted(given[key], f"{name}[{key!r}]", factor.shape, f"{self.name}[{key!r}]")
+            for key, factor in self._named.items()
+        ]
+        return torch.cat([part.reshape(-1) for part in parts])
+
+    def active_bounds(self, point: Tensor) -> Any:
+        """As `shown`: -1 where an entry is as low as its set allows, 1 where as high, else 0."""
+        low, high = self.geometry.ranges(point)
+        near = _ON_BOUND * (high - low).minimum(point.abs().max())
+        return self.shown((point >= high - near).to(torch.int8).where(point > low + near, -1))
 
     def move(self, point: Tensor, field: Tensor, step: Tensor | float) -> Tensor:
         """The projected step from `point` against `field`."""
@@ -77,7 +116,8 @@ class Block:
         return self.project(point + share * self.map._spread(size, point) * unit)
 
     def outline(self) -> str:
-        return f"shape {tuple(self.shape)} in {self.map!r}"
+        parts = [f"{key} {tuple(f.shape)} in {f.geometry!r}" for key, f in self._named.items()]
+        return ", ".join(parts) or f"shape {tuple(self.shape)} in {self.map!r}"
 
     def extents(self) -> Tensor:
         """For each entry, the length in which a move across a bounded set is about 1."""
@@ -105,6 +145,15 @@ class Block:
         if isinstance(geometry, EuclideanMap | Ellipsoid):
             return 2 * float(geometry._exact(geometry.width)(point).sum())
         return float((self.radius + length(geometry._rows(point)).squeeze(-1)).square().sum())
+
+    def _fitted(self, given: ArrayLike, name: str, shape: torch.Size, model: str) -> Tensor:
+        point = finite_tensor(given, name).to(self.start)
+        if point.shape != shape:
+            raise ValueError(
+                f"{name} has shape {tuple(point.shape)}, but {model} has {tuple(shape)}; "
+                "give a decision of that shape"
+            )
+        return point
 
     def _first_width(self) -> float:
         if not self.bounded:

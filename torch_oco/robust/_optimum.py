@@ -12,12 +12,12 @@ from torch_oco.robust._audit import result_fields
 from torch_oco.robust._bounds import Bounds, Regrets
 from torch_oco.robust._feasibility import INFEASIBLE, add_regrets, saved_state, unbounded
 from torch_oco.robust._lagrangian import Lagrangian
-from torch_oco.robust._linear._finish import LinearFinish
 from torch_oco.robust._match import PairedRun
 from torch_oco.robust._model import Model
 from torch_oco.robust._pairing import Pairing
 from torch_oco.robust._probes import Prober
 from torch_oco.robust._results import RobustResult
+from torch_oco.robust.linear import LinearFinish
 from torch_oco.search import CHECK_EVERY
 
 # An anchor is deep enough at this share of the greatest depth that is still possible.

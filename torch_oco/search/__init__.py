@@ -4,6 +4,7 @@ from torch_oco.search._cuts import MOST_VARIABLES, Cuts, flat, mixed
 from torch_oco.search._engine import CHECK_EVERY, Engine, Problem
 from torch_oco.search._level import SaddleLevels
 from torch_oco.search._working_set import in_play, with_spares
+from torch_oco.search.conic import Answer, Program, solve_program
 from torch_oco.search.interior import (
     SIMPLICES,
     Cone,
@@ -19,12 +20,14 @@ __all__ = [
     "CHECK_EVERY",
     "MOST_VARIABLES",
     "SIMPLICES",
+    "Answer",
     "Cone",
     "ConicSolver",
     "Cuts",
     "Engine",
     "InteriorPoint",
     "Problem",
+    "Program",
     "Rows",
     "SaddleLevels",
     "Solution",
@@ -33,5 +36,6 @@ __all__ = [
     "flat",
     "in_play",
     "mixed",
+    "solve_program",
     "with_spares",
 ]

@@ -2,3 +2,7 @@
 
 It only proposes. Its points are judged by the user's own functions, like any of the engine's.
 """
+
+from torch_oco.robust.linear._finish import LinearFinish
+
+__all__ = ["LinearFinish"]

@@ -11,10 +11,10 @@ from torch_oco.maps import Box
 from torch_oco.proofs import Point
 from torch_oco.robust._bounds import Bounds
 from torch_oco.robust._lagrangian import Lagrangian
-from torch_oco.robust._linear._coefficients import looks_affine
-from torch_oco.robust._linear._core import Core
 from torch_oco.robust._model import Model
 from torch_oco.robust._probes import Prober
+from torch_oco.robust.linear._coefficients import looks_affine
+from torch_oco.robust.linear._core import Core
 from torch_oco.search import SIMPLICES, describable, in_play
 
 # A finish takes in these shares more variables and rows than are in use.
