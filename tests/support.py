@@ -82,6 +82,8 @@ CASES = [
     Case("euclidean-simplex", oco.EuclideanSimplex(), _simplex),
     Case("capped", oco.CappedSimplex(0.3), lambda x: [*_simplex(x), x <= 0.3]),
     Case("own-caps", oco.CappedSimplex(CAPS), lambda x: [*_simplex(x), x <= CAPS]),
+    Case("kl", oco.KLBall(0.3), lambda x: [*_simplex(x), cp.sum(cp.entr(x)) >= np.log(N) - 0.3]),
+    Case("chi", oco.ChiSquareBall(0.8), lambda x: [*_simplex(x), cp.norm(N * x - 1) <= 2]),
     Case("spectrahedron", oco.Spectrahedron(), lambda x: [x >> 0, cp.trace(x) == 1], (3, 3)),
     Case("psd", oco.PositiveSemidefinite(0.2), lambda x: [x >> 0.2 * np.eye(3)], (3, 3), False),
     Case("user", Slab(), lambda x: [cp.norm(x) <= 1, Slab.normal.numpy() @ x == 0]),

@@ -27,7 +27,7 @@ def inner(case, a, b):
 
 def bregman(case, x, start):
     """V_start(x) up to a constant, written from the definition of each geometry."""
-    if case.name == "simplex":
+    if case.name in ("simplex", "kl"):
         return cp.sum(cp.rel_entr(x, start))
     if case.name == "spectrahedron":
         values, vectors = np.linalg.eigh(start)

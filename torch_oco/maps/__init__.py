@@ -4,6 +4,7 @@ from torch_oco.maps._balls import Ball, Budget, L1Ball
 from torch_oco.maps._base import VAST, EuclideanMap, MirrorMap
 from torch_oco.maps._block import Block, Sets
 from torch_oco.maps._box import Box, Euclidean, Orthant
+from torch_oco.maps._divergence import ChiSquareBall, KLBall
 from torch_oco.maps._ellipsoid import Ellipsoid
 from torch_oco.maps._geometry import Geometry
 from torch_oco.maps._matrices import PositiveSemidefinite, Spectrahedron
@@ -17,12 +18,14 @@ __all__ = [
     "Box",
     "Budget",
     "CappedSimplex",
+    "ChiSquareBall",
     "Ellipsoid",
     "Euclidean",
     "EuclideanMap",
     "EuclideanSimplex",
     "Factor",
     "Geometry",
+    "KLBall",
     "L1Ball",
     "MirrorMap",
     "Orthant",
