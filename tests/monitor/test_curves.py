@@ -7,7 +7,7 @@ from torch.utils.tensorboard import SummaryWriter
 import torch_oco as oco
 from tests.robust import known
 from tests.support import curve, events
-from torch_oco.monitor._dashboard import Dashboard, Snapshot
+from torch_oco.monitor import Dashboard, Snapshot
 
 TABLE = torch.tensor([[1.0, 2.0], [3.0, 1.0]])
 

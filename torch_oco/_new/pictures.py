@@ -1,3 +1,3 @@
-from torch_oco.monitor import Curves
+from torch_oco.monitor import Curves, NamedLog
 
-__all__ = ["Curves"]
+__all__ = ["Curves", "NamedLog"]

@@ -1,18 +1,18 @@
 """TensorBoard and progress bars. No other part of the package knows either."""
 
-from torch_oco.monitor._curves import Curves
-from torch_oco.monitor._dashboard import (
+from torch_oco.monitor._charts import (
     Charts,
-    Dashboard,
-    LogTarget,
     Snapshot,
     interval_charts,
     interval_scalars,
     lines,
     regret_chart,
 )
+from torch_oco.monitor._curves import Curves
+from torch_oco.monitor._dashboard import Dashboard
 from torch_oco.monitor._folders import writable
 from torch_oco.monitor._progress import Progress
+from torch_oco.monitor._targets import LogTarget, NamedLog
 from torch_oco.monitor._watch import Watcher, add_player, player_settings, watch
 
 __all__ = [
@@ -20,6 +20,7 @@ __all__ = [
     "Curves",
     "Dashboard",
     "LogTarget",
+    "NamedLog",
     "Progress",
     "Snapshot",
     "Watcher",

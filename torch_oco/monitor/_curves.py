@@ -9,8 +9,10 @@ import numpy as np
 from torch.optim import Optimizer
 
 from torch_oco._checks import ArrayLike, count, real_tensor
-from torch_oco.monitor._dashboard import Dashboard, LogTarget, Snapshot, lines
+from torch_oco.monitor._charts import Snapshot, lines
+from torch_oco.monitor._dashboard import Dashboard
 from torch_oco.monitor._progress import Progress
+from torch_oco.monitor._targets import LogTarget
 from torch_oco.monitor._watch import add_player
 
 # A pass over a table is read by date, so its points are evenly spaced.

@@ -6,69 +6,43 @@ import os
 import re
 import time
 import weakref
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, TypeAlias
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_oco.monitor import _folders
-
-if TYPE_CHECKING:
-    from torch.utils.tensorboard import SummaryWriter
-
-#: A folder, or a writer that the user owns.
-LogTarget: TypeAlias = "str | os.PathLike[str] | SummaryWriter"
-
-#: Chart titles, each with the tags of its lines, or of a line and the two edges of its band.
-Charts = Mapping[str, tuple[str, list[str]]]
+from torch_oco.monitor._card import card
+from torch_oco.monitor._charts import (
+    ENDS,
+    Charts,
+    Snapshot,
+    answer_tag,
+    as_layout,
+    drawn,
+    gap_charts,
+    line_name,
+    lines,
+)
+from torch_oco.monitor._leaders import Leaders, has_leaders
+from torch_oco.monitor._targets import LogTarget, NamedLog
 
 # Rounds are logged at these ratios, so a million of them make about 130 points and 45 histograms.
 _SCALAR_SPACING = 1.1
 _HISTOGRAM_SPACING = 1.35
 # A slow run is logged at least this often, in seconds.
 _LONGEST_SILENCE = 60.0
+# While a run goes on, it is summed up after this many seconds or rounds, then ever more rarely.
+_FIRST_SUMMARY_SECONDS, _FIRST_SUMMARY_ROUNDS = 5.0, 1000
 _HISTOGRAM_BINS = 30
+_MOST_DIGITS = 16.0
+# TensorBoard keeps scalars in float32.
+_LARGEST = 3.4e38
 
 # TensorBoard reads one layout a run, so all who share a writer share a layout.
 _layouts: "weakref.WeakKeyDictionary[Any, dict[str, Any]]" = weakref.WeakKeyDictionary()
-
-
-@dataclass
-class Snapshot:
-    """What a run shows at one round, by tag."""
-
-    scalars: dict[str, float | None] = field(default_factory=dict)
-    histograms: dict[str, list[Tensor]] = field(default_factory=dict)
-    #: By player, a vector whose leading entries are followed, and the entries' names if known.
-    weights: dict[str, tuple[Tensor, Sequence[str] | None]] = field(default_factory=dict)
-
-
-def lines(*tags: str) -> tuple[str, list[str]]:
-    return "Multiline", [f"^{re.escape(tag)}$" for tag in tags]
-
-
-def band(middle: str, lower: str, upper: str) -> tuple[str, list[str]]:
-    return "Margin", [middle, lower, upper]
-
-
-def regret_chart(name: str) -> Charts:
-    return {f"{name}: regret and guarantee": lines(f"{name}/regret", f"{name}/guarantee")}
-
-
-def interval_charts(name: str) -> Charts:
-    return {
-        "value, inside its interval": band(f"{name}/value", f"{name}/lower", f"{name}/upper"),
-        "gap": lines(f"{name}/gap", f"{name}/guarantee"),
-    }
-
-
-def interval_scalars(
-    name: str, value: float, lower: float, upper: float
-) -> dict[str, float | None]:
-    ends = {"value": value, "lower": lower, "upper": upper, "gap": upper - lower}
-    return {f"{name}/{key}": number for key, number in ends.items()}
 
 
 class Dashboard:
@@ -81,37 +55,52 @@ class Dashboard:
         charts: Charts,
         settings: Callable[[], Mapping[str, object]],
     ) -> None:
-        self._name, self._charts, self._settings = name, charts, settings
+        self._name, self._settings = name, settings
+        self._charts = {**charts, **gap_charts(name)} if _has_gap(name, charts) else charts
         self._writer: Any = None
-        self._folder = None
+        self._folder: Path | None = None
         self._introduced = False
         self._first_round = 0
-        self._last_round = -1
+        self._last_round = self._summed_up = -1
         self._next_scalars = self._next_histograms = self._next_time = 0.0
+        self._began = self._summed_up_at = 0.0
+        self._curves: dict[str, dict[int, float]] = {}
+        self._leaders: dict[str, Leaders] = {}
+        self._laid_out: Charts = {}
+        named = NamedLog(target)
+        self._labels, place = named.names, named.log_dir
         if _is_follower():
             return
-        if isinstance(target, str | os.PathLike):
-            self._folder = _folders.writable(target).absolute()
-        elif hasattr(target, "add_scalar"):
-            self._writer = target
-        elif target is not None:
-            raise TypeError(f"log to a folder or a SummaryWriter, not to {target!r}")
+        if isinstance(place, str | os.PathLike):
+            self._folder = _folders.writable(place).absolute()
+        elif hasattr(place, "add_scalar"):
+            self._writer = place
+        elif place is not None:
+            raise TypeError(f"log to a folder or a SummaryWriter, not to {place!r}")
 
     @property
     def active(self) -> bool:
         return self._folder is not None or self._writer is not None
 
     @property
+    def begun(self) -> bool:
+        return self._introduced
+
+    @property
     def folder_exists(self) -> bool:
         return self._folder is not None and self._folder.is_dir()
 
     def resume(self, rounds: int) -> None:
-        """Continue the folder's latest curves after `rounds`, dropping any points past it."""
+        """Continue this run's curves after `rounds`, dropping any points past it."""
         if self._introduced:
             self.close()
         self._first_round = rounds + 1 if rounds else 0
-        self._last_round = rounds if rounds else -1
+        self._last_round = self._summed_up = rounds if rounds else -1
         self._next_scalars = self._next_histograms = 0.0
+        self._laid_out = {}
+        self._keep(self._curves)
+        for leaders in self._leaders.values():
+            leaders.rewind(rounds)
 
     def due(self, rounds: int) -> bool:
         return self.active and (rounds >= self._next_scalars or time.monotonic() > self._next_time)
@@ -121,15 +110,22 @@ class Dashboard:
             return
         writer, shown = self._open(), snapshot()
         for tag, value in shown.scalars.items():
-            if value is not None and math.isfinite(value):
-                writer.add_scalar(tag, value, rounds)
+            self._add(tag, value, rounds)
+        self._add_answer(rounds)
+        self._add_weights(shown, rounds)
         if last or rounds >= self._next_histograms:
             for tag, tensors in shown.histograms.items():
-                values = torch.cat([t.detach().reshape(-1).double().cpu() for t in tensors])
+                values = _flat(tensors)
                 _add_histogram(writer, tag, values[values.isfinite()], rounds)
             self._next_histograms = rounds * _HISTOGRAM_SPACING
         self._last_round, self._next_scalars = rounds, rounds * _SCALAR_SPACING
-        self._next_time = time.monotonic() + _LONGEST_SILENCE
+        now = time.monotonic()
+        self._next_time = now + _LONGEST_SILENCE
+        waited = max(self._summed_up_at - self._began, _FIRST_SUMMARY_SECONDS)
+        many = rounds >= max(10 * self._summed_up, _FIRST_SUMMARY_ROUNDS)
+        if last or many or now - self._summed_up_at > waited:
+            self._sum_up()
+        self._lay_out()
         if self._folder is not None:
             writer.flush()
 
@@ -137,6 +133,9 @@ class Dashboard:
         """Close a writer of our own. A later `write` continues the same curves."""
         if self._writer is None:
             return
+        if self._introduced and self._summed_up < self._last_round:
+            self._sum_up()
+            self._lay_out()
         self._writer.flush()
         if self._folder is not None:
             self._closer()
@@ -147,8 +146,7 @@ class Dashboard:
             from torch.utils.tensorboard import SummaryWriter
 
             if not self._introduced:
-                choose = _folders.for_resumed_run if self._first_round else _folders.for_new_run
-                self._folder = choose(self._folder)
+                self._folder = self._own_folder(self._folder)
             # TensorBoard purges from a folder's second start mark on, so a new run sets one too.
             self._writer = SummaryWriter(str(self._folder), purge_step=self._first_round)
             self._closer = weakref.finalize(self, self._writer.close)
@@ -156,11 +154,108 @@ class Dashboard:
             self._closer.atexit = False
         if not self._introduced:
             self._introduced = True
-            layout = _layouts.setdefault(self._writer, {})
-            layout[self._name] = {title: list(chart) for title, chart in self._charts.items()}
-            self._writer.add_custom_scalars(layout)
+            self._began = self._summed_up_at = time.monotonic()
             self._writer.add_text(f"{self._name}/settings", _table(self._settings()), 0)
         return self._writer
+
+    def _own_folder(self, folder: Path) -> Path:
+        rounds = self._last_round
+        if rounds > 0 and (run := _folders.run_to_continue(folder, self._name, rounds)):
+            self._keep(run.curves)
+            return run.folder
+        return _folders.for_new_run(folder)
+
+    def _keep(self, curves: Mapping[str, Mapping[int, float]]) -> None:
+        """Remember these curves as far as the last round."""
+        self._curves = {
+            tag: points
+            for tag, curve in curves.items()
+            if (points := {step: v for step, v in curve.items() if step <= self._last_round})
+        }
+
+    def _add(self, tag: str, value: float | None, rounds: int) -> None:
+        if value is not None and abs(value) < _LARGEST:
+            self._curves.setdefault(tag, {})[rounds] = float(value)
+            self._writer.add_scalar(tag, value, rounds)
+
+    def _add_answer(self, rounds: int) -> None:
+        """Add the digits gained, and the band, whose three curves must share their rounds."""
+        name = self._name
+
+        def at(key: str, step: int) -> float | None:
+            return self._curves.get(f"{name}/{key}", {}).get(step)
+
+        if at("gap", rounds) is None:
+            return
+        # The first interval sets the scale. A gap that comes without ends is a share already.
+        first = min(self._curves[f"{name}/gap"])
+        sizes = [abs(size) for key in ("gap", *ENDS) if (size := at(key, first)) is not None]
+        scale = max(sizes) if len(sizes) > 1 else 1.0
+        self._add(answer_tag(name, "digits_gained"), _digits(at("gap", rounds), scale), rounds)
+        self._add(f"{name}/digits_promised", _digits(at("guarantee", rounds), scale), rounds)
+        if all(at(end, rounds) is not None for end in ENDS):
+            for end in ENDS:
+                self._add(answer_tag(name, end), at(end, rounds), rounds)
+
+    def _add_weights(self, shown: Snapshot, rounds: int) -> None:
+        vectors = {player: _flat([vector]) for player, (vector, _) in shown.weights.items()}
+        for tag, tensors in shown.histograms.items():
+            player = tag.removesuffix("/strategy")
+            if player != tag and player not in vectors and (values := _flat(tensors)).numel():
+                known = player in self._labels or player in self._leaders
+                vectors |= {player: values} if known or has_leaders(values) else {}
+        for player, values in vectors.items():
+            if player not in self._leaders:
+                own = shown.weights[player][1] if player in shown.weights else None
+                self._leaders[player] = Leaders(player, self._labels.get(player, own))
+            self._leaders[player].note(rounds, values)
+        self._send_weights()
+
+    def _send_weights(self) -> None:
+        for leaders in self._leaders.values():
+            for point in leaders.unsent():
+                self._add(*point)
+
+    def _sum_up(self) -> None:
+        """Follow the weights that lead now, and draw the first chart for the first screen."""
+        self._summed_up, self._summed_up_at = self._last_round, time.monotonic()
+        for leaders in self._leaders.values():
+            leaders.adopt()
+        self._send_weights()
+        kind, tags = next(iter(drawn(self._charts, self._name, self._curves).values()), ("", []))
+        if len(tags) > 1 and hasattr(self._writer, "add_image"):
+            curves = {line_name(tag): self._curves[tag] for tag in tags}
+            band = (curves.pop("lower"), curves.pop("upper")) if kind == "Margin" else None
+            tag, picture = answer_tag(self._name, "at_a_glance"), card(curves, band)
+            self._writer.add_image(tag, picture, self._last_round, dataformats="HWC")
+
+    def _lay_out(self) -> None:
+        """Tell TensorBoard of the charts that have something in them, if they have changed."""
+        weights = {
+            f"{player}: leading weights": lines(*leaders.tags.values())
+            for player, leaders in self._leaders.items()
+        }
+        charts = drawn({**self._charts, **weights}, self._name, self._curves)
+        if charts != self._laid_out:
+            self._laid_out, layout = charts, _layouts.setdefault(self._writer, {})
+            layout[self._name] = as_layout(charts)
+            self._writer.add_custom_scalars(layout)
+
+
+def _has_gap(name: str, charts: Charts) -> bool:
+    return any(f"{name}/gap" in tags for _, tags in charts.values())
+
+
+def _digits(gap: float | None, scale: float) -> float | None:
+    if gap is None:
+        return None
+    return min(math.log10(scale / gap), _MOST_DIGITS) if gap > 0 < scale else _MOST_DIGITS
+
+
+def _flat(tensors: list[Tensor]) -> Tensor:
+    """The entries end to end. Of a sharded tensor, those that this process holds."""
+    local = [t.to_local() if hasattr(t, "to_local") else t for t in map(Tensor.detach, tensors)]
+    return torch.cat([t.reshape(-1).cpu().double() for t in local])
 
 
 def _add_histogram(writer: Any, tag: str, values: Tensor, rounds: int) -> None:

@@ -1,13 +1,14 @@
 """The curves of one player, alone or in a game."""
 
 import atexit
-import os
 import re
 from types import TracebackType
 
 from torch.optim import Optimizer
 
-from torch_oco.monitor._dashboard import Dashboard, LogTarget, Snapshot, regret_chart
+from torch_oco.monitor._charts import Snapshot, regret_chart
+from torch_oco.monitor._dashboard import Dashboard
+from torch_oco.monitor._targets import LogTarget
 from torch_oco.players import Driver, Player
 
 
@@ -50,7 +51,7 @@ class Watcher:
                 lambda _: self._dashboard.resume(player.rounds)
             ),
         ]
-        if isinstance(log_dir, str | os.PathLike):
+        if self._dashboard.folder_exists:
             atexit.register(self._close_at_exit)
 
     def close(self) -> None:

@@ -1,0 +1,81 @@
+"""What a run shows: its snapshots, and the charts that are made of their tags."""
+
+import re
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+#: Chart titles, each with a kind and its tags. "{}" in a title stands for the lines that it has.
+Charts = Mapping[str, tuple[str, list[str]]]
+
+ENDS = ("value", "lower", "upper")
+
+
+@dataclass
+class Snapshot:
+    """What a run shows at one round, by tag."""
+
+    scalars: dict[str, float | None] = field(default_factory=dict)
+    histograms: dict[str, list[Tensor]] = field(default_factory=dict)
+    #: By player, a vector whose leading entries are followed, and the entries' names if known.
+    #: The histogram `<player>/strategy` serves where there is none.
+    weights: dict[str, tuple[Tensor, Sequence[str] | None]] = field(default_factory=dict)
+
+
+def lines(*tags: str) -> tuple[str, list[str]]:
+    return "Multiline", list(tags)
+
+
+def answer_tag(name: str, key: str) -> str:
+    """TensorBoard opens on the group of tags that sorts first, and this one does."""
+    return f"answer/{name}/{key}"
+
+
+def regret_chart(name: str) -> Charts:
+    return {f"{name}: {{}}": lines(f"{name}/regret", f"{name}/guarantee")}
+
+
+def interval_charts(name: str) -> Charts:
+    return {
+        "value, inside its interval": ("Margin", [answer_tag(name, end) for end in ENDS]),
+        **gap_charts(name),
+    }
+
+
+def gap_charts(name: str) -> Charts:
+    return {
+        "{}": lines(answer_tag(name, "digits_gained"), f"{name}/digits_promised"),
+        f"{name}: {{}}": lines(f"{name}/gap", f"{name}/guarantee"),
+    }
+
+
+def interval_scalars(
+    name: str, value: float, lower: float, upper: float
+) -> dict[str, float | None]:
+    ends = {"value": value, "lower": lower, "upper": upper, "gap": upper - lower}
+    return {f"{name}/{key}": number for key, number in ends.items()}
+
+
+def drawn(charts: Charts, name: str, logged: Collection[str]) -> Charts:
+    """The charts without the lines that have no point, and without the charts left empty."""
+    kept = {}
+    for title, (kind, tags) in charts.items():
+        if kind == "Margin" and tags[0] not in logged:
+            title, (kind, tags) = "{}", lines(*(f"{name}/{end}" for end in ENDS))
+        if tags := [tag for tag in tags if tag in logged]:
+            kept[title.replace("{}", " and ".join(map(line_name, tags)))] = (kind, tags)
+    return kept
+
+
+def line_name(tag: str) -> str:
+    return tag.rpartition("/")[2].replace("_", " ")
+
+
+def as_layout(charts: Charts) -> dict[str, Any]:
+    """The charts as `add_custom_scalars` takes them: a line's tag is a pattern there."""
+    return {
+        title: [kind, tags if kind == "Margin" else [f"^{re.escape(tag)}$" for tag in tags]]
+        for title, (kind, tags) in charts.items()
+    }
