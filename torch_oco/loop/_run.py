@@ -140,7 +140,7 @@ def run(
             ending = ending or search.conclude() or Ending(Status.LIMIT, reason or "")
             recorder.record(search.rounds)
             if saving:
-                saving.saver.save(saving.state)
+                saving.saver.save(saving.state, last=True)
         dashboard.write(search.rounds, search.snapshot, last=True)
     finally:
         bar.close()

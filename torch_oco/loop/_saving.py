@@ -2,6 +2,7 @@
 
 import os
 import time
+import warnings
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from pathlib import Path
@@ -45,6 +46,7 @@ class Saver:
         follows = ranks is not None and ranks.rank > 0
         self._path = None if path is None or follows else Path(path).expanduser().absolute()
         self._saved_at = time.monotonic()
+        self._warned = False
         self.state: Any = None
         with ranks.together() if ranks else nullcontext():
             if self._path is not None:
@@ -70,8 +72,24 @@ class Saver:
     def due(self) -> bool:
         return self._path is not None and time.monotonic() - self._saved_at >= _PERIOD
 
-    def save(self, state: Callable[[], Mapping[str, Any]]) -> None:
-        if self._path is not None:
+    def save(self, state: Callable[[], Mapping[str, Any]], *, last: bool = False) -> None:
+        """Write the file. A failure is a warning, since an error would lose the run as well."""
+        if self._path is None:
+            return
+        saved = {"torch_oco": self._header, "state": state()}
+        try:
             with replacing(self._path) as file:
-                torch.save({"torch_oco": self._header, "state": state()}, file)
-            self._saved_at = time.monotonic()
+                torch.save(saved, file)
+        # torch.save turns a failed write into a RuntimeError.
+        except (OSError, RuntimeError) as error:
+            cause = error if isinstance(error, OSError) else error.__context__
+            if not isinstance(cause, OSError):
+                raise
+            if last or not self._warned:
+                sequel = "it lacks the end of this run" if last else "the run goes on"
+                warnings.warn(
+                    f"cannot save to {self._path} ({cause.strerror or cause}); {sequel}",
+                    stacklevel=2,
+                )
+            self._warned = True
+        self._saved_at = time.monotonic()
