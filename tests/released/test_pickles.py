@@ -1,0 +1,78 @@
+"""What release 0.1 pickled still loads and works, and new pickles name only the package."""
+
+import dataclasses
+import gzip
+import io
+import math
+import pickle
+from pathlib import Path
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torch_oco as oco
+from tests.released import pickled
+
+PARTS = pickle.loads(gzip.decompress(Path(__file__).with_name("pickles-0.1.pkl.gz").read_bytes()))
+
+
+def old(name):
+    return pickle.loads(PARTS[name])
+
+
+@pytest.mark.parametrize("name", PARTS)
+def test_everything_loads_prints_and_pickles_again(name):
+    item = old(name)
+    assert repr(item)
+    assert type(pickle.loads(pickle.dumps(item))) is type(item)
+    for field in dataclasses.fields(item) if dataclasses.is_dataclass(item) else ():
+        assert hasattr(item, field.name)
+
+
+def test_every_released_name_is_todays_object():
+    for name, item in old("names").items():
+        assert name == "__version__" or item is getattr(oco, name)
+
+
+@pytest.mark.parametrize("kind", pickled.KINDS)
+@pytest.mark.parametrize("rounds", [0, 3])
+def test_a_player_goes_on_as_if_unbroken(kind, rounds):
+    resumed, unbroken = pickled.played(old(f"{kind} {rounds}"), 6), pickled.player(kind, 6)
+    assert_close(resumed.average(), unbroken.average())
+    rivals = [torch.full((3,), 1 / 3)] * len(unbroken.param_groups)
+    assert resumed.regret(rivals) == pytest.approx(unbroken.regret(rivals))
+
+
+def test_maps_rules_and_rows_act_as_new_ones():
+    for saved, new in zip(old("maps"), pickled.maps(), strict=True):
+        assert_close(saved.project(pickled.TABLE), new.project(pickled.TABLE))
+        assert_close(saved.support(pickled.TABLE), new.support(pickled.TABLE))
+    assert repr(old("rules")) == repr(pickled.rules())
+    saved, new = (
+        oco.RobustProblem([1, 0, 0], oco.Simplex(), constraints=[rows]).worst_case([0.2, 0.3, 0.5])
+        for rows in (old("rows"), pickled.rows())
+    )
+    assert saved.violation == pytest.approx(new.violation)
+
+
+def test_results_keep_their_numbers_and_say_what_is_proved():
+    value = oco.solve_matrix_game(pickled.TABLE).value
+    for result in (old("saddle"), old("matrix"), old("batch")[1], old("robust")):
+        assert (result.status, result.proved) == ("optimal", ("lower", "upper"))
+        assert result.value == pytest.approx(value, rel=1e-5)
+        assert dataclasses.replace(result, lower=-math.inf).proved == ("upper",)
+    assert old("unbounded").proved == ("upper",)
+    assert old("joint portfolio").weights.sum() == pytest.approx(1)
+    assert old("series").names == ["a", "b"]
+
+
+def test_new_pickles_name_no_module_but_the_package():
+    class Reader(pickle.Unpickler):
+        def find_class(self, module, name):
+            assert not module.startswith("torch_oco."), f"{module}.{name}"
+            return super().find_class(module, name)
+
+    classes = [item for name in oco.__all__ if isinstance(item := getattr(oco, name), type)]
+    for item in (classes, pickled.maps(), pickled.rules(), old("robust"), old("joint portfolio")):
+        Reader(io.BytesIO(pickle.dumps(item))).load()
