@@ -8,12 +8,17 @@ import torch
 from torch import Tensor
 
 from torch_oco._precision import rounding
-from torch_oco.maps import Box, Geometry
+from torch_oco.maps import Box, Geometry, Product
 
 
 def support_bound(geometry: Geometry, direction: Tensor, error: Tensor) -> Tensor:
     """Bound each copy's `support` over all directions within `error` of `direction`, entrywise."""
     noise = rounding(geometry.size(direction))
+    if isinstance(geometry.map, Product):
+        factors = geometry.map.factors.values()
+        parts = [support_bound(f.geometry, f.of(direction), f.of(error)) for f in factors]
+        gains = torch.cat([part.reshape(-1) for part in parts])
+        return (gains + noise * gains.abs()).sum()
     if isinstance(geometry.map, Box):
         # Coordinate by coordinate, so that a huge bound costs nothing where the sign is certain.
         low, high = geometry.ranges(direction)

@@ -45,6 +45,10 @@ class Result:
             contradict that; None if no proof was sought.
         method: What found the point.
         history: Rows of (round, value, lower, upper), thinned, as the run went.
+        solved: Whether the question is answered as accurately as was asked, even if an end of
+            the interval is unproved.
+        active_bounds: In the form of `x`: -1 where an entry is as low as its set allows, 1 where
+            it is as high, and 0 elsewhere. None from a solver that does not say.
     """
 
     x: Any
@@ -60,6 +64,8 @@ class Result:
     convexity: Convexity | None = "probed"
     method: str = "players"
     history: History = ()
+    solved: Any = False
+    active_bounds: Any = None
 
     def __post_init__(self) -> None:
         object.__setattr__(
@@ -67,6 +73,8 @@ class Result:
         )
         proved = tuple(end for end in self._informative() if end in self.proved)
         object.__setattr__(self, "proved", proved)
+        answered = self.status in (Status.OPTIMAL, Status.FEASIBLE, Status.INFEASIBLE)
+        object.__setattr__(self, "solved", answered or bool(self.solved))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

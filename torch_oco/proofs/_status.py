@@ -19,6 +19,8 @@ class Status(str, enum.Enum):
     FEASIBLE = "feasible"
     #: It is proved that no point meets the constraints.
     INFEASIBLE = "infeasible"
+    #: Feasible points were found whose value improves without limit.
+    UNBOUNDED = "unbounded"
     #: The run stopped early. The interval holds, but is wider than was asked.
     LIMIT = "limit"
     #: No narrow interval can be proved for this problem. An end without a proof is infinite.
