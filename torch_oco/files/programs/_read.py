@@ -1,0 +1,150 @@
+"""Reading a linear program with HiGHS, and refusing whatever it would have to guess at."""
+
+import re
+import tempfile
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torch_oco.files._source import FileError, FileWarning, PathLike, decode, quoted, read_bytes
+from torch_oco.files.programs._program import LinearProgram
+from torch_oco.files.programs._screen import restored, screened
+
+_FIRST_WORD = re.compile(r"^[ \t]*([^*\s]\S{0,40})", re.MULTILINE)
+_MPS_STARTS = ("NAME", "ROWS", "OBJSENSE", "OBJSENS", "OBJNAME")
+_LP_STARTS = ("\\", "MIN", "MAX", "SUBJECT")
+_COMPLAINT = re.compile(r"^(?:WARNING|ERROR): +(.*)(?:\n *--> .*:(\d+):\d+$)?", re.MULTILINE)
+# What HiGHS may say of a file that it has still read as its writer meant.
+_HARMLESS = re.compile(r"appears more than once|No objective row|fractional|inconsistent bounds")
+# HiGHS drops smaller coefficients, and takes larger numbers for infinite.
+_LEAST, _INFINITE = 1e-12, 1e20
+_MOST_NAMES = 5
+
+
+def read_mps(path: PathLike, *, relax: bool = False, encoding: str | None = None) -> LinearProgram:
+    """Read a linear program from an MPS file, fixed or free, or from a file in CPLEX's LP format.
+
+    The content tells the format, and may be gzipped.
+
+    Args:
+        path: The file.
+        relax: Let integer variables take fractions, and semi-continuous ones values between 0 and
+            their bounds. Without it they are refused.
+        encoding: The codec of the names, if it is not UTF-8.
+
+    Raises:
+        FileError: The file is damaged, too large, or not a linear program.
+    """
+    text, suffix, notes = _prepared(path, encoding)
+    model, complaints = _by_highs(text, suffix)
+    for complaint, line in complaints:
+        if "below tolerance" in complaint or "less than or equal to" in complaint:
+            notes.append(f"its coefficients of size {_LEAST:g} or less were read as 0")
+        elif not _HARMLESS.search(complaint):
+            place = f"{path}, line {line}" if line else path
+            said = restored(complaint)[:200].replace("is ignored", "cannot be read")
+            raise FileError(f"{place}: {said.removesuffix(': ignored')}; mend the file there")
+    if model is None:
+        raise FileError(f"{path}: cannot be read as {suffix.upper()}; export it again")
+    if model.hessian_.dim_:
+        raise FileError(f"{path}: has a quadratic objective; state it with RobustProblem instead")
+    program = _program(model.lp_, str(path))
+    _check(program, relax)
+    for note in notes:
+        warnings.warn(f"{path}: {note}", FileWarning, stacklevel=2)
+    return program
+
+
+def _prepared(path: PathLike, encoding: str | None) -> tuple[str, str, list[str]]:
+    """The text for HiGHS, the suffix that tells it the format, and what had to be assumed."""
+    content = read_bytes(path)
+    foreign = FileError(
+        f"{path}: is neither MPS, which starts with NAME or ROWS, nor LP, which starts with "
+        "Minimize or Maximize; unpack it unless it is gzip, or export it in one of those formats"
+    )
+    try:
+        text = decode(content, path, encoding).replace("\r\n", "\n").replace("\r", "\n")
+    except FileError as error:
+        raise error if encoding else foreign from None
+    if not (first := _FIRST_WORD.search(text)):
+        raise FileError(f"{path}: is empty; give an MPS or LP file")
+    if first[1].upper() in _MPS_STARTS:
+        plain, notes = screened(text, path)
+        return plain, "mps", notes
+    if first[1].upper().startswith(_LP_STARTS):
+        return text, "lp", []
+    raise foreign
+
+
+def _by_highs(text: str, suffix: str) -> tuple[Any, list[tuple[str, str]]]:
+    """The model if there is one, and each warning or error with its line if that is known."""
+    import highspy
+
+    with tempfile.TemporaryDirectory() as folder:
+        source, log = Path(folder, f"program.{suffix}"), Path(folder, "log")
+        source.write_text(text, encoding="utf-8")
+        reader = highspy.Highs()
+        reader.setOptionValue("log_to_console", False)
+        reader.setOptionValue("small_matrix_value", _LEAST)
+        reader.setOptionValue("large_matrix_value", _INFINITE)
+        reader.setOptionValue("log_file", str(log))
+        status = reader.readModel(str(source))
+        reader.setOptionValue("log_file", "")
+        said = log.read_text(encoding="utf-8", errors="replace")
+    complaints = _COMPLAINT.findall(said.replace(str(source), "the file"))
+    return None if status == highspy.HighsStatus.kError else reader.getModel(), complaints
+
+
+def _program(lp: Any, source: str) -> LinearProgram:
+    from scipy import sparse
+
+    entries = lp.a_matrix_
+    matrix = sparse.csc_array(
+        (np.array(entries.value_, float), np.array(entries.index_, int), entries.start_),
+        shape=(lp.num_row_, lp.num_col_),
+    )
+    columns = list(map(restored, lp.col_names_))
+    low, high = np.array(lp.col_lower_, float), np.array(lp.col_upper_, float)
+    kinds = [kind.name for kind in lp.integrality_]
+    # A semi-continuous variable may also be 0.
+    semi = [j for j, kind in enumerate(kinds) if kind.startswith("kSemi")]
+    low[semi], high[semi] = low[semi].clip(max=0), high[semi].clip(min=0)
+    return LinearProgram(
+        source=source,
+        maximize=lp.sense_.name == "kMaximize",
+        cost=np.array(lp.col_cost_, float),
+        constant=lp.offset_ + 0.0,
+        matrix=matrix.tocsr(),
+        row_low=np.array(lp.row_lower_, float),
+        row_high=np.array(lp.row_upper_, float),
+        low=low,
+        high=high,
+        rows=list(map(restored, lp.row_names_)),
+        columns=columns,
+        relaxed=tuple(columns[j] for j, kind in enumerate(kinds) if kind != "kContinuous"),
+    )
+
+
+def _check(program: LinearProgram, relax: bool) -> None:
+    path, columns = program.source, program.columns
+    if not columns:
+        raise FileError(f"{path}: has no variables; export the whole program")
+    if program.relaxed and not relax:
+        shown = ", ".join(map(quoted, program.relaxed[:_MOST_NAMES]))
+        if (more := len(program.relaxed) - _MOST_NAMES) > 0:
+            shown += f" and {more} more"
+        raise FileError(
+            f"{path}: has integer or semi-continuous variables ({shown}), and only continuous "
+            "programs are solved; pass --relax (relax=True) to let them take any value in range"
+        )
+    if not np.isfinite(costs := np.r_[program.cost, program.constant]).all():
+        name = [*map(quoted, columns), "the constant"][np.isfinite(costs).argmin()]
+        raise FileError(f"{path}: the cost of {name} is not finite; keep it below {_INFINITE:g}")
+    if (crossed := np.flatnonzero(~(program.low <= program.high))).size:
+        j = crossed[0]
+        raise FileError(
+            f"{path}: {quoted(columns[j])} must be at least {program.low[j]:g} and at most "
+            f"{program.high[j]:g}, which no number is; mend its bounds (the lower is 0 by default)"
+        )
