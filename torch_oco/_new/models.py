@@ -1,3 +1,5 @@
+from torch_oco.apps._robust_lp import RobustLP, robust_lp
+from torch_oco.files.programs import LinearProgram, read_mps
 from torch_oco.maps._divergence import ChiSquareBall, KLBall
 
-__all__: list[str] = ["ChiSquareBall", "KLBall"]
+__all__ = ["ChiSquareBall", "KLBall", "LinearProgram", "RobustLP", "read_mps", "robust_lp"]
