@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_oco._checks import number
 from torch_oco.files.programs import LinearProgram
 from torch_oco.maps import Box, MirrorMap
-from torch_oco.monitor import LogTarget
+from torch_oco.monitor import LogTarget, NamedLog
 from torch_oco.robust import RobustLinear, RobustProblem, RobustResult
 
 # A coefficient counts as exact if it is this near to a fraction with at most this denominator.
@@ -113,7 +113,7 @@ def robust_lp(
         tol,
         max_rounds=0 if nominal.message == "interrupted" else 100_000,
         time_limit=limit and max(limit - (time.monotonic() - started), 0.0),
-        log_dir=log_dir,
+        log_dir=log_dir and NamedLog(log_dir, decision=program.columns),
         progress=progress,
     )
 
@@ -182,7 +182,7 @@ def _rows(matrix: Any, limits: NDArray[np.float64]) -> list[Callable[[Tensor], T
     if not len(limits):
         return []
     entries, offsets = matrix.tocoo(), torch.from_numpy(limits)
-    places = np.array(entries.coords, np.int64)
+    places = torch.from_numpy(np.array(entries.coords, np.int64))
     rows = torch.sparse_coo_tensor(
         places, entries.data, matrix.shape, device="cpu", check_invariants=False
     ).coalesce()
