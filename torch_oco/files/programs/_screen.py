@@ -20,6 +20,7 @@ _SENSES = {"MAX", "MAXIMIZE", "MAXIMISE", "MIN", "MINIMIZE", "MINIMISE"}
 _QUADRATIC = {"QUADOBJ", "QMATRIX", "QSECTION", "QCMATRIX", "CSECTION"}
 _OTHERS = {"SOS", "SETS", "INDICATORS", "LAZYCONS", "USERCUTS", "GENCONS", "PWLOBJ", "OBJNAME"}
 _WITH_VALUE, _WITHOUT_VALUE = {"UP", "LO", "FX", "LI", "UI", "SC", "SI"}, {"FR", "MI", "PL", "BV"}
+_CUT_SHORT = "the file ends without ENDATA, so it may be cut short; fetch it again"
 
 
 class _Misfit(Exception):
@@ -30,6 +31,8 @@ def screened(text: str, path: PathLike) -> tuple[str, list[str]]:
     """`text` in the form that HiGHS reads safely, and what had to be assumed."""
     if _MARK in text or _BLANK in text:
         raise FileError(f"{path}: holds control characters, so it is damaged; fetch it again")
+    if "ENDATA" not in text.upper():
+        raise FileError(f"{path}: {_CUT_SHORT}")
     failures = []
     for split in (_free_fields, _fixed_fields):
         screen = _Screen(split)
@@ -96,7 +99,7 @@ class _Screen:
             split = _free_fields if self._section == "OBJSENSE" else self._split
             readers[self._section](split(line))
         if self._section != "ENDATA":
-            raise _Misfit("the file ends without ENDATA, so it may be cut short; fetch it again")
+            raise _Misfit(_CUT_SHORT)
         self._apply_conventions(text)
         lines = ["NAME", "OBJSENSE", f" {self._sense or 'MIN'}"]
         for section in ("ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "ENDATA"):
