@@ -1,3 +1,3 @@
-from torch_oco.monitor import Curves, NamedLog
+from torch_oco.monitor import Curves, NamedLog, Panels
 
-__all__ = ["Curves", "NamedLog"]
+__all__ = ["Curves", "NamedLog", "Panels"]

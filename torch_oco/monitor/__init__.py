@@ -1,4 +1,4 @@
-"""TensorBoard and progress bars. No other part of the package knows either."""
+"""TensorBoard, progress bars and figures. No other part of the package imports their libraries."""
 
 from torch_oco.monitor._charts import (
     Charts,
@@ -14,6 +14,7 @@ from torch_oco.monitor._folders import writable
 from torch_oco.monitor._progress import Progress
 from torch_oco.monitor._targets import LogTarget, NamedLog
 from torch_oco.monitor._watch import Watcher, add_player, player_settings, watch
+from torch_oco.monitor.figures import Panels
 
 __all__ = [
     "Charts",
@@ -21,6 +22,7 @@ __all__ = [
     "Dashboard",
     "LogTarget",
     "NamedLog",
+    "Panels",
     "Progress",
     "Snapshot",
     "Watcher",

@@ -1,0 +1,85 @@
+"""The figures of the portfolios and of combined forecasts."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from torch_oco.monitor import Panels
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from torch_oco.apps import Combination, JointPortfolio, OnlinePortfolio, RobustPortfolio
+
+# Wealth that spans more than this ratio is drawn on a logarithmic axis.
+_WIDE = 20
+_RECENT_ROWS = 120
+
+
+def online_portfolio_figure(found: "OnlinePortfolio") -> "Figure":
+    panels = Panels(f"Wealth {found.wealth:.5g} from 1, after {len(found.times):,} periods")
+    paths = {"online": found.wealth_path, **getattr(found, "benchmark_paths", {})}
+    spread = np.array(list(paths.values()))
+    wide = bool(spread.max() > _WIDE * spread.min() > 0)
+    panels.lines("Wealth against its benchmarks", paths, found.times, log=wide)
+    panels.weights("Weights over time", found.weights, found.names, found.times)
+    title = "The best constant mix, in hindsight"
+    panels.bars(title, {"": found.best_constant.x}, found.names, shares=True)
+    panels.bars("Weights for the next period", {"": found.next_weights}, found.names, shares=True)
+    return panels.figure()
+
+
+def combination_figure(found: "Combination") -> "Figure":
+    panels = Panels(f"Root mean squared error {found.rmse:.5g}, over {len(found.times):,} rows")
+    errors = np.r_[found.rmse, found.best_fixed_rmse, found.forecaster_rmse]
+    labels = ["online mix", "best fixed mix (hindsight)", *found.names]
+    rank = np.r_[np.inf, np.inf, -found.forecaster_rmse]
+    axes = panels.bars("Errors: the mixes, and the best forecasters", {"": errors}, labels, rank=rank)
+    for bar in axes.patches[2:]:
+        bar.set_color("0.7")
+    mixes = {"online mix": found.forecasts}
+    if (fixed := getattr(found, "best_fixed_forecasts", None)) is not None:
+        mixes["best fixed mix (hindsight)"] = fixed
+    so_far = {name: _error_so_far(mix - found.targets) for name, mix in mixes.items()}
+    # Several series follow one another, each with its own dates.
+    series = getattr(found, "series", None)
+    times = found.times if not series else list(map(" ".join, zip(series, found.times, strict=True)))
+    panels.lines("The error so far", so_far, times)
+    panels.weights("Weights over time", found.weights, found.names, times)
+    recent = slice(-_RECENT_ROWS, None)
+    outcomes = {"online mix": found.forecasts[recent], "target": found.targets[recent]}
+    panels.lines("The latest forecasts and their targets", outcomes, times[recent])
+    return panels.figure()
+
+
+def robust_portfolio_figure(found: "RobustPortfolio") -> "Figure":
+    panels = Panels(f"Worst-case utility {found.result.value:.5g} a period ({found.result.status})")
+    weights = {"robust": found.weights, "nominal": found.nominal_weights}
+    panels.bars("Weights", weights, found.names, shares=True)
+    loss = float((found.mean_returns - found.worst_returns) @ found.weights)
+    utilities = {
+        "robust": [found.result.value + loss, found.result.value],
+        "nominal": [found.nominal_value, found.nominal_worst_value],
+    }
+    cases = ["if the means are exact", "in its worst case"]
+    panels.bars("Each portfolio's utility a period", utilities, cases, rank=[1, 0])
+    panels.convergence(found.result, "The worst-case utility")
+    return panels.figure()
+
+
+def joint_portfolio_figure(found: "JointPortfolio") -> "Figure":
+    panels = Panels(f"Yearly variance {found.variance:.5g}, at a turnover of {found.turnover:.3g}")
+    weights = {"new": found.weights, "held before": found.holdings}
+    panels.bars("Weights", weights, found.names, shares=True)
+    axes = panels.axes("Weight against each asset's own risk")
+    risks = found.result.estimate.diagonal().clamp(min=0).sqrt()
+    axes.plot(risks.tolist(), found.weights.tolist(), ".")
+    axes.set(xlabel="yearly standard deviation", ylabel="weight")
+    panels.convergence(found.result, "Variance + cost")
+    return panels.figure()
+
+
+def _error_so_far(errors: np.ndarray) -> np.ndarray:
+    known = ~np.isnan(errors)
+    counts = np.where(known.cumsum() > 0, known.cumsum(), np.nan)
+    return np.asarray(np.sqrt(np.nancumsum(errors**2) / counts))

@@ -1,0 +1,209 @@
+"""A figure made of panels that stay legible however many names there are."""
+
+import functools
+import io
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from torch import Tensor
+
+from torch_oco._checks import ArrayLike
+from torch_oco.monitor.figures._convergence import Array, draw_gap, draw_interval, history_of
+from torch_oco.monitor.figures._text import literal, short
+from torch_oco.proofs import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_PANEL = (5.4, 3.5)
+_MOST_BARS, _MOST_LINES, _MOST_POINTS = 12, 6, 800
+# A share below this is shown as none.
+_LEAST_SHARE = 5e-5
+
+
+def as_array(values: ArrayLike) -> Array:
+    if isinstance(values, Tensor):
+        values = values.detach().cpu().double()
+    return np.asarray(values, dtype=np.float64)
+
+
+class Panels:
+    """Builds a Matplotlib figure, two panels to a row. Every `plot()` is made with it.
+
+    Labels are shown as typed, and only the leading ones of many. No window is opened, and pyplot
+    is not used. Each method adds a panel and returns its axes.
+
+    Args:
+        title: The line above the panels.
+
+    >>> panels = Panels("My portfolio")
+    >>> _ = panels.bars("Weights", {"today": [0.7, 0.3]}, ["stocks", "bonds"], shares=True)
+    >>> len(panels.figure().axes)
+    1
+    """
+
+    def __init__(self, title: str = "") -> None:
+        from matplotlib.figure import Figure
+
+        self._figure = Figure(layout="constrained")
+        self._panels: list[Axes] = []
+        if title:
+            self._figure.suptitle(short(title, 110), fontsize=13, **literal())
+
+    def axes(self, title: str) -> "Axes":
+        """An empty panel, for your own drawing."""
+        axes = self._figure.add_subplot()
+        axes.set_title(short(title, 60), fontsize=11, loc="left", **literal())
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.tick_params(labelsize=9)
+        axes.set_axisbelow(True)
+        axes.grid(color="0.92")
+        self._panels.append(axes)
+        return axes
+
+    def bars(
+        self,
+        title: str,
+        series: Mapping[str, ArrayLike],
+        labels: Sequence[object] | None = None,
+        *,
+        shares: bool = False,
+        rank: ArrayLike | None = None,
+    ) -> "Axes":
+        """Bars for the dozen leading entries of each of `series`, side by side.
+
+        Args:
+            title: The panel's heading.
+            series: Vectors of one length, by name.
+            labels: A name for each entry. By default its index.
+            shares: The entries are parts of a whole: show percentages, and say what the rest hold.
+            rank: The entries with the highest rank lead. By default the largest in size do.
+        """
+        table = np.array([as_array(values).ravel() for values in series.values()])
+        labels = _labels(labels, table.shape[1])
+        sizes = np.nan_to_num(np.abs(table)).max(0)
+        order = np.argsort(-(sizes if rank is None else as_array(rank)), kind="stable")
+        if shares and len(order) > _MOST_BARS:
+            order = order[: max(int((sizes >= _LEAST_SHARE).sum()), 1)]
+        order = order[:_MOST_BARS]
+        axes, height = self.axes(title), 0.8 / len(table)
+        for index, row in enumerate(table[:, order]):
+            places = np.arange(len(order)) + (index + 0.5) * height - 0.4
+            bars = axes.barh(places, np.where(np.isfinite(row), row, 0), height, color=f"C{index}")
+            texts = [f"{value:.1%}" if shares else f"{value + 0.0:.4g}" for value in row]
+            axes.bar_label(bars, texts, padding=2, fontsize=8 if len(table) == 1 else 7)
+        axes.set_yticks(range(len(order)), [short(labels[i]) for i in order], **literal())
+        axes.set_ylim(max(len(order), 4) - 0.4, -0.6)
+        axes.margins(x=0.2)
+        axes.locator_params(axis="x", nbins=5)
+        axes.grid(False, axis="y")
+        if shares:
+            axes.xaxis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")
+        if rest := len(labels) - len(order):
+            held = " and ".join(f"{part:.1%}" for part in np.delete(table, order, 1).sum(1))
+            axes.set_xlabel(f"{rest:,} more " + (f"hold {held}" if shares else "are not shown"))
+        if len(table) > 1:
+            _legend(axes, axes.containers, list(series), loc="best")
+        return axes
+
+    def lines(
+        self,
+        title: str,
+        series: Mapping[str, ArrayLike],
+        times: Sequence[object] | None = None,
+        *,
+        log: bool = False,
+    ) -> "Axes":
+        """A line for each of `series`, which have a value for each of `times`."""
+        axes = self.axes(title)
+        for index, values in enumerate(map(as_array, series.values())):
+            rows = _thinned(len(values))
+            style = {"linewidth": 1.2 if index else 2, "zorder": 2 if index else 3}
+            axes.plot(rows + 1, values[rows], marker="." if len(rows) < 30 else "", **style)
+        if log:
+            axes.set_yscale("log")
+        _mark_times(axes, times)
+        _legend(axes, axes.lines, list(series), loc="best")
+        return axes
+
+    def weights(
+        self,
+        title: str,
+        weights: ArrayLike,
+        labels: Sequence[object] | None = None,
+        times: Sequence[object] | None = None,
+    ) -> "Axes":
+        """The leading columns of `weights`, a row for each time, over the range of the rest."""
+        table = as_array(weights)
+        labels, rows = _labels(labels, table.shape[1]), _thinned(len(table))
+        table = table[rows]
+        order = np.argsort(-np.nan_to_num(table.mean(0) + table[-1]), kind="stable")
+        leading, rest = order[:_MOST_LINES], order[_MOST_LINES:]
+        axes = self.axes(title)
+        marker = "." if len(rows) < 30 else ""
+        shown: list[Any] = axes.plot(rows + 1, table[:, leading], linewidth=1.3, marker=marker)
+        names = [labels[index] for index in leading]
+        if len(rest):
+            ends = table[:, rest].min(1), table[:, rest].max(1)
+            shown.append(axes.fill_between(rows + 1, *ends, color="0.82", linewidth=0.8))
+            names.append(f"each of {len(rest):,} more" if len(rest) > 1 else labels[rest[0]])
+        axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")
+        _mark_times(axes, times)
+        _legend(axes, shown, names, loc="upper center", bbox_to_anchor=(0.45, -0.12), ncols=3)
+        return axes
+
+    def convergence(self, result: Result, name: str = "The value") -> list["Axes"]:
+        """Up to two panels: the value inside its interval, and the interval's width."""
+        rows, added = history_of(result), []
+        if len(rows):
+            added.append(self.axes(f"{name}, inside its interval"))
+            draw_interval(added[0], result, rows)
+        if (rows[:, 3] > rows[:, 2]).sum() > 1:
+            added.append(self.axes("The interval's width"))
+            draw_gap(added[1], rows)
+        return added
+
+    def figure(self) -> "Figure":
+        """The figure, with the panels in the order in which they were added."""
+        count, figure = len(self._panels), self._figure
+        rows = max(math.ceil(count / 2), 1)
+        grid = figure.add_gridspec(rows, 2 if count > 1 else 1)
+        for index, axes in enumerate(self._panels):
+            axes.set_subplotspec(grid[index])
+        figure.set_size_inches(_PANEL[0] * (2 if count > 1 else 1.4), _PANEL[1] * rows + 0.3)
+        # A notebook shows a figure by itself only once pyplot has been used.
+        vars(figure)["_repr_png_"] = functools.partial(_png, figure)
+        return figure
+
+
+def _png(figure: "Figure") -> bytes:
+    figure.savefig(file := io.BytesIO(), format="png")
+    return file.getvalue()
+
+
+def _labels(labels: Sequence[object] | None, count: int) -> Sequence[object]:
+    if labels is not None and len(labels) != count:
+        raise ValueError(f"there are {count} entries but {len(labels)} names; give one for each")
+    return range(count) if labels is None else list(labels)
+
+
+def _thinned(count: int) -> Any:
+    return np.linspace(0, count - 1, min(count, _MOST_POINTS)).round().astype(int)
+
+
+def _mark_times(axes: "Axes", times: Sequence[object] | None) -> None:
+    if times is not None:
+        times = list(times)
+        marks = np.unique(np.linspace(0, len(times) - 1, 4).round().astype(int))
+        axes.set_xticks(marks + 1, [short(times[mark], 16) for mark in marks], **literal())
+
+
+def _legend(axes: "Axes", handles: Sequence[Any], names: Sequence[object], **place: Any) -> None:
+    # Matplotlib would drop a name that begins with an underscore, so the names go in afterwards.
+    style = {"fontsize": 8.5, "edgecolor": "none", "columnspacing": 1.0, "handlelength": 1.4}
+    legend = axes.legend(list(handles), ["-"] * len(names), **style, **place)
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set(text=short(name, 20 if "ncols" in place else 36), **literal())
