@@ -34,7 +34,9 @@ def combination_figure(found: "Combination") -> "Figure":
     errors = np.r_[found.rmse, found.best_fixed_rmse, found.forecaster_rmse]
     labels = ["online mix", "best fixed mix (hindsight)", *found.names]
     rank = np.r_[np.inf, np.inf, -found.forecaster_rmse]
-    axes = panels.bars("Errors: the mixes, and the best forecasters", {"": errors}, labels, rank=rank)
+    axes = panels.bars(
+        "Errors: the mixes, and the best forecasters", {"": errors}, labels, rank=rank
+    )
     for bar in axes.patches[2:]:
         bar.set_color("0.7")
     mixes = {"online mix": found.forecasts}
@@ -43,7 +45,9 @@ def combination_figure(found: "Combination") -> "Figure":
     so_far = {name: _error_so_far(mix - found.targets) for name, mix in mixes.items()}
     # Several series follow one another, each with its own dates.
     series = getattr(found, "series", None)
-    times = found.times if not series else list(map(" ".join, zip(series, found.times, strict=True)))
+    times = (
+        found.times if not series else list(map(" ".join, zip(series, found.times, strict=True)))
+    )
     panels.lines("The error so far", so_far, times)
     panels.weights("Weights over time", found.weights, found.names, times)
     recent = slice(-_RECENT_ROWS, None)

@@ -3,6 +3,7 @@
 import functools
 import io
 import math
+import re
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -93,7 +94,7 @@ class Panels:
         for index, row in enumerate(table[:, order]):
             places = np.arange(len(order)) + (index + 0.5) * height - 0.4
             bars = axes.barh(places, np.where(np.isfinite(row), row, 0), height, color=f"C{index}")
-            texts = [f"{value:.1%}" if shares else f"{value + 0.0:.4g}" for value in row]
+            texts = [_percent(value) if shares else _number(value) for value in row]
             axes.bar_label(bars, texts, padding=2, fontsize=8 if len(table) == 1 else 7)
         axes.set_yticks(range(len(order)), [short(labels[i]) for i in order], **literal())
         axes.set_ylim(max(len(order), 4) - 0.4, -0.6)
@@ -152,13 +153,13 @@ class Panels:
             names.append(f"each of {len(rest):,} more" if len(rest) > 1 else labels[rest[0]])
         axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")
         _mark_times(axes, times)
-        _legend(axes, shown, names, loc="upper center", bbox_to_anchor=(0.45, -0.12), ncols=3)
+        _legend(axes, shown, names, loc="upper center", bbox_to_anchor=(0.47, -0.15), ncols=3)
         return axes
 
     def convergence(self, result: Result, name: str = "The value") -> list["Axes"]:
-        """Up to two panels: the value inside its interval, and the interval's width."""
+        """Panels for the value inside its interval and for its width, if these ever changed."""
         rows, added = history_of(result), []
-        if len(rows):
+        if len(rows) > 1:
             added.append(self.axes(f"{name}, inside its interval"))
             draw_interval(added[0], result, rows)
         if (rows[:, 3] > rows[:, 2]).sum() > 1:
@@ -172,11 +173,20 @@ class Panels:
         rows = max(math.ceil(count / 2), 1)
         grid = figure.add_gridspec(rows, 2 if count > 1 else 1)
         for index, axes in enumerate(self._panels):
-            axes.set_subplotspec(grid[index])
+            # In a grid of its own, a panel's long labels do not narrow its neighbours.
+            axes.set_subplotspec(grid[index].subgridspec(1, 1)[0])
         figure.set_size_inches(_PANEL[0] * (2 if count > 1 else 1.4), _PANEL[1] * rows + 0.3)
         # A notebook shows a figure by itself only once pyplot has been used.
         vars(figure)["_repr_png_"] = functools.partial(_png, figure)
         return figure
+
+
+def _percent(share: float) -> str:
+    return f"{share:.3%}" if _LEAST_SHARE <= abs(share) < 0.01 else f"{round(share, 3) + 0.0:.1%}"
+
+
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value + 0.0:.4g}"
 
 
 def _png(figure: "Figure") -> bytes:
@@ -198,7 +208,9 @@ def _mark_times(axes: "Axes", times: Sequence[object] | None) -> None:
     if times is not None:
         times = list(times)
         marks = np.unique(np.linspace(0, len(times) - 1, 4).round().astype(int))
-        axes.set_xticks(marks + 1, [short(times[mark], 16) for mark in marks], **literal())
+        moments = [re.sub(r"[ T]00:00(:00)?$", "", str(times[mark])) for mark in marks]
+        texts = ["\n".join(short(part, 14) for part in text.rsplit(" ", 1)) for text in moments]
+        axes.set_xticks(marks + 1, texts, **literal())
 
 
 def _legend(axes: "Axes", handles: Sequence[Any], names: Sequence[object], **place: Any) -> None:

@@ -28,15 +28,22 @@ _JOINT_TERMS = {
 def headline(result: Result) -> str:
     if not math.isfinite(result.value):
         return f"No value ({result.status})"
-    known = f"to within {result.gap:.2g}" if result.gap < math.inf else "with an open interval"
-    ends = ("neither end proved", f"only the {''.join(result.proved)} end proved", "proved")
     value = result.value
     if 0 < result.gap < math.inf:
         value = round(value, 1 - math.floor(math.log10(result.gap)))
-    return f"Value {value + 0.0:.7g}, {known}, {ends[len(result.proved)]} ({result.status})"
+    if len(result.proved) == 2:
+        proof = f"in a proven interval of width {result.gap:.2g}"
+    elif result.proved:
+        proof = f"with only its {result.proved[0]} bound proved"
+    else:
+        proof = "with no bound proved"
+    if getattr(result, "holds_for", None) == "estimate":
+        proof += " at the latest estimate"
+    name = "Least worst row" if hasattr(result, "tau") else "Value"
+    return f"{name} {value + 0.0:.7g}, {proof} ({result.status})"
 
 
-@draw.register
+@draw.register(Result)
 def _any_result(result: Result, *, names: Names = None) -> "Figure":
     """The families' result types lie above this folder, so they are known by their fields."""
     panels = Panels(headline(result))
@@ -56,7 +63,7 @@ def _any_result(result: Result, *, names: Names = None) -> "Figure":
     return panels.figure()
 
 
-@draw.register
+@draw.register(MatrixGameResult)
 def _matrix_game(
     result: MatrixGameResult,
     *,
@@ -71,7 +78,7 @@ def _matrix_game(
     return panels.figure()
 
 
-@draw.register
+@draw.register(MatrixGameBatch)
 def _batch(result: MatrixGameBatch) -> "Figure":
     solved = as_array(result.solved).ravel() > 0
     value, lower, upper = (as_array(v).ravel() for v in (result.value, result.lower, result.upper))

@@ -1,0 +1,174 @@
+"""Each command's answer: its figures, what is proved, and the tables behind them."""
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from torch_oco.apps import Combination, JointPortfolio, OnlinePortfolio, RobustPortfolio
+from torch_oco.cli import _output
+from torch_oco.cli._report._page import Page
+from torch_oco.cli._report._proof import add_proof, interval_facts, proof, status_fact
+from torch_oco.proofs import MatrixGameResult, Result
+
+_LEAST_SHARE = 5e-7
+
+
+@functools.singledispatch
+def add_answer(found: object, page: Page, read: Any) -> None:
+    raise TypeError(f"there is no report for a {type(found).__name__}")
+
+
+@add_answer.register(list)
+def _examples(found: list[tuple[str, Result]], page: Page, read: object) -> None:
+    for title, result in found:
+        page.heading(title)
+        page.facts(interval_facts(result, "value"))
+        page.paragraph(" ".join(proof(result, "the problem's value")))
+        page.figure(result.plot())
+
+
+@add_answer.register
+def _matrix_game(result: MatrixGameResult, page: Page, game: Any) -> None:
+    page.facts(interval_facts(result, "value of the game"))
+    add_proof(
+        page,
+        result,
+        "the game's value, which is what the row player earns on average when both play best",
+        "The row player's strategy below earns at least the lower end against any reply, and the "
+        "column player's pays at most the upper end.",
+    )
+    page.figure(result.plot(rows=game.rows, columns=game.columns))
+    for player, names, shares in (
+        ("row", game.rows, result.row),
+        ("column", game.columns, result.column),
+    ):
+        _add_shares(page, f"The {player} player's strategy", "choice", names, {"share": shares})
+
+
+@add_answer.register
+def _online_portfolio(found: OnlinePortfolio, page: Page, read: object) -> None:
+    best = found.best_constant
+    within = _output.interval(*best.interval(math.exp))
+    page.facts(
+        [
+            ("wealth from 1, online", f"{found.wealth:.7g}"),
+            ("best constant mix", f"{found.best_constant_wealth:.7g}, in the interval {within}"),
+            ("best single asset", f"{found.best_stock_wealth:.7g}"),
+            ("buy and hold", f"{found.buy_and_hold_wealth:.7g}"),
+            ("regret", f"{found.regret:.6g} in log wealth, against the best constant mix"),
+            status_fact(best),
+        ]
+    )
+    add_proof(
+        page,
+        best,
+        "the most wealth that rebalancing to one fixed mix could have made, chosen in hindsight",
+        "The online weights for each period were chosen before it began. Only they pay any "
+        "trading cost. Nothing is proved about future prices.",
+    )
+    page.figure(found.plot())
+    columns = {"next period": found.next_weights, "best constant mix": best.x}
+    _add_shares(page, "Weights", "asset", found.names, columns)
+
+
+@add_answer.register
+def _combination(found: Combination, page: Page, read: object) -> None:
+    best = found.best_fixed
+    lower, upper = best.interval(lambda square: math.sqrt(max(square, 0.0)))
+    within = _output.interval(max(lower, 0.0), upper)
+    page.facts(
+        [
+            ("root mean squared error, online mix", f"{found.rmse:.6g}"),
+            ("best fixed mix", f"{found.best_fixed_rmse:.6g}, in the interval {within}"),
+            status_fact(best),
+        ]
+    )
+    add_proof(
+        page,
+        best,
+        "the least error that one fixed mix of the forecasters could have had, chosen in hindsight",
+        "The online mix made each forecast before it saw that row's target. Nothing is proved "
+        "about future errors.",
+    )
+    page.figure(found.plot())
+    page.heading("The forecasters")
+    columns = np.c_[found.forecaster_rmse, found.next_weights, best.x.tolist()]
+    rows = [
+        [found.names[i], f"{columns[i, 0]:.6g}", *(f"{share:.6f}" for share in columns[i, 1:])]
+        for i in np.argsort(found.forecaster_rmse, kind="stable")
+    ]
+    page.table(["forecaster", "own error", "weight for the next row", "best fixed mix"], rows)
+    if len(pending := np.flatnonzero(np.isnan(found.targets) & ~np.isnan(found.forecasts))):
+        page.heading("Forecasts for rows with no target")
+        rows = [[found.times[t], f"{found.forecasts[t]:.8g}"] for t in pending]
+        page.table(["row", "forecast"], rows)
+
+
+@add_answer.register
+def _robust_portfolio(found: RobustPortfolio, page: Page, read: object) -> None:
+    nominal = f"{found.nominal_value:.6g}, and gets {found.nominal_worst_value:.6g} at worst"
+    page.facts(
+        [
+            *interval_facts(found.result, "worst-case utility a period"),
+            ("the nominal portfolio promises", nominal),
+            ("estimated from", f"{found.periods:,} periods"),
+        ]
+    )
+    add_proof(
+        page,
+        found.result,
+        "the best utility (mean return less the variance's penalty) that any weights can be sure "
+        f"of, if the true means lie within {found.radius:.4g} standard errors of the sample's",
+        "The nominal portfolio takes the sample means as exact. Both take the sample covariance "
+        "as exact, and nothing is proved about future prices.",
+    )
+    page.figure(found.plot())
+    columns = {
+        "weight": found.weights,
+        "nominal weight": found.nominal_weights,
+        "mean return": found.mean_returns,
+        "worst-case return": found.worst_returns,
+    }
+    _add_shares(page, "Weights", "asset", found.names, columns, shares=2)
+
+
+@add_answer.register
+def _joint_portfolio(found: JointPortfolio, page: Page, read: object) -> None:
+    page.facts(
+        [
+            *interval_facts(found.result, "variance + cost"),
+            ("yearly variance", f"{found.variance:.6g}"),
+            ("turnover", f"{found.turnover:.4g}"),
+        ]
+    )
+    add_proof(
+        page,
+        found.result,
+        "the least variance plus trading cost, under the covariance that best fits these prices",
+        f"The computed covariance is within {found.result.estimate_error:.1e} of that one. "
+        "Nothing is proved about future prices.",
+    )
+    page.figure(found.plot())
+    columns = {"weight": found.weights, "held before": found.holdings}
+    _add_shares(page, "Weights", "asset", found.names, columns)
+
+
+def _add_shares(
+    page: Page,
+    title: str,
+    kind: str,
+    names: Sequence[str],
+    columns: Mapping[str, Any],
+    shares: int | None = None,
+) -> None:
+    """A row for each name with some weight in the first `shares` columns, the heaviest first."""
+    table = np.array([column.tolist() for column in columns.values()]).T
+    held = np.flatnonzero(table[:, :shares].max(1) >= _LEAST_SHARE)
+    order = held[np.argsort(-table[held, 0], kind="stable")]
+    page.heading(title)
+    page.table([kind, *columns], [[names[i], *(f"{v:.6f}" for v in table[i])] for i in order])
+    if idle := len(names) - len(held):
+        page.paragraph(f"The other {idle:,} have no weight." if idle > 1 else "One more has none.")

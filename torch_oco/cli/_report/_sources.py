@@ -1,0 +1,37 @@
+"""What a reader found in a file, in a few lines."""
+
+import functools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from torch_oco.files import GameTable, SeriesTable
+
+Facts = Iterator[tuple[str, object]]
+
+_MOST_NAMES = 12
+
+
+@functools.singledispatch
+def outline(read: object) -> Facts:
+    yield from ()
+
+
+@outline.register
+def _series(table: SeriesTable) -> Facts:
+    yield "rows", f"{len(table.times):,}, from {table.times[0]} to {table.times[-1]}"
+    yield "columns", _listed(table.names)
+    yield "empty cells", f"{int(np.isnan(table.values).sum()):,}"
+
+
+@outline.register
+def _game(game: GameTable) -> Facts:
+    yield "row strategies", _listed(game.rows)
+    yield "column strategies", _listed(game.columns)
+    yield "payoffs to the row player", f"from {game.payoffs.min():.6g} to {game.payoffs.max():.6g}"
+
+
+def _listed(names: Sequence[str]) -> str:
+    return f"{len(names):,}: {', '.join(names[:_MOST_NAMES])}" + ", ..." * (
+        len(names) > _MOST_NAMES
+    )
