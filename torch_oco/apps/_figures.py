@@ -1,4 +1,4 @@
-"""The figures of the portfolios and of combined forecasts."""
+"""The figures of the portfolios, of combined forecasts and of a robust linear program."""
 
 from typing import TYPE_CHECKING
 
@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from torch_oco.apps import Combination, JointPortfolio, OnlinePortfolio, RobustPortfolio
+    from torch_oco.apps._robust_lp import RobustLP
 
 # Wealth that spans more than this ratio is drawn on a logarithmic axis.
 _WIDE = 20
@@ -80,6 +81,31 @@ def joint_portfolio_figure(found: "JointPortfolio") -> "Figure":
     axes.plot(risks.tolist(), found.weights.tolist(), ".")
     axes.set(xlabel="yearly standard deviation", ylabel="weight")
     panels.convergence(found.result, "Variance + cost")
+    return panels.figure()
+
+
+def robust_lp_figure(found: "RobustLP") -> "Figure":
+    solves = {"robust": found.result, "nominal": found.nominal}
+    values = (f"{k} {f'{r.value:.7g}' if r.solved else r.status}" for k, r in solves.items())
+    panels = Panels(f"The program's value: {', '.join(values)}")
+    solved = {name: result for name, result in solves.items() if result.solved}
+    if solved:
+        panels.bars("The value", {"": [result.value for result in solved.values()]}, list(solved))
+    if at_risk := dict(found.rows_at_risk()):
+        rows = [index for index, row in enumerate(found.program.rows) if row in at_risk]
+        worst = {"robust": found.violations[rows], "nominal": found.nominal_violations[rows]}
+        panels.bars(
+            "The rows most at risk: worst violation, in % of the limit",
+            {name: (100 * worst[name]).round(decimals=5) for name in solved},
+            [found.program.rows[index] for index in rows],
+        )
+    if solved:
+        points = {name: result.x.round(decimals=9) for name, result in solved.items()}
+        moves = (found.result.x - found.nominal.x).abs() if len(solved) == 2 else None
+        moved = moves is not None and bool(moves.any())
+        title = "The variables that differ most" if moved else "The largest variables"
+        panels.bars(title, points, found.program.columns, rank=moves if moved else None)
+    panels.convergence(found.result, "The robust value")
     return panels.figure()
 
 

@@ -82,7 +82,8 @@ def _passed(run: Run, rounds: int) -> bool:
 def _read(folder: Path, name: str) -> Run | None:
     """The run in `folder`, if it has points and is this name's alone."""
     curves: dict[str, dict[int, float]] = {}
-    times, names = [], set()
+    times: list[float] = []
+    names: set[str] = set()
     for count, event in enumerate(_events(folder)):
         if count > _INTRODUCTION and names != {name}:
             return None

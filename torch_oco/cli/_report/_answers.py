@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from torch_oco.apps import Combination, JointPortfolio, OnlinePortfolio, RobustPortfolio
+from torch_oco.apps._robust_lp import RobustLP
 from torch_oco.cli import _output
 from torch_oco.cli._report._page import Page
 from torch_oco.cli._report._proof import add_proof, interval_facts, proof, status_fact
@@ -154,6 +155,38 @@ def _joint_portfolio(found: JointPortfolio, page: Page, read: object) -> None:
     page.figure(found.plot())
     columns = {"weight": found.weights, "held before": found.holdings}
     _add_shares(page, "Weights", "asset", found.names, columns)
+
+
+@add_answer.register
+def _robust_lp(found: RobustLP, page: Page, read: object) -> None:
+    result, nominal, program = found.result, found.nominal, found.program
+    facts = interval_facts(result, "robust value")
+    facts.append(("nominal value", _output.estimate(nominal) if nominal.solved else nominal.status))
+    if not math.isnan(found.price):
+        share = f" ({100 * found.price / abs(nominal.value):.3g}%)" if nominal.value else ""
+        facts.append(("price of robustness", f"{found.price:.6g}{share}"))
+    doubted = f"{int(found.uncertain.sum()):,}, in {int(found.uncertain.count_nonzero()):,} rows"
+    page.facts([*facts, ("uncertain coefficients", doubted)])
+    limits = "The nominal solution takes every coefficient as exact."
+    if result.solved:
+        limits += f" The robust one misses no row by more than {result.violation:.2g}."
+    subject = "the best value of a solution that holds every row whatever the errors are"
+    add_proof(page, result, subject, limits)
+    page.figure(found.plot())
+    if nominal.solved:
+        page.heading("The rows most at risk")
+        if at_risk := found.rows_at_risk():
+            page.paragraph(
+                "How far the nominal solution can violate each, as a share of its limit."
+            )
+            page.table(["row", "violation"], [[row, f"{100 * v:.4g}%"] for row, v in at_risk])
+        else:
+            page.paragraph("The nominal solution holds every row in the worst case.")
+    points = {"robust": result, "nominal": nominal}
+    if solved := {name: point.x.tolist() for name, point in points.items() if point.solved}:
+        page.heading("The variables")
+        rows = zip(program.columns, *solved.values(), strict=True)
+        page.table(["name", *solved], [[n, *(f"{v + 0.0:.8g}" for v in x)] for n, *x in rows])
 
 
 def _add_shares(

@@ -13,7 +13,7 @@ _ENDINGS = {
 
 
 def interval_facts(result: Result, name: str) -> list[tuple[str, object]]:
-    if not math.isfinite(result.value):
+    if not math.isfinite(result.value) or result.status in (Status.INFEASIBLE, Status.UNBOUNDED):
         return [status_fact(result)]
     return [
         (name, _output.estimate(result)),
@@ -37,6 +37,8 @@ def add_proof(page: Page, result: Result, subject: str, limits: str) -> None:
 def proof(result: Result, subject: str) -> list[str]:
     if result.status == Status.INFEASIBLE:
         said = ["No decision meets all the constraints."]
+    elif result.status == Status.UNBOUNDED:
+        return ["There is no best decision: feasible ones were found that improve without limit."]
     elif len(result.proved) == 2:
         said = [f"The interval holds {subject}, with rounding errors allowed for."]
     elif result.proved:

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from torch_oco.files import GameTable, SeriesTable
+from torch_oco.files.programs import LinearProgram
 
 Facts = Iterator[tuple[str, object]]
 
@@ -29,6 +30,17 @@ def _game(game: GameTable) -> Facts:
     yield "row strategies", _listed(game.rows)
     yield "column strategies", _listed(game.columns)
     yield "payoffs to the row player", f"from {game.payoffs.min():.6g} to {game.payoffs.max():.6g}"
+
+
+@outline.register
+def _program(program: LinearProgram) -> Facts:
+    yield "objective", "maximised" if program.maximize else "minimised"
+    yield "variables", _listed(program.columns)
+    yield "rows", _listed(program.rows)
+    yield "equalities", f"{int((program.row_low == program.row_high).sum()):,}"
+    yield "coefficients", f"{program.matrix.nnz:,}"
+    if program.relaxed:
+        yield "integer variables taken as real", _listed(program.relaxed)
 
 
 def _listed(names: Sequence[str]) -> str:

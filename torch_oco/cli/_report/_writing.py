@@ -100,11 +100,13 @@ def _settings(
         value = getattr(arguments, action.dest, None)
         if action.dest in _UNSHOWN or (value == action.default and not value):
             continue
-        shown = ", ".join(map(str, value)) if isinstance(value, list) else value
-        text = {True: "yes", False: "no", None: "auto"}[shown] if _is_switch(shown) else str(shown)
         name = action.option_strings[-1] if action.option_strings else action.dest
-        yield name, text + " (the default)" * (value == action.default)
+        yield name, _spelled(value) + " (the default)" * (value == action.default)
 
 
-def _is_switch(value: object) -> bool:
-    return value is None or isinstance(value, bool)
+def _spelled(value: object) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, list):
+        return ", ".join(map(str, value))
+    return "auto" if value is None else str(value)

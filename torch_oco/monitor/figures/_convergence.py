@@ -19,7 +19,7 @@ def history_of(result: Result) -> Array:
     last = (result.rounds, result.value, result.lower, result.upper)
     rows = np.array([*result.history, *[last] * (result.history[-1:] != (last,))], dtype=float)
     rows[~np.isfinite(rows)] = math.nan
-    return rows[~np.isnan(rows[:, 1:]).all(1)]
+    return rows.compress(~np.isnan(rows[:, 1:]).all(1), axis=0)
 
 
 def draw_interval(axes: "Axes", result: Result, rows: Array) -> None:

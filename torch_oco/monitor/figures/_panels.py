@@ -104,8 +104,8 @@ class Panels:
         if shares:
             axes.xaxis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")
         if rest := len(labels) - len(order):
-            held = " and ".join(f"{part:.1%}" for part in np.delete(table, order, 1).sum(1))
-            axes.set_xlabel(f"{rest:,} more " + (f"hold {held}" if shares else "are not shown"))
+            held = " and ".join(f"{abs(part):.1%}" for part in np.delete(table, order, 1).sum(1))
+            axes.set_xlabel(f"{rest:,} more: " + (f"{held} in all" if shares else "not shown"))
         if len(table) > 1:
             _legend(axes, axes.containers, list(series), loc="best")
         return axes
@@ -122,8 +122,8 @@ class Panels:
         axes = self.axes(title)
         for index, values in enumerate(map(as_array, series.values())):
             rows = _thinned(len(values))
-            style = {"linewidth": 1.2 if index else 2, "zorder": 2 if index else 3}
-            axes.plot(rows + 1, values[rows], marker="." if len(rows) < 30 else "", **style)
+            width, marker = 1.2 if index else 2, "." if len(rows) < 30 else ""
+            axes.plot(rows + 1, values[rows], marker=marker, linewidth=width, zorder=1 + width)
         if log:
             axes.set_yscale("log")
         _mark_times(axes, times)
@@ -175,7 +175,9 @@ class Panels:
         for index, axes in enumerate(self._panels):
             # In a grid of its own, a panel's long labels do not narrow its neighbours.
             axes.set_subplotspec(grid[index].subgridspec(1, 1)[0])
-        figure.set_size_inches(_PANEL[0] * (2 if count > 1 else 1.4), _PANEL[1] * rows + 0.3)
+        figure.set_size_inches(
+            _PANEL[0] * (2 if count > 1 else 1.4), _PANEL[1] * rows + 0.3 if count else 0.6
+        )
         # A notebook shows a figure by itself only once pyplot has been used.
         vars(figure)["_repr_png_"] = functools.partial(_png, figure)
         return figure
@@ -215,7 +217,7 @@ def _mark_times(axes: "Axes", times: Sequence[object] | None) -> None:
 
 def _legend(axes: "Axes", handles: Sequence[Any], names: Sequence[object], **place: Any) -> None:
     # Matplotlib would drop a name that begins with an underscore, so the names go in afterwards.
-    style = {"fontsize": 8.5, "edgecolor": "none", "columnspacing": 1.0, "handlelength": 1.4}
-    legend = axes.legend(list(handles), ["-"] * len(names), **style, **place)
+    place |= {"fontsize": 8.5, "edgecolor": "none", "columnspacing": 1.0, "handlelength": 1.4}
+    legend = axes.legend(list(handles), ["-"] * len(names), **place)
     for text, name in zip(legend.get_texts(), names, strict=True):
         text.set(text=short(name, 20 if "ncols" in place else 36), **literal())

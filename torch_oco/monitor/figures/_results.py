@@ -8,7 +8,7 @@ import numpy as np
 
 from torch_oco.monitor.figures._convergence import Array
 from torch_oco.monitor.figures._panels import Panels, as_array
-from torch_oco.proofs import MatrixGameBatch, MatrixGameResult, Result, draw
+from torch_oco.proofs import MatrixGameBatch, MatrixGameResult, Result, Status, draw
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,7 +26,7 @@ _JOINT_TERMS = {
 
 
 def headline(result: Result) -> str:
-    if not math.isfinite(result.value):
+    if not math.isfinite(result.value) or result.status == Status.UNBOUNDED:
         return f"No value ({result.status})"
     value = result.value
     if 0 < result.gap < math.inf:
