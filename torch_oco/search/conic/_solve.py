@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from torch_oco.search.conic._dense import by_dense_method
 from torch_oco.search.conic._libraries import Interrupted, by_clarabel, by_highs
 from torch_oco.search.conic._program import Answer, Program
 from torch_oco.search.conic._scaling import Scaling
@@ -24,7 +25,7 @@ def solve_program(
     interrupted: Interrupted = lambda: False,
     basis: Any = None,
 ) -> Answer:
-    """HiGHS's answer to a linear program, and Clarabel's to any other or where HiGHS fails.
+    """The answer of the first that suits and succeeds: the dense method, HiGHS, and Clarabel.
 
     `basis` is that of an answer to a program with the same matrix.
     """
@@ -34,6 +35,9 @@ def solve_program(
     def left() -> float:
         return max(deadline - time.monotonic(), 0.0)
 
+    answer = by_dense_method(scaled, left(), interrupted) if basis is None else None
+    if answer is not None and answer.status != "failed":
+        return scaling.unscaled(answer)
     if scaled.linear:
         answer = by_highs(scaled, left(), interrupted, scaled.matrix.nnz > _SIMPLEX_UP_TO, basis)
         if answer.status != "failed":

@@ -1,22 +1,35 @@
 """The arithmetic of an interior-point step in the orthant and in the second-order cone.
 
 Each class takes multipliers v and slacks s, a pair for each row, and finds Nesterov and Todd's
-scaling W, under which both look alike: W·v = W⁻¹·s. A step keeps ds = push - W²·dv.
+scaling W, under which both look alike: W·v = W⁻¹·s. A step keeps ds = shift - W²·dv, which
+is the linearised condition on their products.
 """
 
 import torch
 from torch import Tensor
 
+from torch_oco.search.interior._tuning import CENTRAL_BAND
 
-class Flat:
-    """The orthant."""
+
+class Orthant:
+    """Every entry is at least 0."""
 
     def __init__(self, v: Tensor, s: Tensor) -> None:
-        self._v, self._s, self.ratio = v, s, s / v
+        self.v, self.s, self.ratio = v, s, s / v
+        self.degree = v.numel()
 
     @staticmethod
     def center(like: Tensor) -> Tensor:
         return torch.ones_like(like)
+
+    @staticmethod
+    def excess(vectors: Tensor) -> Tensor:
+        """How many times the center must be added to reach the cone."""
+        return -vectors
+
+    def expansion(self) -> tuple[Tensor]:
+        """The diagonal of W²."""
+        return (self.ratio,)
 
     def inverse_root(self, facets: Tensor | None) -> Tensor:
         """For each row, an R with R·R' the inverse of facets'·W²·facets."""
@@ -30,23 +43,29 @@ class Flat:
     def square_times(self, dv: Tensor) -> Tensor:
         return self.ratio * dv
 
-    def push(self, goal: float, dv: Tensor, ds: Tensor) -> Tensor:
+    def corrector(self, goal: float, dv: Tensor, ds: Tensor) -> Tensor:
         """Aim at products of `goal`, allowing for the curvature of the trial step (dv, ds)."""
-        return (goal - dv * ds) / self._v - self._s
+        return (goal - dv * ds) / self.v - self.s
 
-    def urgency(self, dv: Tensor, ds: Tensor) -> Tensor:
+    def recentring(self, goal: float, v: Tensor, s: Tensor) -> Tensor:
+        """What to add to the shift so that the products at (v, s) come near `goal` (Gondzio)."""
+        products, most = v * s, CENTRAL_BAND * goal
+        return (products.clamp(goal / CENTRAL_BAND, most) - products).clamp(min=-most) / self.v
+
+    def inverse_steps(self, dv: Tensor, ds: Tensor) -> Tensor:
         """The inverses of the longest steps that keep v and s inside, or less than 0."""
-        return -torch.stack([(dv / self._v).min(), (ds / self._s).min()])
+        return -torch.stack([(dv / self.v).min(), (ds / self.s).min()])
 
 
-class Round:
-    """The second-order cone: the first entry is at least the norm of the others."""
+class SecondOrderCone:
+    """In each row, the first entry is at least the norm of the others."""
 
     def __init__(self, v: Tensor, s: Tensor) -> None:
-        self._pair: Tensor = torch.stack([v, s])
-        self._sizes = _determinant(self._pair).sqrt()
-        self._units = unit_v, unit_s = self._pair / self._sizes
-        axis = (unit_s + _mirrored(unit_v)) / (2 + 2 * _dot(unit_v, unit_s)).sqrt()
+        self.v, self.s, self.degree = v, s, len(v)
+        pair = torch.stack([v, s])
+        self._sizes = _determinant(pair).sqrt()
+        self._units = unit_v, unit_s = pair / self._sizes
+        self._axis = axis = (unit_s + _mirrored(unit_v)) / (2 + 2 * _dot(unit_v, unit_s)).sqrt()
         # W is a multiple of 2·h·h' - J, where J negates all entries but the first.
         self._half: Tensor = (axis + self.center(axis)) / (2 + 2 * axis[:, :1]).sqrt()
         self._factor: Tensor = (self._sizes[1] / self._sizes[0]).sqrt()
@@ -57,6 +76,10 @@ class Round:
         center[:, 0] = 1
         return center
 
+    @staticmethod
+    def excess(vectors: Tensor) -> Tensor:
+        return _dot(vectors[:, 1:], vectors[:, 1:]).sqrt() - vectors[:, :1]
+
     def inverse_root(self, facets: Tensor | None) -> Tensor:
         """W⁻¹, as this cone has no facets."""
         back, signs = _mirrored(self._half), _mirrored(torch.ones_like(self._half[0]))
@@ -65,9 +88,17 @@ class Round:
     def square_times(self, dv: Tensor) -> Tensor:
         return self._scaled(self._scaled(dv))
 
-    def push(self, goal: float, dv: Tensor, ds: Tensor) -> Tensor:
-        v, s = self._pair[0], self._pair[1]
-        point, one, back = self._scaled(v), self._scaled(dv), _mirrored(self._half)
+    def expansion(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The (d, p, q) with W² = d·I + p·p' - q·q'. W² itself would lose its least eigenvalue."""
+        rest = self._axis[:, 1:]
+        length = _dot(rest, rest).sqrt()
+        stretch = self._axis[:, :1] + length
+        ray = torch.cat([torch.ones_like(length), rest / length.clamp(min=1e-300)], 1)
+        p = self._factor * (length * stretch).sqrt() * ray
+        return self._factor**2, p, _mirrored(p) / stretch
+
+    def corrector(self, goal: float, dv: Tensor, ds: Tensor) -> Tensor:
+        point, one, back = self._scaled(self.v), self._scaled(dv), _mirrored(self._half)
         other = (2 * back * _dot(back, ds) - _mirrored(ds)) / self._factor
         wanted = -(one[:, :1] * other + other[:, :1] * one)
         wanted[:, :1] = goal - _dot(one, other)
@@ -75,9 +106,12 @@ class Round:
         first = _dot(_mirrored(point), wanted) / (self._sizes[0] * self._sizes[1])
         quotient = (wanted - first * point) / point[:, :1]
         quotient[:, :1] = first
-        return self._scaled(quotient) - s
+        return self._scaled(quotient) - self.s
 
-    def urgency(self, dv: Tensor, ds: Tensor) -> Tensor:
+    def recentring(self, goal: float, v: Tensor, s: Tensor) -> Tensor:
+        return torch.zeros_like(v)
+
+    def inverse_steps(self, dv: Tensor, ds: Tensor) -> Tensor:
         units, moves = self._units, torch.stack([dv, ds]) / self._sizes
         # The moves as seen from the cone's axis, once each point is carried there.
         along = _dot(_mirrored(units), moves)
@@ -86,6 +120,9 @@ class Round:
 
     def _scaled(self, vectors: Tensor) -> Tensor:
         return self._factor * (2 * self._half * _dot(self._half, vectors) - _mirrored(vectors))
+
+
+Barrier = Orthant | SecondOrderCone
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:

@@ -9,9 +9,11 @@ factorisation, and their number hardly depends on the table's conditioning.
 import torch
 from torch import Tensor
 
-from torch_oco._arrays import add_gram
+from torch_oco.search.interior._algebra import add_gram
+from torch_oco.search.interior._mehrotra import centring
+from torch_oco.search.interior._tuning import DAMPINGS, MOST_STEPS
 
-_MOST_STEPS = 60
+# The table is weighted so many entries at a time, so that it is never copied whole.
 _CHUNK = 1 << 18
 
 
@@ -41,7 +43,7 @@ class InteriorPoint:
 
     def step(self) -> bool:
         """Take a step. False once every game's gap is below the goal or has stopped falling."""
-        if self._steps >= _MOST_STEPS or not self._live.any():
+        if self._steps >= MOST_STEPS or not self._live.any():
             return False
         self._steps += 1
         self._move()
@@ -89,7 +91,7 @@ class InteriorPoint:
         now = _total(p * s) + _total(q * t)
         then = _total((p + dual * dp) * (s + primal * ds))
         then += _total((q + primal * dq) * (t + dual * dt))
-        goal = (then / now) ** 3 * now / (p.shape[1] + q.shape[1])
+        goal = centring(now, then, p.shape[1] + q.shape[1])
 
         dp, dq, ds, dt, dv, dw = direction(goal - p * s - dp * ds, goal - q * t - dq * dt)
         primal, dual = 0.995 * _longest(dq / q, ds / s), 0.995 * _longest(dp / p, dt / t)
@@ -107,7 +109,7 @@ class InteriorPoint:
         diagonal, n = system.diagonal(dim1=1, dim2=2), system.shape[1]
         failed = torch.zeros(len(system), dtype=torch.int32, device=system.device)
         height, damping = max(_CHUNK // n, 128), torch.zeros_like(self.gaps)
-        for retry in (1e-14, 1e-12, 1e-9, 0.0):
+        for retry in (*DAMPINGS, 0.0):
             system.zero_()
             for part, root in zip(
                 self._tables.split(height, 1), roots.split(height, 1), strict=True

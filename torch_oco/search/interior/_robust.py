@@ -13,16 +13,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_oco._arrays import add_gram
-from torch_oco.search.interior._barriers import Flat, Round
+from torch_oco.search.interior._algebra import add_gram, damped_cholesky
+from torch_oco.search.interior._barriers import Barrier, Orthant, SecondOrderCone
 from torch_oco.search.interior._cones import Cone
-
-# Every multiplier times its slack starts here.
-_FIRST_PRODUCT = 0.05
-_MOST_STEPS = 50
-_TO_THE_EDGE = 0.99
-# A run ends when its merit has not fallen by a tenth in so many steps.
-_PATIENCE = 4
+from torch_oco.search.interior._mehrotra import Direction, Progress, mehrotra
+from torch_oco.search.interior._tuning import FIRST_PRODUCT
 
 
 class _Change(NamedTuple):
@@ -38,8 +33,8 @@ class Rows:
         self._slopes, self._offsets, self._cone = slopes, offsets, cone
         self.y = cone.inside
         self.v = self._outward(self.y)
-        self.center = (Round if cone.facets is None else Flat).center(self.v)
-        self.s = _FIRST_PRODUCT * self.center / (1 if cone.facets is None else self.v)
+        center = (SecondOrderCone if cone.facets is None else Orthant).center(self.v)
+        self.s = FIRST_PRODUCT * center / (1 if cone.facets is None else self.v)
 
     def pairs(self) -> Tensor:
         """Each row's (λ, λ·u)."""
@@ -48,7 +43,7 @@ class Rows:
     def prepare(self, z: Tensor, system: Tensor, gradient: Tensor) -> Tensor:
         """Add these rows to the Newton system and to the gradient. Returns their misfit."""
         lift, facets = self._cone.lift, self._cone.facets
-        self.barrier: Flat | Round = (Round if facets is None else Flat)(self.v, self.s)
+        self.barrier: Barrier = (SecondOrderCone if facets is None else Orthant)(self.v, self.s)
         self._inverse = self.barrier.inverse_root(facets)
         half = (lift @ self._inverse).mT
         if half.shape[1] > half.shape[2]:
@@ -58,15 +53,15 @@ class Rows:
         self._misfit = _times(lift.mT, self._slopes @ z + self._offsets) + self._inward(self.s)
         return self._misfit
 
-    def pull(self, push: Tensor) -> Tensor:
+    def pull(self, shift: Tensor) -> Tensor:
         """What these rows add to the gradient if z stays."""
-        self._push, self._drive = push, self._misfit + self._inward(push)
+        self._shift, self._drive = shift, self._misfit + self._inward(shift)
         return self._combined(_times(self._cone.lift, self._response(self._drive)))
 
     def change(self, dz: Tensor) -> _Change:
         dy = self._response(_times(self._cone.lift.mT, self._slopes @ dz) + self._drive)
         dv = self._outward(dy)
-        return _Change(dy, dv, self._push - self.barrier.square_times(dv))
+        return _Change(dy, dv, self._shift - self.barrier.square_times(dv))
 
     def _combined(self, pairs: Tensor) -> Tensor:
         return pairs.flatten() @ self._slopes.flatten(0, 1)
@@ -85,22 +80,22 @@ class _Sides:
     """The bounds z ≥ -1 and z ≤ 1, with the same methods as `Rows`."""
 
     def __init__(self, z: Tensor) -> None:
-        self.s = self.center = z.new_ones(2, len(z) - 1)
-        self.y = self.v = self.s * _FIRST_PRODUCT
+        self.s = z.new_ones(2, len(z) - 1)
+        self.y = self.v = self.s * FIRST_PRODUCT
 
     def prepare(self, z: Tensor, system: Tensor, gradient: Tensor) -> Tensor:
-        self.barrier = Flat(self.v, self.s)
+        self.barrier = Orthant(self.v, self.s)
         system.diagonal()[:-1] += (self.v / self.s).sum(0)
         gradient[:-1] += self.v[1] - self.v[0]
         return z.new_zeros(1, 1)
 
-    def pull(self, push: Tensor) -> Tensor:
-        self._push, parts = push, push / self.barrier.ratio
+    def pull(self, shift: Tensor) -> Tensor:
+        self._shift, parts = shift, shift / self.barrier.ratio
         return torch.nn.functional.pad(parts[1] - parts[0], (0, 1))
 
     def change(self, dz: Tensor) -> _Change:
         ds = torch.stack([dz[:-1], -dz[:-1]])
-        dv = (self._push - ds) / self.barrier.ratio
+        dv = (self._shift - ds) / self.barrier.ratio
         return _Change(dv, dv, ds)
 
 
@@ -128,8 +123,7 @@ class ConicSolver:
         self._z, self._prices = planes.new_zeros(planes.shape[1]), torch.zeros_like(heights)
         self._sides = _Sides(self._z)
         self._parts: list[Rows | _Sides] = [*rows, self._sides]
-        self._degree = sum(float(part.center.sum()) for part in self._parts)
-        self._merits: list[float] = []
+        self._progress = Progress()
         self.best = self._solution()
 
     def step(self) -> bool:
@@ -142,33 +136,20 @@ class ConicSolver:
         gap = float(sum((part.v * part.s).sum() for part in parts))
         broken = float(torch.cat([misfit, misses]).abs().max())
         merit = gap + float(gradient.abs().sum()) + broken
-        merits = self._merits
-        if merit < min(merits, default=math.inf):
+        if self._progress.improved(merit):
             self.best = self._solution()
-        merits.append(merit)
-        stalled = len(merits) > 3 * _PATIENCE and not (
-            min(merits[-_PATIENCE:]) < 0.9 * min(merits[:-_PATIENCE])
-        )
         reached = merit <= self._goal and broken <= self._leeway
-        if reached or not math.isfinite(merit) or stalled or len(merits) > _MOST_STEPS:
-            return False
-        if (solve := self._factorised(system)) is None:
+        if reached or self._progress.stalled or (solve := self._factorised(system)) is None:
             return False
 
-        def direction(pushes: list[Tensor]) -> tuple[Tensor, Tensor, list[_Change], list[float]]:
-            pulls = (part.pull(push) for part, push in zip(parts, pushes, strict=True))
+        def direction(shifts: list[Tensor]) -> Direction[tuple[Tensor, Tensor, list[_Change]]]:
+            pulls = (part.pull(shift) for part, shift in zip(parts, shifts, strict=True))
             dz, dp = solve(-sum(pulls, gradient), misses)
             changes = [part.change(dz) for part in parts]
-            urgent = [p.barrier.urgency(c.v, c.s) for p, c in zip(parts, changes, strict=True)]
-            return dz, dp, changes, (1 / torch.stack(urgent).amax(0).clamp(min=0.5)).tolist()
+            return Direction([(change.v, change.s) for change in changes], (dz, dp, changes))
 
-        _, _, trial, lengths = direction([-part.s for part in parts])
-        dual, primal = (min(length, 1.0) for length in lengths)
-        pairs = list(zip(parts, trial, strict=True))
-        then = float(sum(((p.v + dual * c.v) * (p.s + primal * c.s)).sum() for p, c in pairs))
-        goal = min(then / gap, 1.0) ** 3 * gap / self._degree
-        dz, dp, changes, lengths = direction([p.barrier.push(goal, c.v, c.s) for p, c in pairs])
-        dual, primal = (min(_TO_THE_EDGE * length, 1.0) for length in lengths)
+        step, dual, primal = mehrotra([part.barrier for part in parts], direction)
+        dz, dp, changes = step.rest
         self._z, self._prices = z + primal * dz, self._prices + dual * dp
         for part, change in zip(parts, changes, strict=True):
             part.y, part.v = part.y + dual * change.y, part.v + dual * change.v
@@ -178,12 +159,7 @@ class ConicSolver:
     def _factorised(
         self, system: Tensor
     ) -> Callable[[Tensor, Tensor], tuple[Tensor, Tensor]] | None:
-        for damping in (1e-15, 1e-12, 1e-9):
-            system.diagonal().mul_(1 + damping)
-            factor, failed = torch.linalg.cholesky_ex(system)
-            if not failed:
-                break
-        else:
+        if (factor := damped_cholesky(system)) is None:
             return None
         across = torch.linalg.solve_triangular(factor, self._planes.T, upper=False)
         # The equalities may repeat each other.
