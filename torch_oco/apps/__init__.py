@@ -4,17 +4,20 @@ from torch_oco.apps._combine import Combination, combine_forecasts
 from torch_oco.apps._example_games import colonel_blotto, kuhn_poker
 from torch_oco.apps._joint_portfolio import JointPortfolio, joint_portfolio
 from torch_oco.apps._online_portfolio import OnlinePortfolio, online_portfolio
+from torch_oco.apps._robust_lp import RobustLP, robust_lp
 from torch_oco.apps._robust_portfolio import RobustPortfolio, robust_portfolio
 
 __all__ = [
     "Combination",
     "JointPortfolio",
     "OnlinePortfolio",
+    "RobustLP",
     "RobustPortfolio",
     "colonel_blotto",
     "combine_forecasts",
     "joint_portfolio",
     "kuhn_poker",
     "online_portfolio",
+    "robust_lp",
     "robust_portfolio",
 ]

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from torch_oco.apps import combine_forecasts
-from torch_oco.cli import _options, _output
+from torch_oco.cli import _options, _output, _report
 from torch_oco.files import write_csv
 
 EXAMPLES = ["torch-oco combine forecasts.csv --target load --output combined.csv"]
@@ -33,6 +33,7 @@ def _run(arguments: argparse.Namespace) -> int:
         found = combine_forecasts(
             table, arguments.target, log_dir=folder, progress=_options.on_terminal()
         )
+    _report.write(arguments, found, table)
     if arguments.output is not None:
         cells = np.c_[found.forecasts, found.targets, found.weights].tolist()
         header = ["row", "forecast", "target", *(f"weight {name}" for name in found.names)]

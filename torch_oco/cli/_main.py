@@ -7,10 +7,10 @@ import warnings
 from collections.abc import Sequence
 
 from torch_oco._version import __version__
-from torch_oco.cli import _combine, _demo, _game, _portfolio
+from torch_oco.cli import _combine, _demo, _game, _lp, _portfolio, _report
 from torch_oco.cli._output import BAD_INPUT, STOPPED, printable
 
-_COMMANDS = (_demo, _game, _portfolio, _combine)
+_COMMANDS = (_demo, _game, _portfolio, _combine, _lp)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -37,7 +37,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: _tell("note", message)
         try:
-            status: int = arguments.run(arguments)
+            with _report.collecting(arguments):
+                status: int = arguments.run(arguments)
             sys.stdout.flush()
         except BrokenPipeError:
             # The reader has left, as `head` does. Python would complain again at exit.

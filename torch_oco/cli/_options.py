@@ -11,6 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from torch_oco.cli import _report
 from torch_oco.files import FileFormat, SeriesTable, read_series, require_writable
 from torch_oco.monitor import writable
 
@@ -55,6 +56,7 @@ def add_limits(parser: argparse.ArgumentParser, tol: float, meaning: str) -> Non
 
 def add_output(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object")
+    _report.add_option(parser)
     curves = parser.add_mutually_exclusive_group()
     curves.add_argument(
         "--log-dir", metavar="DIR", help="where the curves go (default: a new folder in runs/)"

@@ -3,7 +3,7 @@
 import argparse
 
 from torch_oco.apps import joint_portfolio
-from torch_oco.cli import _options, _output
+from torch_oco.cli import _options, _output, _report
 from torch_oco.files import FileFormat, read_amounts
 
 EXAMPLES = ["torch-oco portfolio joint prices.csv --floor 0.05 --turnover-cost 0.01"]
@@ -46,6 +46,7 @@ def _run(arguments: argparse.Namespace) -> int:
             log_dir=folder,
             progress=_options.on_terminal(),
         )
+    _report.write(arguments, found, prices)
     weights = dict(zip(found.names, found.weights.tolist(), strict=True))
     if arguments.json:
         report = {

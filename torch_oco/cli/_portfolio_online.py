@@ -5,7 +5,7 @@ import argparse
 import numpy as np
 
 from torch_oco.apps import online_portfolio
-from torch_oco.cli import _options, _output
+from torch_oco.cli import _options, _output, _report
 from torch_oco.files import write_csv
 
 EXAMPLES = ["torch-oco portfolio online prices.csv --cost 0.001 --output weights.csv"]
@@ -44,6 +44,7 @@ def _run(arguments: argparse.Namespace) -> int:
             log_dir=folder,
             progress=_options.on_terminal(),
         )
+    _report.write(arguments, found, prices)
     if arguments.output is not None:
         periods = (
             [time, *row] for time, row in zip(found.times, found.weights.tolist(), strict=True)

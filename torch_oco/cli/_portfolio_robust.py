@@ -3,7 +3,7 @@
 import argparse
 
 from torch_oco.apps import robust_portfolio
-from torch_oco.cli import _options, _output
+from torch_oco.cli import _options, _output, _report
 
 EXAMPLES = ["torch-oco portfolio robust prices.csv --confidence 0.9 --max-weight 0.2"]
 
@@ -50,6 +50,7 @@ def _run(arguments: argparse.Namespace) -> int:
             log_dir=folder,
             progress=_options.on_terminal(),
         )
+    _report.write(arguments, found, prices)
     columns = {
         key: dict(zip(found.names, getattr(found, key).tolist(), strict=True))
         for key in ("weights", "nominal_weights", "mean_returns", "worst_returns")
