@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -12,10 +12,14 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_oco._checks import number
-from torch_oco.files.programs import LinearProgram
+from torch_oco.apps import _figures
+from torch_oco.files import LinearProgram
 from torch_oco.maps import Box, MirrorMap
 from torch_oco.monitor import LogTarget, NamedLog
 from torch_oco.robust import RobustLinear, RobustProblem, RobustResult
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # A coefficient counts as exact if it is this near to a fraction with at most this denominator.
 _NEARNESS, _DENOMINATOR = 1e-9, 100
@@ -59,6 +63,10 @@ class RobustLP:
         shares = self.nominal_violations.where(self.uncertain > 0, 0.0).tolist()
         named = [pair for pair in zip(self.program.rows, shares, strict=True) if pair[1] > least]
         return sorted(named, key=lambda pair: -pair[1])
+
+    def plot(self) -> "Figure":
+        """A Matplotlib figure of nominal against robust, and of the rows most at risk."""
+        return _figures.robust_lp_figure(self)
 
 
 def robust_lp(

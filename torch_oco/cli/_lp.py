@@ -6,10 +6,9 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from torch_oco.apps._robust_lp import RobustLP, robust_lp
-from torch_oco.cli import _options, _output
-from torch_oco.files import require_writable, write_csv
-from torch_oco.files.programs import read_mps
+from torch_oco.apps import RobustLP, robust_lp
+from torch_oco.cli import _options, _output, _report
+from torch_oco.files import read_mps, require_writable, write_csv
 from torch_oco.maps import Ball, Box, Budget, MirrorMap
 from torch_oco.proofs import Result
 
@@ -81,8 +80,9 @@ def _run(arguments: argparse.Namespace) -> int:
         )
     if arguments.output is not None:
         _write(found, arguments.output)
+    _report.write(arguments, found, program)
     if arguments.json:
-        _output.print_json(_report(found, folder))
+        _output.print_json(_as_json(found, folder))
     else:
         _print(found, arguments.error)
         _output.print_curves(folder)
@@ -115,7 +115,7 @@ def _write(found: RobustLP, path: str) -> None:
     write_csv(path, [("variable", "robust", "nominal"), *rows])
 
 
-def _report(found: RobustLP, folder: Path | None) -> dict[str, Any]:
+def _as_json(found: RobustLP, folder: Path | None) -> dict[str, Any]:
     def by_name(result: Result) -> dict[str, float] | None:
         pairs = zip(found.program.columns, result.x.tolist(), strict=True)
         return dict(pairs) if _has_point(result) else None
