@@ -1,0 +1,25 @@
+"""A function as a graph, and what can be read from it: values, intervals and curvature."""
+
+from torch_oco.functions.reading._builder import Builder, Dims, Operand, dimensions, storage_of
+from torch_oco.functions.reading._curvature import Curvatures
+from torch_oco.functions.reading._evaluate import evaluate
+from torch_oco.functions.reading._graph import Entries, Indexing, Node, Shape, Unread, ordered
+from torch_oco.functions.reading._intervals import Intervals, Ranges
+
+__all__ = [
+    "Builder",
+    "Curvatures",
+    "Dims",
+    "Entries",
+    "Indexing",
+    "Intervals",
+    "Node",
+    "Operand",
+    "Ranges",
+    "Shape",
+    "Unread",
+    "dimensions",
+    "evaluate",
+    "ordered",
+    "storage_of",
+]

@@ -1,0 +1,185 @@
+"""A function as a graph over a small vocabulary.
+
+Every value is a float64 tensor. The graph equals the function wherever that is finite within its
+arguments' ranges, up to rounding, unless it holds an "opaque" node.
+
+| kind            | inputs  | value                                                               |
+|-----------------|---------|---------------------------------------------------------------------|
+| variable        |         | argument number `data`                                              |
+| constant        |         | the tensor `data`, which may be sparse as an operand of matmul      |
+| take            | any     | out.flat[i] = (the flattened inputs, end to end)[index[i]]          |
+| scatter         | a       | out.flat[index[i]] += a.flat[i], from zeros                         |
+| cumsum          | a       | running sums along the last dimension                               |
+| add, multiply   | a, b    | with broadcasting                                                   |
+| matmul          | a, b    | both 2-D, or both 3-D with equal batches                            |
+| maximum         | a, b    | with broadcasting                                                   |
+| abs, exp, log   | a       | entry by entry, as are the next four                                |
+| power           | a       | a ** `data`, which is neither 0 nor 1                               |
+| softplus        | a       | log(1 + exp a)                                                      |
+| xlogx           | a       | a·log a, and 0 at 0                                                 |
+| huber           | a       | a²/2 up to abs(a) = `data`, and data·(abs(a) - data/2) beyond       |
+| max, logsumexp  | a       | along the last dimension, which is dropped, as in the next three    |
+| top_sum         | a       | the sum of the `data` largest                                       |
+| norm            | a       | the `data`-norm, for 1 < data < inf                                 |
+| support         | a       | `compute(a)`, convex and not monotone; `data` is the caller's       |
+| eigenvalue_sum  | a       | of the `data` largest, for a symmetric in its last two dimensions   |
+| singular_sum    | a       | of the `data` largest singular values, likewise                     |
+| opaque          | any     | what could not be read; `data` is an `Unread`                       |
+
+No node but a constant has only constants for inputs, opaque ones aside. A constant that a take
+reads only in part may hold anything, even NaN, elsewhere. A mask may leave -inf among the inputs of
+max, maximum and logsumexp. An atom may have entries that nothing reads, and these need not lie in
+its domain.
+
+Two of torch's stand-ins are read as what they stand for: softplus returns z itself above 20, which
+is off by under 2.1e-9, and binary_cross_entropy puts 100 for -log 0.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Container, Hashable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+#: A NumPy array or a number, which broadcasts; for a sparse constant, a SciPy array.
+Entries = Any
+Shape = tuple[int, ...]
+
+ALONG_LAST = frozenset({"max", "logsumexp", "top_sum", "norm", "support"})
+SPECTRAL = frozenset({"eigenvalue_sum", "singular_sum"})
+
+_SERIALS = itertools.count()
+
+
+class Indexing:
+    """The `data` of a take or a scatter. Equal `key`s on equal inputs mean equal indices.
+
+    Attributes:
+        shortcut: Does the same to the inputs' values without an index, if there is such a way.
+    """
+
+    def __init__(
+        self,
+        key: Hashable,
+        compute: Callable[[], Entries],
+        shortcut: Callable[..., Tensor] | None = None,
+    ) -> None:
+        self.key, self._compute, self.shortcut = key, compute, shortcut
+        self._positions: Entries = None
+
+    @property
+    def positions(self) -> Entries:
+        """The index as a flat NumPy array."""
+        if self._positions is None:
+            self._positions = np.array(self._compute(), dtype=np.int64, order="C").reshape(-1)
+        return self._positions
+
+
+@dataclass(frozen=True)
+class Unread:
+    """The `data` of an opaque node: the operation, and the user's line if it is known.
+
+    Attributes:
+        spelling: How the user wrote it, for the names that stand for many: "detach" and "random".
+    """
+
+    name: str
+    line: str = ""
+    spelling: str = ""
+
+    def __str__(self) -> str:
+        return (self.spelling or self.name) + (self.line and f" at {self.line}")
+
+
+@dataclass(eq=False, repr=False, slots=True)
+class Node:
+    """One value of the graph.
+
+    Attributes:
+        compute: For support, and for an opaque node that can be replayed: its value from those of
+            its inputs.
+        uses: Bit p is set if the value may depend on the argument, or group, at position p.
+        linear: Whether it is an affine function of those inputs that are not constants.
+        affine: Whether it is affine in all the variables together.
+        serial: Greater than those of its inputs.
+    """
+
+    kind: str
+    inputs: tuple["Node", ...]
+    shape: Shape
+    data: Any = None
+    compute: Callable[..., Tensor] | None = None
+    uses: int = 0
+    linear: bool = field(init=False)
+    affine: bool = field(init=False)
+    serial: int = field(init=False)
+
+    def __post_init__(self) -> None:
+        for part in self.inputs:
+            self.uses |= part.uses
+        self.linear = self.kind in ("take", "scatter", "cumsum", "add") or (
+            self.kind in ("multiply", "matmul") and any(p.kind == "constant" for p in self.inputs)
+        )
+        self.affine = self.kind in ("variable", "constant") or (
+            self.linear and all(part.affine for part in self.inputs)
+        )
+        self.serial = next(_SERIALS)
+
+    def __repr__(self) -> str:
+        return f"<{self.data if self.kind == 'opaque' else self.kind} {self.shape}>"
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def index(self) -> Tensor:
+        """The flat int64 index of a take or a scatter, on the CPU, computed when first asked."""
+        return torch.from_numpy(self.data.positions)
+
+    def is_unread(self, *names: str) -> bool:
+        return self.kind == "opaque" and self.data.name in names
+
+    def array(self) -> Entries:
+        """A constant's entries, which must not be written to."""
+        if self.data.layout == torch.strided:
+            return self.data.cpu().numpy()
+        from scipy import sparse
+
+        entries = self.data.to_sparse_coo().cpu()
+        places = tuple(entries._indices().numpy())
+        return sparse.csr_array((entries._values().numpy(), places), shape=self.shape)
+
+
+def ordered(output: Node, known: Container[Node] = ()) -> list[Node]:
+    """`output` and all that it is computed from, inputs first, stopping short of `known` nodes."""
+    found, waiting = set(), [output]
+    while waiting:
+        node = waiting.pop()
+        if node not in found and node not in known:
+            found.add(node)
+            waiting += node.inputs
+    return sorted(found, key=lambda node: node.serial)
+
+
+def gathered(node: Node, parts: list[Entries]) -> Entries:
+    """What a take makes of `parts`, which stand for its inputs and broadcast to their shapes."""
+    flat = [
+        np.broadcast_to(p, n.shape).reshape(-1) for p, n in zip(parts, node.inputs, strict=True)
+    ]
+    joined = flat[0] if len(flat) == 1 else np.concatenate(flat)
+    return (joined if node.data.key == "reshape" else joined[node.data.positions]).reshape(
+        node.shape
+    )
+
+
+def scattered(node: Node, part: Entries) -> Entries:
+    """What a scatter makes of `part`, which stands for its input."""
+    whole = np.broadcast_to(part, node.inputs[0].shape)
+    if isinstance(key := node.data.key, tuple) and key[0] == "sum":
+        return whole.sum(key[1]).reshape(node.shape)
+    return np.bincount(node.data.positions, whole.reshape(-1), node.size).reshape(node.shape)

@@ -1,0 +1,89 @@
+"""Recording one call, with the ways out of torch that reach no kernel."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import _get_current_dispatch_mode_stack
+
+from torch_oco.functions.reading import Unread, storage_of
+from torch_oco.functions.recording._recorder import Record, Recorder
+from torch_oco.functions.recording._rules import users_line
+from torch_oco.functions.recording._translation import tensors_in
+
+# Ways out of torch that call no kernel.
+_EXPORTS = frozenset(
+    {"numpy", "tolist", "__array__", "__dlpack__", "__reduce_ex__", "apply_", "map_", "map2_"}
+)
+_CONVERSIONS = frozenset({"item", "__float__", "__int__", "__bool__", "__index__", "__complex__"})
+_PRINTING = frozenset({"__repr__", "__str__", "__format__"})
+_CONSTRUCTORS = frozenset({"tensor", "as_tensor", "asarray", "new_tensor"})
+_SPELLINGS = {
+    "__float__": "float()",
+    "__int__": "int()",
+    "__index__": "int()",
+    "__bool__": "a Python branch",
+    "__array__": "NumPy",
+}
+_WATCHED = _EXPORTS | _CONVERSIONS | _PRINTING | _CONSTRUCTORS | {"detach", "detach_", "data"}
+
+
+def record(call: Callable[[], Any], groups: Sequence[Sequence[Tensor]]) -> tuple[Any, Record]:
+    """Run `call`, in which the tensors of `groups` are the variables, numbered straight through."""
+    recorder = Recorder(groups)
+    with _Exits(recorder), recorder:
+        value = call()
+    if isinstance(value, Tensor):
+        recorder.finish(value)
+    return value, recorder.record
+
+
+def support_atom(tensor: Tensor, compute: Callable[[Tensor], Tensor], data: object) -> Tensor:
+    """`compute(tensor)`, which is read as one "support" node that holds `data`.
+
+    The caller vouches that `compute` is convex along the last dimension, which it drops, that it
+    depends on nothing but `tensor`, and that autograd gives a subgradient of it.
+    """
+    recorders = [m for m in _get_current_dispatch_mode_stack() if isinstance(m, Recorder)]
+    if not recorders or recorders[-1].paused or not recorders[-1].memory.holds(tensor):
+        return compute(tensor)
+    return recorders[-1].support(tensor, compute, data)
+
+
+class _Exits(TorchFunctionMode):
+    """Sees what calls no kernel, and knows the user's own .detach() from autograd's."""
+
+    def __init__(self, recorder: Recorder) -> None:
+        super().__init__()
+        self._recorder = recorder
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        recorder, name, kwargs = self._recorder, getattr(func, "__name__", ""), kwargs or {}
+        if name == "__get__" and getattr(func.__self__, "__name__", "") == "data":
+            name = "data"
+        if recorder.paused or name not in _WATCHED:
+            return func(*args, **kwargs)
+        given = [*args, *kwargs.values()]
+        if name in _CONSTRUCTORS:
+            given = [value for value in given if isinstance(value, list | tuple)]
+        live = [tensor for tensor in tensors_in(given) if recorder.memory.holds(tensor)]
+        if not live:
+            if name in _CONSTRUCTORS and any(map(recorder.memory.holds, tensors_in(list(args)))):
+                result = func(*args, **kwargs)
+                if not result.requires_grad:
+                    recorder.detached[storage_of(result)] = Unread(f"torch.{name}()", users_line())
+                return result
+            return func(*args, **kwargs)
+        if name in ("detach", "detach_", "data"):
+            cause = Unread(".data" if name == "data" else ".detach()", users_line())
+            recorder.detached[storage_of(live[0])] = cause
+            return func(*args, **kwargs)
+        result = recorder.quietly(lambda: func(*args, **kwargs))
+        if name in _CONSTRUCTORS:
+            recorder.quietly(lambda: recorder.rebuilt(result, given[0], f"torch.{name}([...])"))
+        elif name not in _PRINTING:
+            recorder.escape(_SPELLINGS.get(name, f".{name}()"))
+        return result

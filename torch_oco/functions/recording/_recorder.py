@@ -1,0 +1,256 @@
+"""Watches the operations that reach torch's kernels, and keeps the node of each result."""
+
+import threading
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from torch_oco.functions.reading import Builder, Node, Unread, storage_of
+from torch_oco.functions.recording._memory import Held, Memory
+from torch_oco.functions.recording._precision import precision_of
+from torch_oco.functions.recording._rules import in_custom_function, users_line
+from torch_oco.functions.recording._translation import (
+    Operation,
+    describe,
+    results_of,
+    tensors_in,
+    translate,
+)
+
+
+@dataclass
+class Record:
+    """What one call did.
+
+    Attributes:
+        escapes: The ways in which a variable's value left the record, after which it may have come
+            back as a constant or chosen a branch.
+        stale: Tensors that were computed from a variable where the record could not see it.
+        lossy: The operations met that lose digits by cancellation inside their kernels.
+    """
+
+    builder: Builder
+    output: Node | None = None
+    precision: float = 0.0
+    escapes: list[Unread] = field(default_factory=list)
+    stale: list[Unread] = field(default_factory=list)
+    lossy: list[Unread] = field(default_factory=list)
+
+
+class Recorder(TorchDispatchMode):
+    # Torch saves process-wide flags in a mode on entry and restores them on exit. With one stack of
+    # them for all recorders, threads may leave in any order.
+    _shared = vars(TorchDispatchMode())
+    _lock = threading.Lock()
+
+    def __init__(self, groups: Sequence[Sequence[Tensor]]) -> None:
+        vars(self).update(self._shared)
+        self.record = Record(Builder())
+        self.memory = Memory(self.record.builder)
+        self.paused = False
+        #: By storage, the latest .detach() or .data of it.
+        self.detached: dict[int, Unread] = {}
+        self._variables: list[tuple[Tensor, Node]] = []
+        self._unrelated: set[Any] = set()
+        for position, group in enumerate(groups):
+            for tensor in group:
+                number = len(self._variables)
+                node = Node("variable", (), tuple(tensor.shape), number, uses=1 << position)
+                self._variables.append((tensor, node))
+                self.memory.write(tensor, Held(node, 0.0, tensor.requires_grad))
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        """Otherwise the first operation imports torch's compiler, which takes a second."""
+        return False
+
+    def __enter__(self) -> Any:
+        with self._lock:
+            return super().__enter__()
+
+    def __exit__(self, *details: Any) -> None:
+        with self._lock:
+            super().__exit__(*details)
+
+    def __torch_dispatch__(
+        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        kwargs, facts = kwargs or {}, describe(func)
+        with torch._C.DisableTorchFunction():
+            if self.paused or facts.passive:
+                if not self.paused and not torch.is_grad_enabled():
+                    self._note_unfollowed_view(args)
+                return func(*args, **kwargs)
+            arguments = {**dict(zip(facts.arguments, args, strict=False)), **kwargs}
+            return self._run(func, facts, arguments, lambda: func(*args, **kwargs))
+
+    def _run(self, func: Any, facts: Operation, arguments: dict[str, Any], run: Any) -> Any:
+        g, given = self.record.builder, tensors_in(list(arguments.values()))
+        held = {id(tensor): value for tensor in given if (value := self._read(tensor))}
+        operands: dict[int, Node | Tensor] = {}
+        for tensor in given if held else ():
+            if id(tensor) in held:
+                operands[id(tensor)] = held[id(tensor)].node
+            else:
+                operands[id(tensor)] = (
+                    g.node(tensor) if tensor.is_floating_point() else tensor.clone()
+                )
+        for tensor in tensors_in([arguments.get(key) for key in facts.written]):
+            if tensor.layout == torch.strided:
+                g.release(tensor)
+        returned = run()
+        results = results_of(facts, arguments, returned)
+        if not held and not facts.random:
+            for tensor in results if facts.written else ():
+                if self.memory.holds(tensor):
+                    self.memory.write(tensor, Held(g.node(tensor.clone())))
+            return returned
+        if not results or any(t.layout != torch.strided or t.is_nested for t in results):
+            if returned is not None:
+                self.escape(".item()" if facts.name == "_local_scalar_dense" else facts.name)
+            return returned
+        masks = any(id(tensor) in held and tensor.dtype == torch.bool for tensor in given)
+        if facts.shapes_by_value and (masks or facts.name != "index"):
+            self.escape("a selection whose size depends on a variable")
+        if facts.name in ("_euclidean_dist", "_cdist_forward"):
+            self.record.lossy.append(Unread("torch.cdist", users_line()))
+        if any(tensor.is_floating_point() for tensor in results):
+            for tensor in given:
+                if id(tensor) in held:
+                    operands[id(tensor)] = self._as_autograd_sees(tensor, held[id(tensor)])
+        if facts.random:
+            nodes = [self._draw(facts, tensor, list(held.values())) for tensor in results]
+        else:
+            nodes = translate(g, func, arguments, operands, results)
+        precision = max((value.precision for value in held.values()), default=0.0)
+        followed = any(value.followed for value in held.values())
+        for tensor, node in zip(results, nodes, strict=True):
+            own = max(precision, precision_of(tensor, facts.name))
+            self.memory.write(tensor, Held(node, own, followed and tensor.is_floating_point()))
+        return returned
+
+    def _read(self, tensor: Tensor) -> Held | None:
+        try:
+            value = self.memory.read(tensor)
+        except NotImplementedError as error:
+            self.escape(str(error))
+            return None
+        if value is None and tensor.requires_grad:
+            if self.memory.holds(tensor) or not tensor.numel():
+                # Autograd ties these constant entries to the variables that lie beside them.
+                self._unrelated.add(tensor.grad_fn)
+            else:
+                self._note_if_stale(tensor)
+        return value
+
+    def _note_if_stale(self, tensor: Tensor) -> None:
+        waiting = [tensor.grad_fn]
+        while waiting:
+            if (step := waiting.pop()) is None or step in self._unrelated:
+                continue
+            self._unrelated.add(step)
+            if any(getattr(step, "variable", None) is v for v, _ in self._variables):
+                self.record.stale.append(Unread("a tensor computed out of sight", users_line()))
+                return
+            waiting += [earlier for earlier, _ in step.next_functions]
+
+    def _note_unfollowed_view(self, args: Sequence[Any]) -> None:
+        """A view made without gradients claims to require them, so its later use hides the cut."""
+        if (
+            args
+            and isinstance(args[0], Tensor)
+            and args[0].requires_grad
+            and self.memory.holds(args[0])
+        ):
+            self.detached[storage_of(args[0])] = Unread("torch.no_grad()", users_line())
+
+    def _as_autograd_sees(self, tensor: Tensor, value: Held) -> Node:
+        """The node of `tensor`, behind a "detach" node if its gradient is cut off."""
+        if not value.followed:
+            return value.node
+        cause = self.detached.get(storage_of(tensor))
+        if torch.is_grad_enabled() and tensor.requires_grad:
+            hidden = cause and tensor.is_leaf and all(tensor is not v for v, _ in self._variables)
+            if not hidden:
+                return value.node
+        elif in_custom_function():
+            what = Unread("a custom autograd.Function", users_line())
+            return self.record.builder.opaque(what, [value.node], value.node.shape, torch.clone)
+        return self._cut(value.node, cause or Unread("torch.no_grad()", users_line()))
+
+    def _cut(self, node: Node, cause: Unread) -> Node:
+        g = self.record.builder
+        if node.kind == "take" and len(node.inputs) == 1:
+            # All views of a detached value share one node, so that they can cancel.
+            return g.make("take", [self._cut(node.inputs[0], cause)], node.shape, node.data)
+        return g.opaque(Unread("detach", cause.line, cause.name), [node], node.shape, Tensor.detach)
+
+    def _draw(self, facts: Operation, result: Tensor, given: list[Held]) -> Node:
+        drawn, name = result.detach().double().clone(), f"torch.{facts.name}"
+        if facts.name in ("rand_like", "randn_like", "randint_like"):
+            given = []
+        # A draw whose law depends on a variable cannot be repeated at another point.
+        compute = None if any(value.node.uses for value in given) else lambda *_: drawn
+        what, inputs = Unread("random", users_line(), name), [value.node for value in given]
+        return self.record.builder.opaque(what, inputs, drawn.shape, compute, named=False)
+
+    def escape(self, name: str) -> None:
+        self.record.escapes.append(Unread(name, users_line()))
+
+    def rebuilt(self, result: Tensor, data: Any, name: str) -> None:
+        """`result` was made from a list that holds variables, which autograd does not follow."""
+        g, parts = self.record.builder, []
+
+        def collect(value: Any) -> None:
+            if isinstance(value, list | tuple):
+                for part in value:
+                    collect(part)
+            else:
+                held = self._read(value) if isinstance(value, Tensor) else None
+                parts.append(held or Held(g.node(value)))
+
+        collect(data)
+        if not result.is_floating_point() or sum(p.node.size for p in parts) != result.numel():
+            self.escape(name)
+            return
+        node = g.take([p.node for p in parts], np.arange(result.numel()).reshape(result.shape))
+        precision = max(precision_of(result), *(part.precision for part in parts))
+        self.memory.write(result, Held(self._cut(node, Unread(name, users_line())), precision))
+
+    def quietly(self, call: Callable[[], Any]) -> Any:
+        """Run `call` off the record."""
+        before, self.paused = self.paused, True
+        try:
+            return call()
+        finally:
+            self.paused = before
+
+    def support(self, tensor: Tensor, compute: Callable[[Tensor], Tensor], data: object) -> Tensor:
+        def run() -> Tensor:
+            value, result = self._read(tensor), compute(tensor).clone()
+            if value:
+                node, shape = self._as_autograd_sees(tensor, value), tuple(result.shape)
+                if shape != node.shape[:-1]:
+                    raise ValueError(f"a support function turned shape {node.shape} into {shape}")
+                node = self.record.builder.make("support", [node], shape, data, compute)
+                self.memory.write(result, value._replace(node=node))
+            return result
+
+        result: Tensor = self.quietly(run)
+        return result
+
+    def finish(self, value: Tensor) -> None:
+        held = self._read(value)
+        self.record.output = (
+            self._as_autograd_sees(value, held) if held else self.record.builder.node(value)
+        )
+        self.record.precision = max(held.precision if held else 0.0, precision_of(value))
+        for tensor, node in self._variables:
+            now = self._read(tensor)
+            if tensor.numel() and (now is None or now.node is not node):
+                self.record.escapes.append(Unread("a write to a variable"))

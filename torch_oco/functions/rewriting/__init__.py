@@ -1,0 +1,5 @@
+"""Rewrites a graph into an equal one to which the rules of composition apply."""
+
+from torch_oco.functions.rewriting._rewrite import rewrite
+
+__all__ = ["rewrite"]

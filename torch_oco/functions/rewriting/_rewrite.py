@@ -1,0 +1,144 @@
+"""One pass from the variables to the output, trying the patterns wherever the rules give up."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from torch_oco.functions.reading import Builder, Intervals, Node, ordered
+from torch_oco.functions.rewriting import _atoms
+from torch_oco.functions.rewriting._forms import Form, TooLargeError, assemble, form_of, substitute
+from torch_oco.functions.rewriting._pieces import choice_of, chosen
+from torch_oco.functions.rewriting._products import product, times_log
+from torch_oco.functions.rewriting._quadratics import factor_forms, multiply_out
+from torch_oco.functions.rewriting._sums import largest_ranked, merge_kinks, merge_ranks
+
+# Within these log-odds, binary_cross_entropy's cap of 1e12 on its slope is not reached.
+_LARGEST_LOGIT = 27
+
+
+def rewrite(
+    g: Builder, output: Node, intervals: Intervals, settled: Callable[[Node], bool]
+) -> Node:
+    """A node equal to `output` within the `intervals`. `settled` tells what needs no rewriting."""
+    return _Rewriter(g, intervals, settled).run(output)
+
+
+class _Rewriter:
+    def __init__(self, g: Builder, intervals: Intervals, settled: Callable[[Node], bool]) -> None:
+        self._g, self._intervals, self._settled = g, intervals, settled
+        self._regrouped: dict[Node, Node] = {}
+
+    def run(self, output: Node) -> Node:
+        equals: dict[Node, Node] = {}
+        with np.errstate(all="ignore"):
+            for node in ordered(output):
+                equals[node] = node if node.affine else self._rewritten(node, equals)
+            return self._regroup(equals[output])
+
+    def _rewritten(self, node: Node, equals: dict[Node, Node]) -> Node:
+        inputs = [equals[part] for part in node.inputs]
+        if node.linear or not node.size:
+            return self._with_inputs(node, inputs)
+        # The patterns know their parts best as they were written.
+        if found := self._pattern(self._with_inputs(node, inputs)):
+            return found
+        regrouped = [self._regroup(part) for part in inputs]
+        remade = self._with_inputs(node, regrouped)
+        if regrouped != inputs and (found := self._pattern(remade)):
+            return found
+        if node.kind != "opaque" and not self._settled(remade):
+            plain = [self._without_idle_kink(part) or part for part in regrouped]
+            return self._with_inputs(node, plain)
+        return remade
+
+    def _with_inputs(self, node: Node, inputs: list[Node]) -> Node:
+        if tuple(inputs) == node.inputs:
+            return node
+        if node.kind == "opaque":
+            named = node.data.name != "random" and not node.data.name.startswith("torch.")
+            return self._g.opaque(node.data, inputs, node.shape, node.compute, named=named)
+        return self._g.make(node.kind, inputs, node.shape, node.data, node.compute)
+
+    def _pattern(self, node: Node) -> Node | None:
+        try:
+            found = None if node.linear or self._settled(node) else self._match(node)
+        except TooLargeError:
+            return None
+        return None if found is None or found is node else self._g.broadcast(found, node.shape)
+
+    def _match(self, node: Node) -> Node | None:
+        g, intervals, inputs = self._g, self._intervals, node.inputs
+        if node.kind == "multiply":
+            return product(g, intervals, *inputs)
+        if node.kind == "log":
+            return _atoms.logarithm(g, intervals, inputs[0])
+        if node.kind == "power":
+            return _atoms.power(g, intervals, inputs[0], node.data)
+        if node.kind == "softplus":
+            return _atoms.softplus(g, inputs[0])
+        if node.kind == "logsumexp":
+            return _atoms.logsumexp(g, inputs[0])
+        if node.kind == "max":
+            return largest_ranked(g, inputs[0])
+        if node.kind in ("abs", "maximum"):
+            return self._without_idle_kink(node)
+        if node.is_unread("where"):
+            choice = choice_of(g, intervals, *inputs)
+            return choice and chosen(g, intervals, choice)
+        if node.is_unread("xlogy"):
+            if found := times_log(g, intervals, *inputs):
+                return found
+            positive = np.all(intervals(inputs[1])[0] > 0)
+            return g.multiply(inputs[0], g.atom("log", inputs[1])) if positive else None
+        if node.is_unread("binary_cross_entropy"):
+            # The cap only stands in for infinity, unless a sigmoid makes a whole region of it.
+            low, high = intervals(inputs[0])
+            inside = np.all(np.minimum(low, 1 - high) >= np.exp(-_LARGEST_LOGIT))
+            return inputs[0] if inputs[0].affine or inside else None
+        return None
+
+    def _without_idle_kink(self, node: Node) -> Node | None:
+        """The one piece of an abs or a maximum that is ever reached, if there is only one."""
+        if node.kind not in ("abs", "maximum"):
+            return None
+        g = self._g
+        a, b = node.inputs if node.kind == "maximum" else (node.inputs[0], g.negate(node.inputs[0]))
+        for kept, other in ((a, b), (b, a)):
+            if np.all(self._intervals(kept)[0] >= self._intervals(other)[1]):
+                return g.broadcast(kept, node.shape)
+        return None
+
+    def _regroup(self, node: Node) -> Node:
+        """`node` with its like terms collected, if the rules cannot tell its curvature as it is."""
+        if node not in self._regrouped:
+            self._regrouped[node] = node
+            if not node.affine and node.size and not self._settled(node):
+                self._regrouped[node] = self._collected(node)
+        return self._regrouped[node]
+
+    def _collected(self, node: Node) -> Node:
+        g, best = self._g, node
+        try:
+            form = form_of(node)
+            for step in (
+                self._drop_idle_kinks,
+                merge_ranks,
+                merge_kinks,
+                factor_forms,
+                multiply_out,
+            ):
+                form, before = step(g, form), form
+                if form is not before:
+                    best = assemble(g, form, node.shape)
+                    if self._settled(best):
+                        return best
+            # With nothing else changed, terms may still have cancelled.
+            if best is node and self._settled(collected := assemble(g, form, node.shape)):
+                return collected
+        except TooLargeError:
+            pass
+        return best
+
+    def _drop_idle_kinks(self, g: Builder, form: Form) -> Form:
+        equals = {node: piece for node in form if (piece := self._without_idle_kink(node))}
+        return substitute(form, equals) if equals else form
