@@ -11,15 +11,35 @@ import numpy as np
 from numpy.typing import NDArray
 
 Curve = Mapping[int, float]
+Picture = NDArray[np.uint8]
 
-_WIDTH, _HEIGHT = 720, 520
-_LEFT, _RIGHT, _BOTTOM = 140, 690, 455
-_LINE_HEIGHT = 36
+# It is drawn at twice the size at which TensorBoard shows it, and reduced for smooth lines.
+_WIDTH, _HEIGHT = 720, 430
+_LEFT, _RIGHT, _BOTTOM = 140, 700, 380
+_LINE_HEIGHT = 32
 _COLOURS = ("#0b5cad", "#d9730d", "#2a8a4a", "#8a4fb0")
-_BAND, _GRID, _INK = "#bcd7f2", "#dddddd", "#444444"
+_BAND, _GRID, _INK = "#bcd7f2", "#dddddd", "#222222"
 
 
-def card(lines: Mapping[str, Curve], band: tuple[Curve, Curve] | None) -> NDArray[np.uint8]:
+def interval_card(value: Curve, lower: Curve, upper: Curve, digits: Curve) -> Picture:
+    last = max(value)
+    remark = f"interval's width {upper[last] - lower[last]:.2g}"
+    remark += f", {digits[last]:.1f} digits gained" if last in digits else ""
+    return _card({f"value {value[last]:.7g}": value}, (lower, upper), remark)
+
+
+def lines_card(lines: Mapping[str, Curve]) -> Picture:
+    shown = list(lines.items())[: len(_COLOURS)]
+    return _card({f"{name[:36]}: {curve[max(curve)]:.4g}": curve for name, curve in shown})
+
+
+def weights_card(weights: Mapping[str, Curve]) -> Picture:
+    return lines_card(dict(sorted(weights.items(), key=lambda item: -abs(item[1][max(item[1])]))))
+
+
+def _card(
+    lines: Mapping[str, Curve], band: tuple[Curve, Curve] | None = None, remark: str = ""
+) -> Picture:
     """The lines under their captions, and a band between two curves that share their rounds."""
     from PIL import Image, ImageDraw, ImageFont
 
@@ -55,19 +75,17 @@ def card(lines: Mapping[str, Curve], band: tuple[Curve, Curve] | None) -> NDArra
         pen.text((across, _BOTTOM + 16), text, _INK, font, anchor)
     if band:
         pen.polygon(path(band[0]) + path(band[1])[::-1], _BAND)
-        width = band[1][last] - band[0][last]
-        pen.text((16, 12 + _LINE_HEIGHT), f"in an interval of width {width:.2g}", _INK, font)
-    for index, ((caption, curve), colour) in enumerate(zip(lines.items(), _COLOURS, strict=False)):
-        pen.line(path(curve), colour, 4, "curve")
-        pen.text(
-            (16, 12 + _LINE_HEIGHT * index), f"{caption} {curve[max(curve)]:.7g}", colour, font
-        )
-    return np.asarray(picture)
+        pen.text((16, 12 + _LINE_HEIGHT), remark, _INK, font)
+    for index, (caption, curve) in enumerate(lines.items()):
+        pen.line(path(curve), _COLOURS[index], 4)
+        pen.text((16, 12 + _LINE_HEIGHT * index), caption, _COLOURS[index], font)
+    return np.asarray(picture.reduce(2))
 
 
 def _range(curves: list[Curve]) -> tuple[float, float]:
     """The heights to show. A wild first few points run off the chart, and do not flatten it."""
     values = [curve[step] for curve in curves for step in sorted(curve)[len(curve) // 10 :]]
     low, high = min(values), max(values)
-    margin = max((high - low) / 20, 1e-6 * max(abs(low), abs(high))) or 1.0
+    size = max(abs(low), abs(high))
+    margin = 0.0 if high - low > 1e-5 * size else 1e-5 * size or 1.0
     return low - margin, high + margin

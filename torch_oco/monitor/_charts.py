@@ -1,5 +1,6 @@
 """What a run shows: its snapshots, and the charts that are made of their tags."""
 
+import math
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,6 +12,7 @@ from torch import Tensor
 Charts = Mapping[str, tuple[str, list[str]]]
 
 ENDS = ("value", "lower", "upper")
+_MOST_DIGITS = 16.0
 
 
 @dataclass
@@ -56,6 +58,34 @@ def interval_scalars(
 ) -> dict[str, float | None]:
     ends = {"value": value, "lower": lower, "upper": upper, "gap": upper - lower}
     return {f"{name}/{key}": number for key, number in ends.items()}
+
+
+def answer_scalars(
+    name: str, curves: Mapping[str, Mapping[int, float]], rounds: int
+) -> dict[str, float | None]:
+    """The digits gained at a round, and its point of the band, whose curves must share rounds."""
+
+    def at(key: str, step: int) -> float | None:
+        return curves.get(f"{name}/{key}", {}).get(step)
+
+    if at("gap", rounds) is None:
+        return {}
+    # The first interval sets the scale. A gap that comes without ends is a share already.
+    first = min(curves[f"{name}/gap"])
+    sizes = [abs(size) for key in ("gap", *ENDS) if (size := at(key, first)) is not None]
+    scale = max(sizes) if len(sizes) > 1 else 1.0
+    ends = {answer_tag(name, end): at(end, rounds) for end in ENDS}
+    return {
+        answer_tag(name, "digits_gained"): _digits(at("gap", rounds), scale),
+        f"{name}/digits_promised": _digits(at("guarantee", rounds), scale),
+        **({} if None in ends.values() else ends),
+    }
+
+
+def _digits(gap: float | None, scale: float) -> float | None:
+    if gap is None:
+        return None
+    return min(math.log10(scale / gap), _MOST_DIGITS) if gap > 0 < scale else _MOST_DIGITS
 
 
 def drawn(charts: Charts, name: str, logged: Collection[str]) -> Charts:

@@ -1,9 +1,6 @@
 """One TensorBoard run: thinned scalars, histograms, the settings and a ready layout."""
 
-import html
-import math
 import os
-import re
 import time
 import weakref
 from collections.abc import Callable, Mapping
@@ -11,14 +8,13 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from torch_oco.monitor import _folders
-from torch_oco.monitor._card import card
+from torch_oco.monitor._card import interval_card, lines_card, weights_card
 from torch_oco.monitor._charts import (
-    ENDS,
     Charts,
     Snapshot,
+    answer_scalars,
     answer_tag,
     as_layout,
     drawn,
@@ -27,6 +23,7 @@ from torch_oco.monitor._charts import (
     lines,
 )
 from torch_oco.monitor._leaders import Leaders, has_leaders
+from torch_oco.monitor._summaries import add_histogram, flat, settings_table
 from torch_oco.monitor._targets import LogTarget, NamedLog
 
 # Rounds are logged at these ratios, so a million of them make about 130 points and 45 histograms.
@@ -36,8 +33,6 @@ _HISTOGRAM_SPACING = 1.35
 _LONGEST_SILENCE = 60.0
 # While a run goes on, it is summed up after this many seconds or rounds, then ever more rarely.
 _FIRST_SUMMARY_SECONDS, _FIRST_SUMMARY_ROUNDS = 5.0, 1000
-_HISTOGRAM_BINS = 30
-_MOST_DIGITS = 16.0
 # TensorBoard keeps scalars in float32.
 _LARGEST = 3.4e38
 
@@ -111,12 +106,13 @@ class Dashboard:
         writer, shown = self._open(), snapshot()
         for tag, value in shown.scalars.items():
             self._add(tag, value, rounds)
-        self._add_answer(rounds)
+        for tag, value in answer_scalars(self._name, self._curves, rounds).items():
+            self._add(tag, value, rounds)
         self._add_weights(shown, rounds)
         if last or rounds >= self._next_histograms:
             for tag, tensors in shown.histograms.items():
-                values = _flat(tensors)
-                _add_histogram(writer, tag, values[values.isfinite()], rounds)
+                values = flat(tensors)
+                add_histogram(writer, tag, values[values.isfinite()], rounds)
             self._next_histograms = rounds * _HISTOGRAM_SPACING
         self._last_round, self._next_scalars = rounds, rounds * _SCALAR_SPACING
         now = time.monotonic()
@@ -155,7 +151,7 @@ class Dashboard:
         if not self._introduced:
             self._introduced = True
             self._began = self._summed_up_at = time.monotonic()
-            self._writer.add_text(f"{self._name}/settings", _table(self._settings()), 0)
+            self._writer.add_text(f"{self._name}/settings", settings_table(self._settings()), 0)
         return self._writer
 
     def _own_folder(self, folder: Path) -> Path:
@@ -178,30 +174,11 @@ class Dashboard:
             self._curves.setdefault(tag, {})[rounds] = float(value)
             self._writer.add_scalar(tag, value, rounds)
 
-    def _add_answer(self, rounds: int) -> None:
-        """Add the digits gained, and the band, whose three curves must share their rounds."""
-        name = self._name
-
-        def at(key: str, step: int) -> float | None:
-            return self._curves.get(f"{name}/{key}", {}).get(step)
-
-        if at("gap", rounds) is None:
-            return
-        # The first interval sets the scale. A gap that comes without ends is a share already.
-        first = min(self._curves[f"{name}/gap"])
-        sizes = [abs(size) for key in ("gap", *ENDS) if (size := at(key, first)) is not None]
-        scale = max(sizes) if len(sizes) > 1 else 1.0
-        self._add(answer_tag(name, "digits_gained"), _digits(at("gap", rounds), scale), rounds)
-        self._add(f"{name}/digits_promised", _digits(at("guarantee", rounds), scale), rounds)
-        if all(at(end, rounds) is not None for end in ENDS):
-            for end in ENDS:
-                self._add(answer_tag(name, end), at(end, rounds), rounds)
-
     def _add_weights(self, shown: Snapshot, rounds: int) -> None:
-        vectors = {player: _flat([vector]) for player, (vector, _) in shown.weights.items()}
+        vectors = {player: flat([vector]) for player, (vector, _) in shown.weights.items()}
         for tag, tensors in shown.histograms.items():
             player = tag.removesuffix("/strategy")
-            if player != tag and player not in vectors and (values := _flat(tensors)).numel():
+            if player != tag and player not in vectors and (values := flat(tensors)).numel():
                 known = player in self._labels or player in self._leaders
                 vectors |= {player: values} if known or has_leaders(values) else {}
         for player, values in vectors.items():
@@ -217,17 +194,28 @@ class Dashboard:
                 self._add(*point)
 
     def _sum_up(self) -> None:
-        """Follow the weights that lead now, and draw the first chart for the first screen."""
+        """Follow the weights that lead now, and draw the pictures."""
         self._summed_up, self._summed_up_at = self._last_round, time.monotonic()
         for leaders in self._leaders.values():
             leaders.adopt()
         self._send_weights()
         kind, tags = next(iter(drawn(self._charts, self._name, self._curves).values()), ("", []))
-        if len(tags) > 1 and hasattr(self._writer, "add_image"):
-            curves = {line_name(tag): self._curves[tag] for tag in tags}
-            band = (curves.pop("lower"), curves.pop("upper")) if kind == "Margin" else None
-            tag, picture = answer_tag(self._name, "at_a_glance"), card(curves, band)
-            self._writer.add_image(tag, picture, self._last_round, dataformats="HWC")
+        curves = {line_name(tag): self._curves[tag] for tag in tags}
+        glance = answer_tag(self._name, "at_a_glance")
+        if kind == "Margin":
+            digits = self._curves.get(answer_tag(self._name, "digits_gained"), {})
+            self._add_picture(glance, interval_card, *curves.values(), digits)
+        elif len(curves) > 1:
+            self._add_picture(glance, lines_card, curves)
+        for player, leaders in self._leaders.items():
+            if followed := [tag for tag in leaders.tags.values() if tag in self._curves]:
+                named = {tag.rpartition("/")[2]: self._curves[tag] for tag in followed}
+                self._add_picture(f"{player}/at_a_glance", weights_card, named)
+
+    def _add_picture(self, tag: str, card: Callable[..., object], *curves: object) -> None:
+        # A writer of another make may take scalars alone.
+        if hasattr(self._writer, "add_image"):
+            self._writer.add_image(tag, card(*curves), self._last_round, dataformats="HWC")
 
     def _lay_out(self) -> None:
         """Tell TensorBoard of the charts that have something in them, if they have changed."""
@@ -244,41 +232,6 @@ class Dashboard:
 
 def _has_gap(name: str, charts: Charts) -> bool:
     return any(f"{name}/gap" in tags for _, tags in charts.values())
-
-
-def _digits(gap: float | None, scale: float) -> float | None:
-    if gap is None:
-        return None
-    return min(math.log10(scale / gap), _MOST_DIGITS) if gap > 0 < scale else _MOST_DIGITS
-
-
-def _flat(tensors: list[Tensor]) -> Tensor:
-    """The entries end to end. Of a sharded tensor, those that this process holds."""
-    local = [t.to_local() if hasattr(t, "to_local") else t for t in map(Tensor.detach, tensors)]
-    return torch.cat([t.reshape(-1).cpu().double() for t in local])
-
-
-def _add_histogram(writer: Any, tag: str, values: Tensor, rounds: int) -> None:
-    if not len(values):
-        return
-    low, high = float(values.min()), float(values.max())
-    spread = high - low or 1e-6 * (abs(high) or 1.0)
-    bins = ((values - low) / spread * _HISTOGRAM_BINS).long().clamp(0, _HISTOGRAM_BINS - 1)
-    counts = bins.bincount(minlength=_HISTOGRAM_BINS).tolist()
-    edges = [low + spread * (index + 1) / _HISTOGRAM_BINS for index in range(_HISTOGRAM_BINS)]
-    sums = float(values.sum()), float(values @ values)
-    writer.add_histogram_raw(tag, low, high, len(values), *sums, edges, counts, rounds)
-
-
-def _table(settings: Mapping[str, object]) -> str:
-    rows = [f"| {_as_text(key)} | {_as_text(value)} |" for key, value in settings.items()]
-    return "\n".join(["| setting | value |", "|---|---|", *rows])
-
-
-def _as_text(value: object) -> str:
-    """`value` with nothing left in it that Markdown or HTML would act on."""
-    text = html.escape(" ".join(str(value).split()), quote=False)
-    return re.sub(r"[\\`*_\[\]|!]", lambda match: f"&#{ord(match[0])};", text)
 
 
 def _is_follower() -> bool:

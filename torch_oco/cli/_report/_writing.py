@@ -71,10 +71,10 @@ def write(arguments: argparse.Namespace, found: object, read: object = None) -> 
     sizes = [("file", _described(path)) for path in files] or [("file", "none: it is built in")]
     page.facts([*sizes, *outline(read)])
     # The page may be sent on, so it names files without their folders.
-    notes = list(dict.fromkeys(arguments.notes))
+    notes = [*getattr(read, "notes", ()), *getattr(found, "notes", ()), *arguments.notes]
     for path in files:
         notes = [note.replace(str(path), path.name) for note in notes]
-    page.items(notes)
+    page.items(dict.fromkeys(notes))
     if settings := list(_settings(parser, arguments)):
         page.heading("Settings")
         page.facts(settings)
