@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from types import TracebackType
 
-import numpy as np
 from torch.optim import Optimizer
 
 from torch_oco._checks import ArrayLike, count, real_tensor
@@ -67,10 +66,10 @@ class Curves:
     def add(self, curves: Mapping[str, ArrayLike]) -> None:
         """Add whole curves by tag, each with one value a round. NaN leaves a round out."""
         for tag, curve in curves.items() if self._dashboard.active else ():
-            values = np.asarray(curve, dtype=float)
+            values = real_tensor(curve, tag).cpu()
             if values.shape != (self._rounds,):
                 raise ValueError(
-                    f"{tag} has shape {values.shape}; give one value for each of the "
+                    f"{tag} has shape {tuple(values.shape)}; give one value for each of the "
                     f"{self._rounds} rounds"
                 )
             for played, snapshot in self._logged():
