@@ -2,18 +2,23 @@
 
 from torch_oco.functions._closure import differentiate, require_scalar
 from torch_oco.functions._convexity import below_tangent, not_convex, random_like, require_curvature
+from torch_oco.functions._examine import Verdict, examine
 from torch_oco.functions._function import Function, gradients, leaves
 from torch_oco.functions._read import Reading, read, read_closure
+from torch_oco.functions.probing import Nudge
 from torch_oco.functions.reading import Node, evaluate, ordered
 from torch_oco.functions.recording import support_atom
 
 __all__ = [
     "Function",
     "Node",
+    "Nudge",
     "Reading",
+    "Verdict",
     "below_tangent",
     "differentiate",
     "evaluate",
+    "examine",
     "gradients",
     "leaves",
     "not_convex",

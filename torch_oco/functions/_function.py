@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_oco._precision import InFloat64
+from torch_oco.functions._numpy import with_arrays
 
 
 class Function:
@@ -16,19 +17,24 @@ class Function:
             raise TypeError(f"{role} must be a function of tensors, not {function!r}")
         own = getattr(function, "__name__", type(function).__name__)
         self.name = role if own in ("<lambda>", role) else f"{role} ({own})"
-        self._call = InFloat64(function)
-        self._worked = False
+        self._function, self._call = function, InFloat64(function)
+        self._worked = self._takes_arrays = False
 
     def __call__(self, *arguments: Tensor) -> Tensor:
         try:
             value = self._call(*arguments)
         except (RuntimeError, TypeError, IndexError) as error:
-            if self._worked:
+            with_numpy = "numpy" in str(error).lower()
+            if with_numpy and not self._takes_arrays:
+                self._call, self._takes_arrays = InFloat64(with_arrays(self._function)), True
+                return self(*arguments)
+            if self._worked and not with_numpy:
                 raise
             shapes = " and ".join(str(tuple(argument.shape)) for argument in arguments)
             raise ValueError(
                 f"{self.name} failed on tensors of shape {shapes}: {error}. It must accept those "
                 "shapes, and use torch operations on tensors that autograd can follow"
+                + ("; convert arrays with torch.as_tensor" if with_numpy else "")
             ) from error
         if not isinstance(value, Tensor) or not value.is_floating_point():
             kind = value.dtype if isinstance(value, Tensor) else type(value).__name__

@@ -12,12 +12,16 @@ from torch_oco._precision import EPSILON
 from torch_oco.functions._function import Function
 from torch_oco.functions.reading import (
     Curvatures,
+    Entries,
     Intervals,
     Node,
     Ranges,
     Unread,
+    all_values,
     evaluate,
+    least_share,
     ordered,
+    term_sizes,
 )
 from torch_oco.functions.recording import Record, record
 from torch_oco.functions.rewriting import rewrite
@@ -42,17 +46,20 @@ class Reading:
     are next changed.
 
     Attributes:
+        value: What the recorded call returned.
         output: The graph; see `reading/_graph.py`.
         written: The graph as the function was written, before any rewriting, and with whatever
             left the record taken for a constant.
         precision: The eps of the narrowest arithmetic between the variables and the result.
+        rewritten: `output`, likewise.
         escapes: How values left the record: by .item(), NumPy, a Python branch and the like.
         stale: Where tensors were used that had been computed from a variable before the call.
         lossy: Where operations were used that lose digits inside their kernels.
     """
 
-    def __init__(self, made: Record, positions: int, ranges: Ranges | None) -> None:
+    def __init__(self, value: Tensor, made: Record, positions: int, ranges: Ranges | None) -> None:
         assert made.output is not None
+        self.value = value.detach()
         self.written, self.precision = made.output, max(made.precision, EPSILON)
         self.escapes, self.stale, self.lossy = made.escapes, made.stale, made.lossy
         self.intervals = Intervals(ranges)
@@ -94,6 +101,38 @@ class Reading:
         """One of constant, affine, convex, concave and unknown, the other arguments held fixed."""
         return self._curvatures[position](self.output)
 
+    def doubted(self, position: int, side: str) -> Entries:
+        """For each value, whether the rules fail to show it "convex", or "concave"."""
+        return self._curvatures[position].doubted(self.output, side)
+
+    def has_quadratic(self, position: int) -> bool:
+        """Whether a square, or a product of the argument with itself, is left."""
+        return any(
+            node.kind in ("multiply", "matmul", "power")
+            and all(part.affine and part.uses >> position & 1 for part in node.inputs)
+            for node in ordered(self.output)
+        )
+
+    def size(self, *arguments: Tensor) -> Tensor | None:
+        """For each value, the size of its terms before they cancel, if the graph can tell.
+
+        Rounding in the function itself is a small multiple of `precision` times this.
+        """
+        values = self._values(arguments)
+        return term_sizes(values)[self.written] if values else None
+
+    def least_nudge(self, first: Sequence[Tensor], second: Sequence[Tensor]) -> float:
+        """The `least` share for a `Nudge`, judged from two points deep inside the sets."""
+        values = self._values(first), self._values(second)
+        return least_share(*values, self.precision) if all(values) else 0.0
+
+    def _values(self, arguments: Sequence[Tensor]) -> dict[Node, Tensor]:
+        try:
+            with torch.no_grad():
+                return all_values(self.written, arguments)
+        except (ValueError, RuntimeError, IndexError):  # An opaque node cannot be replayed here.
+            return {}
+
     def proves(self, wanted: Wanted) -> bool:
         return self._shows(self.output, wanted) and self.readable
 
@@ -132,20 +171,13 @@ class Reading:
 
 def read(function: Function, point: Sequence[Tensor], ranges: Ranges | None = None) -> Reading:
     """Call `function` once at `point`, and read it. `examine` also checks what was read."""
-    return read_with_value(function, point, ranges)[2]
-
-
-def read_with_value(
-    function: Function, point: Sequence[Tensor], ranges: Ranges | None
-) -> tuple[list[Tensor], Tensor, Reading]:
-    """The leaves that `function` was given, its value, and the reading."""
     with torch.inference_mode(False), torch.enable_grad():
         inputs = [
             part.detach().clone(memory_format=torch.contiguous_format).requires_grad_()
             for part in point
         ]
         value, made = record(lambda: function(*inputs), [[part] for part in inputs])
-        return inputs, value, Reading(made, len(inputs), ranges)
+    return Reading(value, made, len(inputs), ranges)
 
 
 def read_closure(
@@ -158,4 +190,4 @@ def read_closure(
     """
     with torch.enable_grad():
         value, made = record(closure, groups)
-    return value, made.output and Reading(made, len(groups), ranges)
+    return value, made.output and Reading(value, made, len(groups), ranges)

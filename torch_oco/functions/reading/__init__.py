@@ -2,9 +2,11 @@
 
 from torch_oco.functions.reading._builder import Builder, Dims, Operand, dimensions, storage_of
 from torch_oco.functions.reading._curvature import Curvatures
-from torch_oco.functions.reading._evaluate import evaluate
+from torch_oco.functions.reading._evaluate import all_values, evaluate
 from torch_oco.functions.reading._graph import Entries, Indexing, Node, Shape, Unread, ordered
 from torch_oco.functions.reading._intervals import Intervals, Ranges
+from torch_oco.functions.reading._sizes import term_sizes
+from torch_oco.functions.reading._ties import least_share
 
 __all__ = [
     "Builder",
@@ -18,8 +20,11 @@ __all__ = [
     "Ranges",
     "Shape",
     "Unread",
+    "all_values",
     "dimensions",
     "evaluate",
+    "least_share",
     "ordered",
     "storage_of",
+    "term_sizes",
 ]

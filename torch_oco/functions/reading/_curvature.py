@@ -44,6 +44,12 @@ class Curvatures:
             self._known[part] = bits
         return _NAMES[_joined(self._known[node])]
 
+    def doubted(self, node: Node, side: str) -> Entries:
+        """For each entry, in a flat array, whether it is not shown to be "convex", or "concave"."""
+        self(node)
+        wrong = self._known[node] & (_DOWN if side == "convex" else _UP)
+        return np.broadcast_to(wrong, node.shape).reshape(-1) != 0
+
     def _of(self, node: Node) -> Entries:
         kind, parts = node.kind, [self._known[part] for part in node.inputs]
         if kind in ("variable", "opaque"):

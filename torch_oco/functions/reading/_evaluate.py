@@ -1,6 +1,6 @@
 """A plain interpreter of the graph, which autograd can follow."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from typing import Any
 
 import torch
@@ -9,12 +9,19 @@ from torch import Tensor
 from torch_oco.functions.reading._graph import Node, ordered
 
 
-def evaluate(node: Node, arguments: Sequence[Tensor], *, through_detach: bool = False) -> Tensor:
-    """The value of `node` in float64. `through_detach` lets gradients pass what was detached.
+def evaluate(node: Node, arguments: Sequence[Tensor], following: Container[Node] = ()) -> Tensor:
+    """The value of `node` in float64. Gradients pass the "detach" nodes in `following`.
 
     Raises:
         ValueError: If the graph holds an opaque node that cannot be replayed.
     """
+    return all_values(node, arguments, following)[node]
+
+
+def all_values(
+    node: Node, arguments: Sequence[Tensor], following: Container[Node] = ()
+) -> dict[Node, Tensor]:
+    """The values of `node` and of all that it is computed from, inputs first."""
     device = arguments[0].device
     values: dict[Node, Tensor] = {}
     for part in ordered(node):
@@ -23,11 +30,11 @@ def evaluate(node: Node, arguments: Sequence[Tensor], *, through_detach: bool = 
         elif part.kind == "constant":
             # A tensor made in inference mode cannot be saved for a backward pass.
             values[part] = (part.data.clone() if part.data.is_inference() else part.data).to(device)
-        elif through_detach and part.is_unread("detach"):
+        elif part in following:
             values[part] = values[part.inputs[0]]
         else:
             values[part] = apply(part, [values[source] for source in part.inputs])
-    return values[node]
+    return values
 
 
 def apply(node: Node, inputs: Sequence[Tensor]) -> Tensor:

@@ -1,0 +1,74 @@
+"""A nudged point lies in its set, off every edge and tie, and has lost no digits."""
+
+import pytest
+import torch
+
+import torch_oco as oco
+from torch_oco.functions import Function, Nudge, examine, gradients, leaves
+from torch_oco.maps import Block, Geometry
+
+SETS = [
+    oco.Box(-1, 1),
+    oco.Box(0, 1e20),
+    oco.Box(1e3, 1e3 + 1),
+    oco.Orthant(),
+    oco.Euclidean(),
+    oco.Simplex(),
+    oco.Ball(1e-6),
+    oco.Budget(2),
+]
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32], ids=str)
+@pytest.mark.parametrize("scale", [0.0, 1.0, -1.0, 1e6])
+@pytest.mark.parametrize("over", SETS, ids=repr)
+def test_nudges_break_ties_within_the_set(over, scale, dtype):
+    geometry = Geometry(over)
+    point = over.project(scale * torch.tensor([1.0, 1, 1, 0, 0, 0], dtype=dtype))
+    moved = Nudge(geometry)(point)
+    low, high = geometry.ranges(point)
+    assert moved.dtype == dtype
+    assert over.contains(moved)
+    size = max(float(point.abs().max()), min(1.0, float(geometry.radius(point))))
+    assert (moved - point).abs().max() <= size * (1e-9 if dtype == torch.float64 else 1e-3)
+    if dtype == torch.float64:
+        assert ((low < moved) & (moved < high)).all()
+        assert len(moved.unique()) == 6
+    else:
+        assert (moved != point).any()
+
+
+def test_a_large_simplex_has_no_ties_left():
+    moved = Nudge(Geometry(oco.Simplex()))(torch.eye(1, 5000, dtype=torch.float64)[0])
+    assert len(moved.unique()) == 5000
+    assert moved.min() > 0
+
+
+def test_a_draw_repeats():
+    point, geometry = torch.zeros(3, dtype=torch.float64), Geometry(oco.Ball())
+    used = Nudge(geometry)
+    assert not torch.equal(used(point), used(point))
+    assert torch.equal(used(point, 7), Nudge(geometry)(point, 7))
+
+
+def nudged_slope(function, over, point, wanted):
+    function, block = Function(function, "f"), Block(over, point, "x0")
+    least = examine(function, [block], [wanted]).nudge
+    inputs = leaves([Nudge(block.geometry, least=least)(block.start)])
+    return gradients(function(*inputs), inputs)[0]
+
+
+def test_a_tie_behind_a_large_offset_is_broken():
+    def cost(x):
+        change = (x + 1e7) - 1e7
+        return (3 * change.relu() - (-change).relu()).sum()
+
+    assert set(nudged_slope(cost, oco.Box(-1, 1), torch.zeros(8), "convex").tolist()) <= {1, 3}
+
+
+@pytest.mark.parametrize("floor", [1e-12, 1e-8])
+def test_a_guard_under_a_root_is_cleared(floor):
+    slope = nudged_slope(
+        lambda x: x.clamp(floor, 2).sqrt().sum(), oco.Simplex(), torch.eye(20)[0], "concave"
+    )
+    assert slope[1:].min() > 10  # Below the floor it is 0.

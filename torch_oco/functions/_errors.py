@@ -1,0 +1,56 @@
+"""What users are told when a function cannot be given a certificate."""
+
+from collections.abc import Sequence
+
+from torch_oco.functions.reading import Unread
+
+
+def wrongly_curved(
+    function: str, variable: str, wanted: str, unread: Sequence[Unread]
+) -> ValueError:
+    advice = "Check the signs, and that each matrix in a quadratic form is semidefinite"
+    if wanted == "affine":
+        advice = "Write a curved condition as a constraint"
+    elif any(what.name == "binary_cross_entropy" for what in unread):
+        advice = "binary_cross_entropy flattens out on a sigmoid: use its _with_logits form"
+    elif suspects := [what for what in unread if what.name not in ("detach", ">", ">=", "not")]:
+        advice = f"Check the signs, and the use of {suspects[0]}"
+    return ValueError(
+        f"{function} is not {wanted} in {variable}: its values within the sets bend the wrong way, "
+        f"so no bound would hold. {advice}"
+    )
+
+
+def hidden_from_autograd(function: str, variable: str, culprit: Unread | None) -> ValueError:
+    if culprit is None:
+        advice = "Look for .detach(), .item(), NumPy, hooks or a custom backward in it"
+    elif culprit.spelling.endswith("([...])"):
+        advice = f"{culprit} copies the numbers without their gradients; use torch.stack"
+    elif "custom" in culprit.name:
+        advice = f"Check the backward pass of {culprit}"
+    else:
+        advice = (
+            f"The gradient is lost through {culprit}; use torch operations on {variable} itself"
+        )
+    return ValueError(
+        f"{function} depends on {variable} in a way that autograd cannot follow: its values "
+        f"contradict its gradients, so no bound would hold. {advice}"
+    )
+
+
+def not_repeatable(function: str, draws: Sequence[Unread]) -> ValueError:
+    cause = "Look for random numbers from NumPy or Python, or for data that it changes"
+    if draws:
+        cause = f"It draws random numbers with {draws[0]}"
+    return ValueError(
+        f"{function} gave two values at one point, so no bound would hold. {cause}. Draw any "
+        "samples once, outside the function, and put modules in eval() mode"
+    )
+
+
+def loses_digits(function: str, culprit: Unread, error: float) -> ValueError:
+    return ValueError(
+        f"{function} is off by {error:.1g} from rounding in {culprit}, which subtracts large "
+        "squares, so no bound would hold. Centre the coordinates, or pass "
+        'compute_mode="donot_use_mm_for_euclid_dist"'
+    )

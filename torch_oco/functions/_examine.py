@@ -1,0 +1,207 @@
+"""Whether a function has the curvature that a solver needs: proved, probed, or refused."""
+
+import time
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torch_oco.functions import _errors
+from torch_oco.functions._function import Function, gradients, leaves
+from torch_oco.functions._read import Wanted, read
+from torch_oco.functions.probing import Contradiction, Probes, Sampler
+from torch_oco.functions.reading import Unread, evaluate, ordered
+from torch_oco.maps import Block
+
+# The probes stop searching after this many seconds.
+_PATIENCE = 1.0
+# Steps of the search for negative curvature: in general, and where a quadratic did not factor.
+_STEPS, _QUADRATIC_STEPS = 24, 400
+# Shares of the terms' size by which the graph may differ from the function, and two calls.
+_AGREEMENT, _REPEATABLE = 1e-9, 1e-13
+# The share of a function's value that a kernel may lose to cancellation.
+_MOST_LOSS = 1e-8
+
+
+def examine(
+    function: Function,
+    blocks: Sequence[Block],
+    wanted: Wanted,
+    names: Sequence[str] = ("x", "u"),
+) -> "Verdict":
+    """Show that each value of `function` is curved as `wanted` on the sets, or else probe it.
+
+    Args:
+        function: Takes one tensor for each block.
+        blocks: The arguments' sets and starts.
+        wanted: For each argument "convex", "concave", "affine", or None if anything will do.
+        names: The arguments' names, for errors.
+
+    Raises:
+        ValueError: If it is seen to be curved otherwise, to be random, or to hide from autograd.
+    """
+    with torch.inference_mode(False), torch.no_grad():
+        return Verdict(function, blocks, wanted, names)
+
+
+class Verdict:
+    """What `examine` found.
+
+    Attributes:
+        convexity: "proved" or "probed".
+        reading: The function's graph. If it is `readable`, it was also checked at a second point.
+        kinked: Whether gradients must be taken a `Nudge` away from the points of interest.
+        nudge: The `least` share for such a nudge.
+    """
+
+    def __init__(
+        self, function: Function, blocks: Sequence[Block], wanted: Wanted, names: Sequence[str]
+    ) -> None:
+        self._function, self._wanted, self._names = function, wanted, names
+        generator = torch.Generator().manual_seed(0)
+        self._samplers = [Sampler(block, generator) for block in blocks]
+        starts = [block.start for block in blocks]
+        first, before = self._finite_point(starts)
+        ranges = [block.geometry.ranges(block.start) for block in blocks]
+        self.reading = read(function, first, ranges)
+        self._require_repeatable(first, before, self.reading.value)
+        second = self._far_from(first)
+        if self.reading.replayable:
+            self._compare_with_graph(second)
+        self.convexity = "proved" if self.reading.proves(wanted) else "probed"
+        self.kinked = self.reading.needs_nudge(wanted)
+        self.nudge = self.reading.least_nudge(first, second) if self.kinked else 0.0
+        if self.convexity == "probed":
+            deadline = time.monotonic() + _PATIENCE
+            self._probe(first, deadline)
+            self._probe(self._beside(starts), deadline)
+
+    def probe_near(self, point: Sequence[Tensor]) -> None:
+        """Probe again, unless all is proved, around a point such as the solution."""
+        if self.convexity == "probed":
+            with torch.inference_mode(False), torch.no_grad():
+                self._probe(self._beside(point), time.monotonic() + _PATIENCE / 2)
+
+    def _beside(self, point: Sequence[Tensor]) -> list[Tensor]:
+        return [s.inside(part.detach()) for s, part in zip(self._samplers, point, strict=True)]
+
+    def _far_from(self, point: Sequence[Tensor]) -> list[Tensor]:
+        return [s.near(part, s.size) for s, part in zip(self._samplers, point, strict=True)]
+
+    def _finite_point(self, around: Sequence[Tensor]) -> tuple[list[Tensor], Tensor]:
+        """A point in general position at which the function is finite, if one is found."""
+        far = self._far_from(around)
+        for share in (1.0, 0.1, 1e-3, 1e-6):
+            point = [a.lerp(b, share) for a, b in zip(around, far, strict=True)]
+            with torch.enable_grad():
+                value = self._function(*leaves(point)).detach()
+            if value.isfinite().all():
+                break
+        return point, value
+
+    def _sizes(self, point: Sequence[Tensor], value: Tensor) -> Tensor:
+        sizes = self.reading.size(*point)
+        own = value.abs().nan_to_num(0.0, 0.0)
+        return own.maximum(sizes) if sizes is not None and sizes.shape == own.shape else own
+
+    def _require_repeatable(self, point: list[Tensor], first: Tensor, second: Tensor) -> None:
+        draws = [what for what in self.reading.unread if what.name == "random"]
+        values = [second, *(self._function(*point) for _ in range(8 if draws else 0))]
+        for value in values:
+            if value.shape != first.shape:
+                raise _errors.not_repeatable(self._function.name, draws)
+            # Threads may add up in another order from call to call.
+            change = (value - first).abs()
+            if (change > 0).any() and (change > _REPEATABLE * self._sizes(point, first)).any():
+                raise _errors.not_repeatable(self._function.name, draws)
+
+    def _compare_with_graph(self, point: list[Tensor]) -> None:
+        """A guard against whatever the record cannot see, such as a hook or a foreign kernel."""
+        reading, answers = self.reading, []
+        for function in (self._function, reading.evaluate):
+            with torch.enable_grad():
+                inputs = leaves(point)
+                value = function(*inputs)
+                count = torch.arange(value.numel(), dtype=value.dtype, device=value.device)
+                slopes = gradients(value.reshape(-1) @ (1.5 + count.cos()), inputs)
+            answers.append((value.detach(), slopes))
+        (real, real_slopes), (ours, our_slopes) = answers
+        agree = real.shape == ours.shape
+        if agree:
+            error = (real - ours).abs().where(real.isfinite(), 0.0).nan_to_num(torch.inf)
+            if reading.lossy and error.max() > _MOST_LOSS * real.abs().max():
+                raise _errors.loses_digits(
+                    self._function.name, reading.lossy[0], float(error.max())
+                )
+            share = max(_AGREEMENT, 100 * reading.precision)
+            agree = bool((error <= share * real.abs().nan_to_num()).all()) or bool(
+                (error <= share * self._sizes(point, real)).all()
+            )
+        for want, a, b in zip(self._wanted, real_slopes, our_slopes, strict=True):
+            limit = max(1e-6, 100 * reading.precision) * a.abs().max() + 1e-13 * real.abs().sum()
+            agree = agree and not (want and (a - b).abs().max() > limit)
+        if not agree:
+            reading.distrust(Unread("something that torch does not record"))
+
+    def _probe(self, point: list[Tensor], deadline: float) -> None:
+        doubts = [
+            (position, sign, rows)
+            for position, want in enumerate(self._wanted)
+            for sign, side in ((1, "convex"), (-1, "concave"))
+            if want in (side, "affine") and (rows := self.reading.doubted(position, side)).any()
+        ]
+        if not doubts:
+            return
+        sizes = self._sizes(point, self._function(*point)).reshape(-1)
+        for done, (position, sign, rows) in enumerate(doubts):
+            # With a Python branch, even the number of values may have changed.
+            chosen = (
+                torch.from_numpy(rows).to(sizes.device) if len(rows) == len(sizes) else slice(None)
+            )
+
+            def restricted(
+                z: Tensor,
+                position: int = position,
+                sign: int = sign,
+                chosen: Tensor | slice = chosen,
+            ) -> Tensor:
+                value = self._function(*point[:position], z, *point[position + 1 :])
+                return sign * value.reshape(-1)[chosen]
+
+            now = time.monotonic()
+            own = now + (deadline - now) / (len(doubts) - done)
+            probes = Probes(
+                restricted, self._samplers[position], point[position], sizes[chosen], own
+            )
+            try:
+                probes.run(_QUADRATIC_STEPS if self.reading.has_quadratic(position) else _STEPS)
+            except Contradiction as found:
+                raise self._refusal(found, point, position) from None
+
+    def _refusal(self, found: Contradiction, point: list[Tensor], position: int) -> ValueError:
+        name, variable, reading = self._function.name, self._names[position], self.reading
+        if found.in_gradient:
+            return _errors.hidden_from_autograd(name, variable, self._culprit(point, position))
+        wanted = self._wanted[position]
+        assert wanted
+        return _errors.wrongly_curved(name, variable, wanted, reading.unread)
+
+    def _culprit(self, point: list[Tensor], position: int) -> Unread | None:
+        """The detached value that changes the gradient most, or else any way out of autograd."""
+        reading = self.reading
+        opaque = [node for node in ordered(reading.rewritten) if node.kind == "opaque"]
+        cuts = [node for node in opaque if node.is_unread("detach") and node.uses >> position & 1]
+        if cuts and all(node.compute for node in opaque):
+            slopes = []
+            # A value that was cut twice flows again only once both cuts are mended.
+            for count in range(min(len(cuts), 32) + 1):
+                with torch.enable_grad():
+                    inputs = leaves(point)
+                    value = evaluate(reading.rewritten, inputs, following=cuts[count:])
+                    slopes.append(gradients(value.sum(), inputs)[position])
+            changes = torch.stack(slopes).diff(dim=0).reshape(len(slopes) - 1, -1).abs().amax(1)
+            if changes.max() > 1e-9 * slopes[0].abs().max():
+                culprit: Unread = cuts[int(changes.argmax())].data
+                return culprit
+        custom = [node.data for node in opaque if node.is_unread("a custom autograd.Function")]
+        return next(iter([*custom, *reading.escapes, *(node.data for node in cuts)]), None)

@@ -1,0 +1,185 @@
+"""A search for three points, or two tangents, that no convex function could have.
+
+Directions are found with gradients, but a function is refused only for what its values show, or for
+gradients that contradict its values at points in general position.
+"""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_oco.functions.probing._sampling import Sampler
+
+# A shortfall below this share of the terms involved is put down to rounding.
+_FORGIVEN = 1e-9
+# The lengths of the random segments, as shares of the set's size. Short ones find wrong gradients.
+_LENGTHS = (1.0, 1e-2, 1e-4, 1.0, 0.2)
+_UNBOUNDED_LENGTH = 30.0
+# Up to this many coordinates are each tried. Beyond, those that the gradients point to.
+_COORDINATES = 32
+_ROWS_ALONE = 8
+
+
+class Contradiction(Exception):
+    """The function is not convex; or, if `in_gradient`, its gradient is not that of its values."""
+
+    def __init__(self, in_gradient: bool = False) -> None:
+        self.in_gradient = in_gradient
+
+
+class _Tangent(NamedTuple):
+    point: Tensor
+    values: Tensor
+    slope: Tensor
+
+
+class Probes:
+    """Tests rows that should be convex in one argument, around one point inside its set.
+
+    Args:
+        function: From that argument to a vector.
+        sizes: The size of the terms in each row near `point`.
+        deadline: The `time.monotonic()` after which only the first tests are still made.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Tensor], Tensor],
+        sampler: Sampler,
+        point: Tensor,
+        sizes: Tensor,
+        deadline: float,
+    ) -> None:
+        self._function, self._sampler, self._point = function, sampler, point
+        self._sizes, self._deadline = sizes, deadline
+        count = torch.arange(len(sizes), dtype=torch.float64, device=sizes.device)
+        # Each row counts alike, whatever its scale, and no two can cancel exactly.
+        self._weights = (1.5 + count.cos()) / sizes.where(sizes > 0, 1.0)
+        self._bends = torch.zeros_like(sizes)
+
+    def run(self, steps: int, hints: Sequence[Tensor] = ()) -> None:
+        """Raise any `Contradiction` found. `steps` limits the search for negative curvature."""
+        if (here := self._tangent(self._point, self._weights)) is None:
+            return
+        sampler, suspicion = self._sampler, torch.zeros_like(self._point)
+        for length in _LENGTHS if sampler.block.bounded else (*_LENGTHS, _UNBOUNDED_LENGTH):
+            if length != 1 and length != 1e-4 and self._late():
+                continue
+            far = sampler.inside(here.point + max(length, 0.2) * sampler.size * sampler.noise())
+            there = self._tangent(here.point.lerp(far, min(length / 0.2, 1.0)), self._weights)
+            if there:
+                self._compare(here, there)
+                suspicion = suspicion.minimum(
+                    (there.slope - here.slope) * (there.point - here.point)
+                )
+        for hint in hints:
+            self._along(hint)
+        self._coordinates(suspicion)
+        self._least_curvature(here, self._weights, steps)
+        # One bad row hides in a sum, so the flattest are searched alone.
+        for row in self._bends.argsort()[: _ROWS_ALONE if len(self._sizes) > 1 else 0]:
+            weights = torch.zeros_like(self._weights).index_fill(0, row, 1.0) * self._weights
+            if not self._late() and (alone := self._tangent(self._point, weights)):
+                self._least_curvature(alone, weights, steps)
+
+    def _late(self) -> bool:
+        return time.monotonic() > self._deadline
+
+    def _tangent(self, point: Tensor, weights: Tensor) -> _Tangent | None:
+        with torch.enable_grad():
+            leaf = point.detach().requires_grad_()
+            values = self._function(leaf)
+            slope = torch.zeros_like(point)
+            if values.requires_grad:
+                slope = torch.autograd.grad(values @ weights, leaf, materialize_grads=True)[
+                    0
+                ].to_dense()
+        values = values.detach()
+        return _Tangent(point, values, slope) if math.isfinite(values.sum() + slope.sum()) else None
+
+    def _chord(self, a: Tensor, b: Tensor, ends: tuple[Tensor, Tensor] | None = None) -> Tensor:
+        """How far each row's chord lies above its midpoint, which is never below 0 if convex."""
+        first, last = ends or (self._function(a), self._function(b))
+        middle = self._function(a.lerp(b, 0.5))
+        sag, size = (first + last) / 2 - middle, self._sizes + first.abs() + last.abs()
+        if (sag < -_FORGIVEN * size).any():
+            raise Contradiction
+        return (sag / size).nan_to_num(0.0, 0.0)
+
+    def _compare(self, a: _Tangent, b: _Tangent) -> None:
+        """A convex function's rise along a segment lies between its slopes at the two ends."""
+        self._bends += self._chord(a.point, b.point, (a.values, b.values))
+        shift, weights = b.point - a.point, self._weights
+        rise = float(weights @ (b.values - a.values))
+        first, last = float((a.slope * shift).sum()), float((b.slope * shift).sum())
+        size = weights @ (self._sizes + a.values.abs() + b.values.abs())
+        size = size + ((a.slope.abs() + b.slope.abs()) * (a.point.abs() + b.point.abs())).sum()
+        if max(first - rise, rise - last) > _FORGIVEN * float(size):
+            raise Contradiction(self._slope_is_wrong(a, shift) or self._slope_is_wrong(b, -shift))
+
+    def _slope_is_wrong(self, at: _Tangent, shift: Tensor) -> bool:
+        """Whether the rise over a short step is far from the slopes at both its ends."""
+        step = shift * min(1.0, 1e-5 * self._sampler.size / float(shift.abs().max()))
+        if (near := self._tangent(at.point + step, self._weights)) is None:
+            return False
+        rise = float(self._weights @ (near.values - at.values))
+        first, last = float((at.slope * step).sum()), float((near.slope * step).sum())
+        return abs(rise - first) > 2 * abs(last - first) + 1e-14 * float(
+            self._weights @ self._sizes
+        )
+
+    def _along(self, direction: Tensor, lengths: Sequence[float] = (1.0, 0.1, 0.01, 1e-3)) -> None:
+        if not 0 < (largest := float(direction.abs().max())) < math.inf:
+            return
+        sampler, point = self._sampler, self._point
+        for length in lengths:
+            step = direction * (length * sampler.size / largest)
+            self._chord(sampler.inside(point - step), sampler.inside(point + step))
+
+    def _coordinates(self, suspicion: Tensor) -> None:
+        """Single entries, first those whose slope was seen to fall as they rose."""
+        flat = suspicion.reshape(-1)
+        for place in flat.argsort()[:_COORDINATES].tolist():
+            if self._late():
+                return
+            axis = torch.zeros_like(flat)
+            axis[place] = 1
+            self._along(axis.view_as(suspicion), (2.0, 0.5, 0.1) if flat[place] < 0 else (2.0,))
+
+    def _least_curvature(self, here: _Tangent, weights: Tensor, steps: int) -> None:
+        """Lanczos's method on differences of gradients, over the moves that stay in the set."""
+        sampler, point = self._sampler, here.point
+        length = 1e-4 * sampler.size / math.sqrt(point.numel())
+        steps = min(steps, point.numel(), max(8, (1 << 24) // point.numel()))
+        moves, images = np.zeros((2, steps, point.numel()))
+        push, count = sampler.noise().cpu().numpy().reshape(-1), 0
+        while count < steps and not self._late():
+            known = moves[:count]
+            # Projecting keeps the part of a push that the set allows. What is new in that is next.
+            step = torch.from_numpy(push * (length / np.linalg.norm(push))).to(point).view_as(point)
+            move = (sampler.block.project(point + step) - point).cpu().numpy().reshape(-1)
+            for _ in range(2):
+                move = move - known @ move @ known
+            if not (norm := np.linalg.norm(move)) > 1e-6 * length:
+                break
+            moves[count] = move / norm
+            step = torch.from_numpy(moves[count] * length).to(point).view_as(point)
+            if (there := self._tangent(sampler.block.project(point + step), weights)) is None:
+                break
+            images[count] = (there.slope - here.slope).cpu().numpy().reshape(-1) / length
+            count += 1
+            push = images[count - 1] - moves[:count] @ images[count - 1] @ moves[:count]
+            if not np.linalg.norm(push) > 1e-7 * np.linalg.norm(images[count - 1]):
+                if not images[:count].any():
+                    return
+                push = sampler.noise().cpu().numpy().reshape(-1)
+        if count:
+            curvature = moves[:count] @ images[:count].T
+            spectrum, axes = np.linalg.eigh(curvature + curvature.T)
+            if spectrum[0] < 0:
+                self._along(torch.from_numpy(axes[:, 0] @ moves[:count]).to(point).view_as(point))

@@ -1,0 +1,61 @@
+"""How large the terms of each value are before they cancel, which is what rounding follows."""
+
+import torch
+from torch import Tensor
+
+from torch_oco.functions.reading._evaluate import apply
+from torch_oco.functions.reading._graph import Node
+
+
+def term_sizes(values: dict[Node, Tensor]) -> dict[Node, Tensor]:
+    """For each node, inputs first, a size s such that its value is off by a few eps·s."""
+    sizes: dict[Node, Tensor] = {}
+    for node, value in values.items():
+        own = value.detach().abs() if value.layout == torch.strided else value.to_sparse_coo().abs()
+        if node.inputs:
+            inputs = [values[part].detach() for part in node.inputs]
+            passed = _passed_on(node, own, inputs, [sizes[part] for part in node.inputs])
+            own = passed if node.linear else own + passed.nan_to_num(0.0, 0.0)
+        # An infinite entry is a mask, which adds no error.
+        sizes[node] = own.nan_to_num(0.0, 0.0) if own.layout == torch.strided else own
+    return sizes
+
+
+def _passed_on(node: Node, own: Tensor, inputs: list[Tensor], sizes: list[Tensor]) -> Tensor:
+    """The inputs' sizes, times a bound on the node's slopes."""
+    kind, a, size = node.kind, inputs[0], sizes[0]
+    if node.linear:
+        return apply(node, sizes)
+    if kind in ("multiply", "matmul"):
+        return apply(node, [size, inputs[1].abs()]) + apply(node, [a.abs(), sizes[1]])
+    if kind == "maximum":
+        # Only a piece that is the larger, or nearly, passes its error on.
+        near = (a - inputs[1]).abs() <= 1e-3 * (size + sizes[1])
+        return torch.where(near, size + sizes[1], torch.where(a > inputs[1], size, sizes[1]))
+    if kind in ("max", "logsumexp"):
+        return size.amax(-1)
+    if kind in ("top_sum", "norm"):
+        return apply(node, sizes)
+    if kind in ("exp", "log", "power"):
+        return size * (
+            own
+            if kind == "exp"
+            else 1 / a.abs()
+            if kind == "log"
+            else abs(node.data) * own / a.abs()
+        )
+    if kind == "xlogx":
+        return size * (1 + a.log().abs())
+    if kind == "huber":
+        return size * a.abs().clamp(max=node.data)
+    if kind in ("abs", "softplus"):
+        return size
+    if node.is_unread(">", ">=", "==", "!=", "not"):
+        return torch.zeros_like(own)
+    if node.is_unread("where"):
+        return apply(node, [a, *sizes[1:]])
+    # Nothing is known of the slopes. Take those of a norm, or 1.
+    if kind == "support":
+        return size.amax(-1) * (own / a.abs().amax(-1)).nan_to_num(1.0, 1.0).clamp(min=1)
+    parts = [s if s.shape == own.shape else s.to_dense().max() for s in sizes if s.numel()]
+    return sum(parts, torch.zeros_like(own))
