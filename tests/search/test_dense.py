@@ -15,7 +15,7 @@ from torch_oco.search.interior import dense_part, split
 @pytest.fixture
 def always(monkeypatch):
     """Use the method on programs that are too small for it to pay."""
-    monkeypatch.setattr("torch_oco.search.conic._dense._LIBRARY", 1.0)
+    monkeypatch.setattr("torch_oco.search.conic._tuning.LIBRARY_SECONDS", 1.0)
 
 
 @pytest.mark.parametrize("shape", shapes.SHAPES)
@@ -24,7 +24,7 @@ def test_each_shape_in_any_units(shape, monkeypatch):
     program = shape(*((100, 70) if shape is shapes.basis_pursuit else (120, 25)), random)
     library = solve_program(program)
     assert library.method != "interior point"
-    monkeypatch.setattr("torch_oco.search.conic._dense._LIBRARY", 1.0)
+    monkeypatch.setattr("torch_oco.search.conic._tuning.LIBRARY_SECONDS", 1.0)
     answer = solve_program(program)
     assert (answer.status, answer.method) == ("solved", "interior point")
     assert max(shapes.errors(program, answer)) < 1e-9
@@ -68,6 +68,25 @@ def test_a_stop_is_noticed_at_each_step():
     assert (answer.status, answer.method, next(polls)) == ("stopped", "interior point", 6)
     assert answer.point.any()
     assert solve_program(program, seconds=0.0).status == "stopped"
+
+
+@pytest.mark.usefixtures("always")
+@pytest.mark.parametrize("shape", [shapes.svm, shapes.capped, shapes.robust_rows])
+@pytest.mark.parametrize("change", [1e-7, 0.5])
+def test_a_like_program_starts_from_an_answer(shape, change):
+    random = np.random.default_rng(0)
+    program = shape(120, 25, random)
+    offset = program.offset * (1 + change * random.random(len(program.offset)))
+    offset[: program.equalities] = program.offset[: program.equalities]
+    like = dataclasses.replace(program, cost=program.cost * (1 + change), offset=offset)
+    steps = []
+    for basis in (None, solve_program(program).basis):
+        polls = itertools.count()
+        answer = solve_program(like, interrupted=lambda polls=polls: next(polls) < 0, basis=basis)
+        assert answer.method == "interior point"
+        assert max(shapes.errors(like, answer)) < 1e-9
+        steps.append(next(polls))
+    assert steps[1] < 0.7 * steps[0] or change > 0.1
 
 
 @pytest.mark.usefixtures("always")

@@ -1,69 +1,74 @@
 """The dense interior-point method on a `Program`, where it is worth using."""
 
-import time
-
 import numpy as np
 
-from torch_oco.search.conic._libraries import Interrupted
+from torch_oco.search.conic import _tuning as tuning
 from torch_oco.search.conic._program import Answer, Program
+from torch_oco.search.conic._stop import Stop
 from torch_oco.search.interior import DenseSolver, dense_part, split
 
-# The method aims at this relative gap and residual. It gives up to a library above the second.
-_GOAL = 1e-10
-_ACCEPTED = 1e-8
-# Seconds for a whole solve, fitted to the benchmark `conic.boundary`. Only their ratios matter.
-# The better library takes so long for each multiplication that a factorisation needs at least.
-_LIBRARY = 2e-8
-# The dense method takes so long to begin with, and for each dense and sparse multiplication.
-_OVERHEAD, _DENSE, _SPARSE = 0.05, 1e-9, 7e-7
-# Each size of cone has a barrier of its own, which takes so long.
-_BARRIER = 0.03
-# A method of our own must be this many times faster than a library to be used.
-_LEAD = 3
+
+class DenseMethod:
+    """Solves scaled programs that have one matrix, and their finite bounds in the same places.
+
+    Each solve but the first starts from a late iterate of the first.
+    """
+
+    def __init__(self, solver: DenseSolver, program: Program) -> None:
+        self._solver, self._kinds = solver, _kinds(program)
+
+    @classmethod
+    def of(cls, program: Program) -> "DenseMethod | None":
+        """None if a library would do about as well."""
+        from scipy import sparse
+
+        rate = tuning.LIBRARY_SECONDS / tuning.LEAD
+        most_work = program.matrix.nnz * float(min(program.matrix.shape))
+        if program.exponential or program.power or rate * most_work < tuning.OVERHEAD_SECONDS:
+            return None
+        free, below, above = _kinds(program)
+        matrix = program.matrix if free.all() else program.matrix[:, free]
+        rows, columns, counts = dense_part(matrix)
+        allowed = rate * (counts * counts.clip(max=len(rows))).sum() - tuning.OVERHEAD_SECONDS
+        allowed -= tuning.BARRIER_SECONDS * len(set(program.second_order))
+        if not len(rows) or allowed < tuning.DENSE_SECONDS * len(columns) ** 3 / 6:
+            return None
+        eye, order = sparse.eye_array(matrix.shape[1], format="csr"), _order(program)
+        bounds = sparse.vstack([eye[below[free]], -eye[above[free]]])
+        whole = split(matrix, rows, columns).above(bounds)
+        whole = whole._replace(rest=whole.rest[order], copies=whole.copies[order])
+        curvature = np.zeros(len(free)) if program.curvature is None else program.curvature
+        sizes = np.sort(np.array(program.second_order, int))
+        solver = DenseSolver(whole, curvature[free], program.equalities, sizes)
+        seconds = np.dot((tuning.DENSE_SECONDS, tuning.SPARSE_SECONDS), solver.work())
+        return cls(solver, program) if seconds <= allowed else None
+
+    def fits(self, program: Program) -> bool:
+        return np.array_equal(self._kinds, _kinds(program))
+
+    def solve(self, program: Program, stop: Stop) -> Answer:
+        (free, below, above), low, high = self._kinds, program.low, program.high
+        point, order = np.where(free, 0.0, low), _order(program)
+        offset = program.offset + program.matrix @ point if point.any() else program.offset
+        solver = self._solver
+        for _ in solver.steps(program.cost[free], np.r_[offset, -low[below], high[above]][order]):
+            if solver.error <= tuning.DENSE_GOAL or stop.due():
+                break
+        point[free] = solver.point.clip(low[free], high[free])
+        duals = solver.duals[order.argsort()[: len(offset)]]
+        if solver.error <= tuning.DENSE_SOLVED:
+            return Answer("solved", point, duals, "interior point")
+        return Answer("stopped" if stop.due() else "failed", point, duals, "interior point")
 
 
-def by_dense_method(program: Program, seconds: float, interrupted: Interrupted) -> Answer | None:
-    """None if a library would do about as well. `program` must be scaled."""
-    from scipy import sparse
+def _kinds(program: Program) -> np.ndarray:
+    """Which variables are not fixed, and which of those have a lower and an upper bound."""
+    free = program.low != program.high
+    return np.stack([free, free & np.isfinite(program.low), free & np.isfinite(program.high)])
 
-    deadline = time.monotonic() + seconds
-    most_work = program.matrix.nnz * float(min(program.matrix.shape))
-    if program.exponential or program.power or _LIBRARY * most_work < _LEAD * _OVERHEAD:
-        return None
-    matrix, low, high = program.matrix, program.low, program.high
-    free, linear = low < high, program.equalities + program.inequalities
-    point = np.where(free, 0.0, low)
-    offset = program.offset + matrix @ point if point.any() else program.offset
-    matrix = matrix if free.all() else matrix[:, free]
-    rows, columns, counts = dense_part(matrix)
-    allowed = _LIBRARY * (counts * counts.clip(max=len(rows))).sum() / _LEAD
-    allowed -= _OVERHEAD + _BARRIER * len(set(program.second_order))
-    if allowed < _DENSE * len(columns) ** 3 / 6:
-        return None
-    low, high, eye = low[free], high[free], sparse.eye_array(int(free.sum()), format="csr")
-    below, above = np.isfinite(low), np.isfinite(high)
-    whole = split(matrix, rows, columns).above(sparse.vstack([eye[below], -eye[above]]))
-    offset = np.concatenate([offset, -low[below], high[above]])
-    # The bounds join the inequalities, and the cones follow in order of size.
-    sizes = np.array(program.second_order, int)
-    keys = [np.zeros(linear), sizes.repeat(sizes), np.zeros(len(offset) - len(program.offset))]
-    order = np.concatenate(keys).argsort(kind="stable")
-    whole = whole._replace(rest=whole.rest[order], copies=whole.copies[order])
-    curvature = np.zeros(len(free)) if program.curvature is None else program.curvature
-    solver = DenseSolver(
-        program.cost[free],
-        curvature[free],
-        whole,
-        offset[order],
-        program.equalities,
-        np.sort(sizes),
-    )
-    if allowed < np.dot((_DENSE, _SPARSE), solver.system.work()):
-        return None
-    while not (stopped := interrupted() or time.monotonic() >= deadline) and solver.step(_GOAL):
-        pass
-    point[free] = solver.point.clip(low, high)
-    duals = solver.duals[order.argsort()[: len(program.offset)]]
-    if solver.error <= _ACCEPTED:
-        return Answer("solved", point, duals, "interior point")
-    return Answer("stopped" if stopped else "failed", point, duals, "interior point")
+
+def _order(program: Program) -> np.ndarray:
+    """Of the rows and then the bounds: those join the inequalities, and cones follow by size."""
+    sizes, linear = np.array(program.second_order, int), program.equalities + program.inequalities
+    keys = [np.zeros(linear), sizes.repeat(sizes), np.zeros(_kinds(program)[1:].sum())]
+    return np.concatenate(keys).argsort(kind="stable")

@@ -1,48 +1,51 @@
-"""Units for a program's rows and variables, since the libraries' tolerances are absolute."""
+"""Units for a program's rows and variables, since the solvers' tolerances are absolute."""
 
 import dataclasses
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torch_oco.search.conic._program import Answer, Program, Sparse, Vector
-
-_SWEEPS = 12
+from torch_oco.search.conic._tuning import FAR, MOST_SWEEPS, NEGLIGIBLE, SETTLED
 
 
 class Scaling:
     """Powers of two that bring the coefficients, the offsets and the costs near 1.
 
     They minimise the squared logarithms (Curtis and Reid), so the scaled program hardly depends on
-    the units that it was written in.
+    the units that it was written in. Numbers that say nothing of those units are left out: the
+    negligible ones, and limits so wide that they stand for none.
     """
 
     def __init__(self, program: Program) -> None:
-        matrix, cones = program.matrix, program.cone_of_rows()
-        pattern, logs = _with(matrix, matrix.data != 0), _with(matrix, _logs(matrix.data))
-        has_offset, has_cost = program.offset != 0, program.cost != 0
-        row_logs = logs.sum(1) + _logs(program.offset)
-        column_logs = logs.sum(0) + _logs(program.cost)
-        row_counts = np.bincount(cones, pattern.sum(1) + has_offset).clip(min=1)
-        column_counts = (pattern.sum(0) + has_cost).clip(min=1)
-        rows, columns, constant, cost = np.zeros(len(cones)), np.zeros(matrix.shape[1]), 0.0, 0.0
-        for _ in range(_SWEEPS):
-            constant = -_mean((_logs(program.offset) + rows)[has_offset])
-            cost = -_mean((_logs(program.cost) + columns)[has_cost])
-            sums = row_logs + pattern @ columns + constant * has_offset
-            rows = -(np.bincount(cones, sums) / row_counts)[cones]
-            columns = -(column_logs + rows @ pattern + cost * has_cost) / column_counts
-        if not has_offset.any():
-            # Only the bounds can tell the size of the solution.
-            ends = np.concatenate([program.low, program.high]) * np.tile(2.0**-columns, 2)
-            constant = -_mean(_logs(ends[np.isfinite(ends) & (ends != 0)]))
-        rows, columns = rows + constant, columns - constant
-        cost = -_mean((_logs(program.cost) + columns)[has_cost])
+        entries, offset, cost = _significant(program)
+        fit = _Fit(program, entries, cost)
+        fit.settle(np.zeros(len(offset)))
+        # An inequality that holds at 0 only limits a solution. Other offsets force it outward.
+        limit = np.zeros(len(offset), bool)
+        limit[program.equalities : program.equalities + program.inequalities] = True
+        limit &= program.offset > 0
+        sizes = _logs(offset) + fit.rows
+        ends = np.concatenate([-program.low, program.high])
+        spans, real = _logs(abs(ends)) - np.tile(fit.columns, 2), np.isfinite(ends) & (ends != 0)
+        forced = sizes[~limit & (offset > 0)]
+        limits = np.concatenate([sizes[limit & (offset > 0)], spans[real & (ends > 0)]])
+        known = forced if len(forced) else limits if len(limits) else spans[real]
+        farthest = np.log2(FAR) + (forced.max() if len(forced) else min(known, default=0))
+        offset[limit & (sizes > farthest)] = 0
+        # With no offsets, only the bounds can tell the size of a solution.
+        constant = fit.settle(offset) if offset.any() else -_mean(known[known <= farthest])
+        rows, columns = fit.rows + constant, fit.columns - constant
         self._rows, self._columns = 2.0 ** rows.round(), 2.0 ** columns.round()
-        self._cost = 2.0 ** round(cost)
+        if program.curvature is not None and not cost.any():
+            cost, columns = program.curvature, 2 * columns
+        self._cost = 2.0 ** -round(_mean((_logs(cost) + columns)[cost > 0]))
 
     def scaled(self, program: Program) -> Program:
         matrix, rows, columns = program.matrix, self._rows, self._columns
-        data = matrix.data * np.repeat(rows, np.diff(matrix.indptr)) * columns[matrix.indices]
+        data = columns.take(matrix.indices)
+        data *= matrix.data
+        data *= rows.repeat(np.diff(matrix.indptr))
         curvature = program.curvature
         return dataclasses.replace(
             program,
@@ -59,13 +62,65 @@ class Scaling:
         return answer._replace(point=answer.point * self._columns, duals=duals)
 
 
-def _with(matrix: Sparse, data: np.ndarray) -> Sparse:
+class _Fit:
+    """The exponents of the `rows` and `columns`. All rows of a cone share one."""
+
+    def __init__(self, program: Program, entries: Vector, cost: Vector) -> None:
+        matrix, self._cones, self._cost = program.matrix, program.cone_of_rows(), cost
+        self._pattern, logs = _with(matrix, entries > 0), _with(matrix, _logs(entries))
+        self.rows, self.columns = np.zeros(matrix.shape[0]), np.zeros(matrix.shape[1])
+        down, across = self.rows + 1, self.columns + 1
+        self._row_logs, self._row_counts = logs @ across, self._pattern @ across
+        self._column_logs = down @ logs + _logs(cost)
+        self._column_counts = (down @ self._pattern + (cost > 0)).clip(min=1)
+
+    def settle(self, offset: Vector) -> float:
+        """Fit rows and columns in turn, with `offset` as one more column. Returns its exponent."""
+        cones, has_cost, has_offset = self._cones, self._cost > 0, offset > 0
+        counts = np.bincount(cones, self._row_counts + has_offset).clip(min=1)
+        offset, cost = _logs(offset), _logs(self._cost)
+        for _ in range(MOST_SWEEPS):
+            constant = -_mean((offset + self.rows)[has_offset])
+            sums = self._row_logs + self._pattern @ self.columns + (offset + constant) * has_offset
+            self.rows = -(np.bincount(cones, sums) / counts)[cones]
+            unit = -_mean((cost + self.columns)[has_cost])
+            sums = self._column_logs + self.rows @ self._pattern + unit * has_cost
+            before, self.columns = self.columns, -sums / self._column_counts
+            if abs(self.columns - before).max(initial=0) < SETTLED:
+                break
+        return constant
+
+
+def _significant(program: Program) -> tuple[Vector, Vector, Vector]:
+    """The sizes of the entries, offsets and costs, or 0 if negligible in both row and column.
+
+    Those are rounding errors, or the tails of a kernel, and their logarithms would rule the fit.
+    """
+    matrix = program.matrix
+    entries, offset, cost = abs(matrix.data), abs(program.offset), abs(program.cost)
+    lengths = np.diff(matrix.indptr)
+    rows, columns = np.zeros(len(offset)), np.zeros(len(cost))
+    rows[lengths > 0] = np.maximum.reduceat(entries, matrix.indptr[:-1][lengths > 0])
+    least = NEGLIGIBLE * rows.max(initial=0)
+    if entries.min(initial=least) < least or cost[cost > 0].min(initial=least) < least:
+        np.maximum.at(columns, matrix.indices, entries)
+        entries[
+            entries < NEGLIGIBLE * np.minimum(rows.repeat(lengths), columns[matrix.indices])
+        ] = 0
+        cost[cost < NEGLIGIBLE * columns.clip(max=cost.max())] = 0
+    ends = abs(np.concatenate([program.low, program.high]))
+    largest = max(offset.max(initial=0), min(ends[np.isfinite(ends) & (ends > 0)], default=0))
+    offset[offset < NEGLIGIBLE * rows.clip(max=largest)] = 0
+    return entries, offset, cost
+
+
+def _with(matrix: Sparse, data: Vector | NDArray[np.bool_]) -> Sparse:
     parts = (data.astype(np.float64, copy=False), matrix.indices, matrix.indptr)
     return type(matrix)(parts, matrix.shape)
 
 
-def _logs(values: Vector) -> Vector:
-    logs: Vector = np.log2(np.abs(values), out=np.zeros(len(values)), where=values != 0)
+def _logs(sizes: Vector) -> Vector:
+    logs: Vector = np.log2(sizes + (sizes == 0))
     return logs
 
 

@@ -1,52 +1,49 @@
 """Choosing the solver for a conic program."""
 
-import dataclasses
 import math
-import time
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from torch_oco.search.conic._dense import by_dense_method
-from torch_oco.search.conic._libraries import Interrupted, by_clarabel, by_highs
+from torch_oco.search.conic._clarabel import by_clarabel
+from torch_oco.search.conic._dense import DenseMethod
+from torch_oco.search.conic._highs import by_highs
 from torch_oco.search.conic._program import Answer, Program
 from torch_oco.search.conic._scaling import Scaling
+from torch_oco.search.conic._stop import Stop
+from torch_oco.search.conic._tuning import SIMPLEX_UP_TO
 
-# Up to this many nonzeros, the simplex method is the quicker of HiGHS's two.
-_SIMPLEX_UP_TO = 20_000
-# In scaled units, a bound this far out is left out until a solution breaks it. It would cost an
-# interior-point method as many digits.
-_FAR = 1e5
+
+class _Start(NamedTuple):
+    """The `basis` of the dense method's answer."""
+
+    scaling: Scaling
+    method: DenseMethod
 
 
 def solve_program(
     program: Program,
     seconds: float = math.inf,
-    interrupted: Interrupted = lambda: False,
+    interrupted: Callable[[], bool] = lambda: False,
     basis: Any = None,
 ) -> Answer:
     """The answer of the first that suits and succeeds: the dense method, HiGHS, and Clarabel.
 
     `basis` is that of an answer to a program with the same matrix.
     """
-    deadline, scaling = time.monotonic() + seconds, Scaling(program)
-    scaled = scaling.scaled(program)
-
-    def left() -> float:
-        return max(deadline - time.monotonic(), 0.0)
-
-    answer = by_dense_method(scaled, left(), interrupted) if basis is None else None
-    if answer is not None and answer.status != "failed":
-        return scaling.unscaled(answer)
-    if scaled.linear:
-        answer = by_highs(scaled, left(), interrupted, scaled.matrix.nnz > _SIMPLEX_UP_TO, basis)
-        if answer.status != "failed":
-            return scaling.unscaled(answer)
-    low = np.where(scaled.low < -_FAR, -math.inf, scaled.low)
-    high = np.where(scaled.high > _FAR, math.inf, scaled.high)
-    answer = by_clarabel(dataclasses.replace(scaled, low=low, high=high), left(), interrupted)
-    dropped = (low != scaled.low) | (high != scaled.high)
-    outside = (answer.point < scaled.low) | (answer.point > scaled.high)
-    if dropped.any() and (answer.status in ("unbounded", "failed") or outside[dropped].any()):
-        answer = by_clarabel(scaled, left(), interrupted)
+    stop, answer = Stop(seconds, interrupted), None
+    if isinstance(basis, _Start) and basis.method.fits(program):
+        (scaling, dense), scaled = basis, basis.scaling.scaled(program)
+    else:
+        scaling = Scaling(program)
+        scaled = scaling.scaled(program)
+        dense = DenseMethod.of(scaled) if basis is None or isinstance(basis, _Start) else None
+    basis = None if isinstance(basis, _Start) else basis
+    if dense is not None:
+        answer = dense.solve(scaled, stop)
+        if answer.status == "solved":
+            answer = answer._replace(basis=_Start(scaling, dense))
+    if scaled.linear and (answer is None or answer.status == "failed"):
+        answer = by_highs(scaled, stop, scaled.matrix.nnz > SIMPLEX_UP_TO, basis)
+    if answer is None or answer.status == "failed":
+        answer = by_clarabel(scaled, stop)
     return scaling.unscaled(answer)

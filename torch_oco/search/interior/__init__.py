@@ -1,7 +1,7 @@
 """Dense interior-point methods."""
 
 from torch_oco.search.interior._cones import SIMPLICES, Cone, cone_of, describable
-from torch_oco.search.interior._dense import DenseSolver
+from torch_oco.search.interior._dense import DenseSolver, relative_error
 from torch_oco.search.interior._matrix import InteriorPoint
 from torch_oco.search.interior._robust import ConicSolver, Rows, Solution
 from torch_oco.search.interior._split import dense_part, split
@@ -17,5 +17,6 @@ __all__ = [
     "cone_of",
     "dense_part",
     "describable",
+    "relative_error",
     "split",
 ]

@@ -16,6 +16,8 @@ MOST_CORRECTORS = 2
 FIRST_PRODUCT = 0.05
 #: In a scaled program, a row with more room than this at 0 has no say in the starting point.
 FAR = 1e3
+#: A like program starts from an iterate with this error. A later one is too near the edge to move.
+WARM = 1e-4
 
 # Ending.
 

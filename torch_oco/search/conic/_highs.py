@@ -1,0 +1,51 @@
+"""HiGHS, for linear programs."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from torch_oco.search.conic._program import Answer, Program
+from torch_oco.search.conic._stop import Stop
+from torch_oco.search.conic._tuning import HIGHS_OPTIONS
+
+
+def by_highs(program: Program, stop: Stop, interior: bool, basis: Any = None) -> Answer:
+    """The dual simplex method, or the `interior` point method followed by a crossover."""
+    import highspy
+
+    highs, matrix = highspy.Highs(), program.matrix
+    solver = "ipm" if interior and basis is None else "simplex"
+    options: dict[str, Any] = {**HIGHS_OPTIONS, "solver": solver, "time_limit": stop.seconds_left()}
+    for name, value in options.items():
+        highs.setOptionValue(name, value)
+    floors = -program.offset
+    ceilings = np.where(np.arange(len(floors)) < program.equalities, floors, math.inf)
+    sizes = (matrix.shape[1], matrix.shape[0], matrix.nnz)
+    kinds = (int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize), 0.0)
+    ends = (program.low, program.high, floors, ceilings)
+    entries = (matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data)
+    highs.passModel(*sizes, *kinds, program.cost, *ends, *entries, np.zeros(sizes[0], np.int32))
+    if basis is not None:
+        highs.setBasis(basis)
+
+    def poll(event: Any) -> None:
+        if stop.polled():
+            event.interrupt()
+
+    highs.cbSimplexInterrupt.subscribe(poll)
+    highs.cbIpmInterrupt.subscribe(poll)
+    highs.run()
+    stop.reraise()
+    status, solution = highs.getModelStatus().name, highs.getSolution()
+    point, duals = np.array(solution.col_value), np.array(solution.row_dual)
+    if status == "kOptimal":
+        return Answer("solved", point, duals, "HiGHS", highs.getBasis())
+    point, duals = np.zeros(sizes[0]), np.zeros(sizes[1])
+    if status in ("kUnbounded", "kUnboundedOrInfeasible"):
+        return Answer("unbounded", point, duals, "HiGHS")
+    if status == "kInfeasible":
+        return Answer("infeasible", point, duals, "HiGHS")
+    return Answer(
+        "stopped" if status in ("kTimeLimit", "kInterrupt") else "failed", point, duals, "HiGHS"
+    )
