@@ -35,6 +35,15 @@ class Builder:
         self.add("cone", offset, **terms)
         self.cones.append(1 + len(offset))
 
+    def triples(self, *parts):
+        """Cones of three rows, each row given by its offsets and its terms."""
+        for offset, terms in parts:
+            self.add("cone", offset, **terms)
+        matrices, offsets = zip(*(self.rows["cone"].pop(-k) for k in (3, 2, 1)), strict=True)
+        order = np.arange(3 * len(offsets[0])).reshape(3, -1).T.ravel()
+        whole = sparse.vstack(matrices, format="csr")
+        self.rows["cone"].append((whole[order], np.concatenate(offsets)[order]))
+
     def minimise(self, **costs):
         cost = [np.broadcast_to(costs.get(k, 0.0), len(low)) for k, (low, _) in self.ends.items()]
         matrices, offsets = zip(
@@ -99,6 +108,26 @@ def exact_fit(m, n, random):
     def data(m, n, random):
         a = random.integers(0, 2, (m, n)) * 1.0
         return a, a @ random.integers(-3, 4, n) + 50.0 * (np.arange(m) % 10 == 0)
+
+    return deviations(m, n, random, data=data)
+
+
+def kernel(m, n, random):
+    """Most entries are below 1e-20."""
+
+    def data(m, n, random):
+        at = random.random(m)
+        return np.exp(-((30 * (at[:, None] - np.linspace(0, 1, n))) ** 2)), np.sin(9 * at)
+
+    return deviations(m, n, random, data=data)
+
+
+def rounding_noise(m, n, random):
+    def data(m, n, random):
+        a, b = regression(m, n, random)
+        a[random.random(a.shape) < 0.5] *= 1e-17
+        b[::2] *= 1e-17
+        return a, b
 
     return deviations(m, n, random, data=data)
 
@@ -214,7 +243,7 @@ def budget_rows(m, n, random):
 SHAPES = [
     *(deviations, quantile, wide_box, tight_box, repeated_features, exact_fit, chebyshev),
     *(largest_errors, svm, robust_svm, ridge_svm, lasso, named_residuals, cvar, capped),
-    *(inequalities, basis_pursuit, robust_rows, budget_rows),
+    *(inequalities, basis_pursuit, robust_rows, budget_rows, kernel, rounding_noise),
 ]
 
 

@@ -62,6 +62,18 @@ def test_a_library_says_what_is_infeasible_or_unbounded():
 
 
 @pytest.mark.usefixtures("always")
+def test_far_bounds_that_bind():
+    program = shapes.inequalities(70, 70, np.random.default_rng(0))
+    wide = dataclasses.replace(program, low=1e12 * program.low, high=1e12 * program.high)
+    answer = solve_program(wide)
+    assert answer.method == "interior point"
+    cone = dataclasses.replace(program, offset=0 * program.offset)
+    assert shapes.value(wide, answer) == pytest.approx(
+        1e12 * shapes.value(cone, solve_program(cone))
+    )
+
+
+@pytest.mark.usefixtures("always")
 def test_a_stop_is_noticed_at_each_step():
     program, polls = shapes.deviations(100, 20, np.random.default_rng(0)), itertools.count()
     answer = solve_program(program, interrupted=lambda: next(polls) >= 5)

@@ -4,8 +4,9 @@ import dataclasses
 
 import numpy as np
 import pytest
-from scipy import sparse
+from scipy import optimize, sparse, special
 
+from tests.search import shapes
 from torch_oco.search import Program, solve_program
 
 
@@ -36,3 +37,88 @@ def test_an_interrupt_stops_a_solve(curved):
     program = dataclasses.replace(program, curvature=ones if curved else None)
     assert solve_program(program, interrupted=lambda: True).status == "stopped"
     assert solve_program(program, seconds=0.0).status == "stopped"
+
+
+@pytest.mark.parametrize("curved", [False, True])
+def test_an_exception_in_a_callback_reaches_the_caller(curved):
+    program, polls = shapes.inequalities(400, 60, np.random.default_rng(0)), iter([False] * curved)
+    program = dataclasses.replace(program, curvature=np.ones(60) if curved else None)
+
+    def interrupted():
+        if next(polls, True):
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        solve_program(program, interrupted=interrupted)
+
+
+def widened(program):
+    ends = program.low.clip(min=-1e13), program.high.clip(max=1e13)
+    return dataclasses.replace(program, low=ends[0], high=ends[1])
+
+
+def holds_in_any_units(program, optimum):
+    for unit, other in [
+        (1, program),
+        shapes.in_units(widened(program), np.random.default_rng(0), 6),
+    ]:
+        answer = solve_program(other)
+        assert answer.status == "solved"
+        assert shapes.value(other, answer) / unit == pytest.approx(optimum, rel=1e-8)
+
+
+@pytest.mark.parametrize("shape", [shapes.svm, shapes.robust_svm, shapes.ridge_svm, shapes.kernel])
+def test_a_very_wide_box_changes_nothing(shape):
+    program = shape(60, 15, np.random.default_rng(0))
+    answer = solve_program(program)
+    assert max(shapes.errors(program, answer)) < 1e-9
+    holds_in_any_units(program, shapes.value(program, answer))
+
+
+@pytest.mark.parametrize("curved", [False, True])
+@pytest.mark.parametrize("offset", [0, 1e-17, 1])
+def test_only_the_bounds_give_the_size_of_a_solution(curved, offset):
+    """The rows hold a cone, or nearly so beside a box this wide."""
+    program, width = shapes.inequalities(20, 30, np.random.default_rng(0)), 1e12**offset
+    optimum = optimize.linprog(program.cost, -program.matrix, np.zeros(20), bounds=(-1, 1)).fun
+    program = dataclasses.replace(
+        program,
+        offset=offset * program.offset,
+        low=width * program.low,
+        high=width * program.high,
+        curvature=np.zeros(30) if curved else None,
+    )
+    holds_in_any_units(program, width * optimum)
+
+
+@pytest.mark.parametrize("p", [1.1, 4, 8])
+def test_power_cones(p):
+    """Clarabel's default steps stall on the higher powers."""
+    random, builder, zeros = np.random.default_rng(0), shapes.Builder(), np.zeros(300)
+    a, b = random.normal(size=(300, 30)), random.normal(size=300)
+    builder.variable("x", 30), builder.variable("t", 300)
+    builder.triples((zeros, {"t": 1}), (zeros + 1, {}), (-b, {"x": a}))
+
+    def loss(x):
+        errors = a @ x - b
+        return np.mean(abs(errors) ** p), p * (np.sign(errors) * abs(errors) ** (p - 1)) @ a / 300
+
+    optimum = optimize.minimize(loss, np.zeros(30), jac=True, tol=1e-12).fun
+    program = dataclasses.replace(builder.minimise(t=1 / 300), power=[1 / p] * 300)
+    holds_in_any_units(program, optimum)
+
+
+def test_exponential_cones():
+    """The least c·x + Σ x log x on the simplex is -log Σ exp(-c)."""
+    builder, zeros, cost = shapes.Builder(), np.zeros(50), np.linspace(0, 30, 50)
+    builder.variable("x", 50), builder.variable("t", 50), builder.add("=", -1.0, x=1)
+    builder.triples((zeros, {"t": -1}), (zeros, {"x": 1}), (zeros + 1, {}))
+    program = dataclasses.replace(builder.minimise(x=cost, t=1), exponential=50)
+    holds_in_any_units(program, -special.logsumexp(-cost))
+
+
+def test_a_tall_thin_linear_program_goes_to_clarabel():
+    program = shapes.deviations(1000, 3, np.random.default_rng(0))
+    answer = solve_program(program)
+    assert answer.method == "Clarabel"
+    assert max(shapes.errors(program, answer)) < 1e-9

@@ -4,13 +4,15 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from torch_oco.search.conic._clarabel import by_clarabel
 from torch_oco.search.conic._dense import DenseMethod
 from torch_oco.search.conic._highs import by_highs
 from torch_oco.search.conic._program import Answer, Program
 from torch_oco.search.conic._scaling import Scaling
 from torch_oco.search.conic._stop import Stop
-from torch_oco.search.conic._tuning import SIMPLEX_UP_TO
+from torch_oco.search.conic._tuning import SIMPLEX_UP_TO, TALL, THIN
 
 
 class _Start(NamedTuple):
@@ -26,11 +28,13 @@ def solve_program(
     interrupted: Callable[[], bool] = lambda: False,
     basis: Any = None,
 ) -> Answer:
-    """The answer of the first that suits and succeeds: the dense method, HiGHS, and Clarabel.
+    """The answer of the first that suits and succeeds: the dense method, then the libraries.
 
     `basis` is that of an answer to a program with the same matrix.
     """
-    stop, answer = Stop(seconds, interrupted), None
+    stop = Stop(seconds, interrupted)
+    answer = Answer("failed", np.zeros(len(program.cost)), np.zeros(len(program.offset)), "")
+    dense: DenseMethod | None
     if isinstance(basis, _Start) and basis.method.fits(program):
         (scaling, dense), scaled = basis, basis.scaling.scaled(program)
     else:
@@ -42,8 +46,18 @@ def solve_program(
         answer = dense.solve(scaled, stop)
         if answer.status == "solved":
             answer = answer._replace(basis=_Start(scaling, dense))
-    if scaled.linear and (answer is None or answer.status == "failed"):
-        answer = by_highs(scaled, stop, scaled.matrix.nnz > SIMPLEX_UP_TO, basis)
-    if answer is None or answer.status == "failed":
-        answer = by_clarabel(scaled, stop)
+    libraries: list[Callable[[], Answer]] = [lambda: by_clarabel(scaled, stop)]
+    if scaled.linear:
+        interior, later = scaled.matrix.nnz > SIMPLEX_UP_TO, basis is None and _tall(scaled)
+        libraries.insert(later, lambda: by_highs(scaled, stop, interior, basis))
+    for library in libraries:
+        if answer.status == "failed":
+            answer = library()
     return scaling.unscaled(answer)
+
+
+def _tall(program: Program) -> bool:
+    matrix = program.matrix
+    if not matrix.shape[0] >= TALL or matrix.nnz > 2 * THIN * matrix.shape[0]:
+        return False
+    return bool(2 * np.sort(np.bincount(matrix.indices))[-THIN:].sum() > matrix.nnz)

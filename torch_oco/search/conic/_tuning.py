@@ -29,8 +29,11 @@ DENSE_SECONDS, SPARSE_SECONDS = 1e-9, 7e-7
 
 # HiGHS.
 
-#: Up to this many nonzeros, the simplex method is the quicker of its two.
-SIMPLEX_UP_TO = 20_000
+#: Up to this many nonzeros, the simplex method is the quicker of its two (`conic.libraries`).
+SIMPLEX_UP_TO = 100_000
+#: Clarabel is quicker still on a tall, thin program, such as a regression on a few features: one
+#: with this many rows, and half of its entries in so many columns. HiGHS's time is then quadratic.
+TALL, THIN = 2000, 100
 HIGHS_OPTIONS = {
     "output_flag": False,
     # The tightest that it accepts.

@@ -139,7 +139,9 @@ class DenseSolver:
             ds[: self._linear.start] = 0
             return Direction(list(zip(self._parts(dv), self._parts(ds), strict=True)), (dz, dv, ds))
 
-        step, dual, primal = mehrotra(barriers, direction, MOST_CORRECTORS, self._curvature.any())
+        step, dual, primal = mehrotra(
+            barriers, direction, MOST_CORRECTORS, bool(self._curvature.any())
+        )
         dz, dv, ds = step.rest
         self._z, self._s, self._v = (
             self._z + primal * dz,

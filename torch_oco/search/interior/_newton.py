@@ -5,6 +5,8 @@ which carry the two outer products of that cone's W². Small blocks of them are 
 inverses. That leaves a positive system on the core variables, for Cholesky's method, with a border.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -43,7 +45,7 @@ class NewtonSystem:
         places = np.concatenate([own, rows, columns]), np.concatenate([own, columns, rows])
         # Any weights show which blocks are singular.
         outer = 0.5 / np.sqrt(sizes.repeat(sizes))
-        entries = self._entries((np.arange(m) >= equalities) * 1.0, 2 * outer, outer)
+        entries = self._entries(np.where(np.arange(m) < equalities, 0.0, 1.0), 2 * outer, outer)
         system = sparse.csr_array((entries, places), (total, total))[:count, :count]
         self._order = order = ordering(system, n, matrix.columns)
         self._real = np.concatenate([order.local, order.core, order.border])
@@ -52,7 +54,12 @@ class NewtonSystem:
         labels = np.arange(len(entries))
         whole = sparse.csr_array((labels, (ranks[places[0]], ranks[places[1]])), (total, total))
         cut = len(order.local)
-        self._patterns = whole, whole[:cut, :cut], whole[:cut, cut:], whole[cut:, cut:]
+        self._patterns: Sequence[Sparse] = (
+            whole,
+            whole[:cut, :cut],
+            whole[:cut, cut:],
+            whole[cut:, cut:],
+        )
         signs = np.concatenate([np.ones(n), -np.ones(m), np.ones(cones), -np.ones(cones)])
         self._signs = torch.from_numpy(signs[order.border])
 
