@@ -1,6 +1,5 @@
 """The search for the solutions of many small matrix games at once."""
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,12 +7,11 @@ import torch
 from torch import Tensor
 
 from torch_oco._checks import require_finite
-from torch_oco._precision import rounding
 from torch_oco.games.matrix._dense import DenseTable
 from torch_oco.games.matrix._search import MatrixSearch
 from torch_oco.games.matrix._table import normal, with_checksum
 from torch_oco.monitor import Snapshot
-from torch_oco.proofs import AT_ROUNDING, Ending, Status
+from torch_oco.proofs import AT_ROUNDING, Ending, Status, product_error, table_bounds
 from torch_oco.search import InteriorPoint
 
 # Games are stepped together in groups of this many entries.
@@ -109,15 +107,11 @@ class BatchSearch:
 
     def _offer(self, games: Tensor, row: Tensor, column: Tensor) -> None:
         row, column, tables = normal(row), normal(column), self._scaled(games)
-        floor = (row[:, None] @ tables)[:, 0].amin(1) - 2 * rounding(row.shape[1])
-        ceiling = (tables @ column[..., None])[..., 0].amax(1) + 2 * rounding(column.shape[1])
-        sides = (
-            (self.lower, self.row, floor, row, -1),
-            (self.upper, self.column, ceiling, column, 1),
-        )
-        for ends, strategies, scaled, strategy, outward in sides:
-            end = self._middles[games] + self._halves[games] * scaled
-            end = end.nextafter(torch.full_like(end, outward * math.inf))
+        earned, paid = (row[:, None] @ tables)[:, 0], (tables @ column[..., None])[..., 0]
+        errors = product_error(row.shape[1]), product_error(column.shape[1])
+        lower, upper = table_bounds(earned, paid, errors, self._middles[games], self._halves[games])
+        sides = (self.lower, self.row, lower, row, -1), (self.upper, self.column, upper, column, 1)
+        for ends, strategies, end, strategy, outward in sides:
             better = outward * end < outward * ends[games]
             ends[games[better]], strategies[games[better]] = end[better], strategy[better]
 

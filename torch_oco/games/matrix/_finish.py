@@ -30,10 +30,11 @@ def price(table: Table, rows: int, columns: int) -> tuple[float, int]:
 
 def finish(
     table: Table, rows: Tensor, columns: Tensor, tol: float, offer: Callable[..., Certificate]
-) -> Generator[None, None, bool]:
+) -> Generator[int, None, bool]:
     """Solve the game on these choices, adding any better replies that the whole table has.
 
-    It pauses after each step and each offer. Returns whether nothing better can be found.
+    It pauses after each step and each offer, having spent no round. Returns whether nothing better
+    can be found.
     """
     table.rest()
     for _ in range(_WIDENINGS):
@@ -47,14 +48,14 @@ def finish(
         solver = InteriorPoint(part[None], min(tol, 1e-6) * 1e-3)
         while solver.step():
             if not table.ranks:
-                yield
+                yield 0
         found, sharp, gap = solver.strategies(), solver.strategies(sharp=True), float(solver.gaps)
         del solver, part
         for index, pair in enumerate((sharp, found)):
             row = torch.zeros_like(table.row_floors).masked_scatter_(rows, pair[0])
             column = torch.zeros_like(table.column_ceilings).masked_scatter_(columns, pair[1])
             proof = offer(*((row, column) if index else _equalised(table, row, column)))
-            yield
+            yield 0
         better_rows = proof.paid > proof.paid[rows].max()
         better_columns = proof.earned < proof.earned[columns].min()
         if not better_rows.any() and not better_columns.any():

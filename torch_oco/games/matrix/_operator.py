@@ -10,8 +10,9 @@ from torch import Tensor
 
 from torch_oco._arrays import Array, bare, wrapped
 from torch_oco._checks import ArrayLike, count, real_tensor, require_finite
-from torch_oco._precision import EPSILON, InFloat64
+from torch_oco._precision import EPSILON, InFloat64, epsilon
 from torch_oco.games.matrix._table import Table
+from torch_oco.proofs import narrow_rounding
 
 _CLIMBS = 3
 # The two products may disagree by this share of the largest payoff, as float32 arithmetic would.
@@ -52,6 +53,8 @@ class OperatorTable(Table):
     never too wide, so a tolerance is never too loose.
     """
 
+    convexity = "probed"
+
     def __init__(self, operator: Any) -> None:
         if len(operator.shape) != 2:
             raise ValueError(f"the operator has shape {operator.shape}; give (rows, columns)")
@@ -87,7 +90,7 @@ class OperatorTable(Table):
     def error(self, terms: int) -> float:
         # The functions may sum over every choice, and in a narrower dtype than they were given.
         size, every = max(-self.least, self.most), sum(self.shape)
-        narrow = (4 + math.sqrt(every)) * self._precision
+        narrow = narrow_rounding(every, self._precision)
         return ((super().error(every) + narrow) * size + 16 * self._mismatch) / self.scale
 
     def part_cost(self, rows: int, columns: int) -> float:
@@ -161,5 +164,5 @@ class OperatorTable(Table):
                 f"{name} returned shape {tuple(product.shape)}, but the operator's shape "
                 f"{self.shape} calls for ({size},)"
             )
-        self._precision = max(self._precision, torch.finfo(product.dtype).eps)
+        self._precision = max(self._precision, epsilon(product.dtype, product.device))
         return product.reshape(-1).to(weights)

@@ -1,10 +1,12 @@
 """The search for one matrix game's solution."""
 
+import functools
 import math
 from collections import deque
-from collections.abc import Generator
+from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,6 +17,7 @@ from torch_oco.monitor import Snapshot, interval_scalars
 from torch_oco.players import RegretMatcher
 from torch_oco.proofs import AT_ROUNDING, Ending, Status
 from torch_oco.search import in_play, with_spares
+from torch_oco.search.bilinear import Plans, SparseFinish
 
 _FIRST_CHECKS = 20
 # The cost of Python and of the players' own vectors, in dense table entries.
@@ -31,12 +34,17 @@ _FIRST_FINISH = 3e7
 
 
 class MatrixSearch:
-    """Two regret matchers take turns. Rounds read nothing back from the device; checks do."""
+    """Two regret matchers take turns. Rounds read nothing back from the device; checks do.
 
-    def __init__(self, table: Table, tol: float) -> None:
-        self._table, self._tol = table, tol
+    Attributes:
+        method: What found the latest of the best strategies.
+    """
+
+    def __init__(self, table: Table, tol: float, sparse: SparseFinish | None = None) -> None:
+        self._table, self._tol, self._sparse = table, tol, sparse
         self._players = [RegretMatcher(size, table.dtype, table.device) for size in table.shape]
-        self.rounds = 0
+        self.rounds = self._played = 0
+        self.method = "players"
         # The best pure strategies give the first interval.
         floor, ceiling = table.row_floors.max(0), table.column_ceilings.min(0)
         self.lower, self.upper = float(floor.values), float(ceiling.values)
@@ -46,7 +54,7 @@ class MatrixSearch:
         self._checked_at = 0
         self._spent, self._next_finish = 0.0, _FIRST_FINISH
         self._gaps: deque[tuple[int, float]] = deque(maxlen=1000)
-        self._finishing: Generator[None, None, bool] | None = None
+        self._finishing: Iterator[int] = iter(())
         self._exhausted = False
         self._regrets: dict[str, float | None] = {}
         self._ending = self._verdict()
@@ -55,25 +63,23 @@ class MatrixSearch:
     def value(self) -> float:
         return self.lower if self.lower == self.upper else self.lower / 2 + self.upper / 2
 
+    def interval(self) -> tuple[float, float, float]:
+        return self.value, self.lower, self.upper
+
     def advance(self) -> Ending | None:
-        if self._finishing is None:
+        if (spent := next(self._finishing, None)) is None:
             self.play()
-            if self.rounds >= self._next_check:
+            if self._played >= self._next_check:
                 self._check()
-            return self._ending
-        try:
-            next(self._finishing)
-        except StopIteration as stop:
-            self._finishing, self._exhausted = None, stop.value
-            self._ending = self._verdict()
-        # A finish that ends the run counts as a round, which gives it a point on the curves.
-        self.rounds += self._ending is not None
+        else:
+            # A finish that ends the run counts as a round, which gives it a point on the curves.
+            self.rounds += spent or self._ending is not None
         return self._ending
 
     def play(self) -> None:
         rows, columns = self._players
-        self.rounds += 1
-        weight = float(self.rounds) ** 2
+        self.rounds, self._played = self.rounds + 1, self._played + 1
+        weight = float(self._played) ** 2
         rows.observe(self._table.times(columns.show(weight)), weight)
         losses = self._table.combined(rows.show(weight))
         losses *= -1
@@ -83,6 +89,8 @@ class MatrixSearch:
         if self.rounds:
             self._regrets = self._regrets_of(self._offer(*self._averages()))
             self._offer(*self._latest())
+        if self._sparse:
+            self._sparse.conclude(self._offer_plans)
         return self._ending
 
     def standing(self) -> tuple[float, float]:
@@ -106,21 +114,25 @@ class MatrixSearch:
     def state(self) -> dict[str, Any]:
         players = [player.state() for player in self._players]
         best: dict[str, Any] = {"row": self.row, "column": self.column}
+        best |= {"method": self.method, "played": self._played}
         return best | {"rounds": self.rounds, "players": players, "narrowed": self._table.narrowed}
 
     def load(self, state: dict[str, Any]) -> None:
         self.rounds, self._table.narrowed = state["rounds"], state["narrowed"]
+        self._played = state.get("played", self.rounds)
         for player, saved in zip(self._players, state["players"], strict=True):
             player.load(saved)
-        self._offer(state["row"].to(self.row), state["column"].to(self.column))
+        row, column = state["row"].to(self.row), state["column"].to(self.column)
+        self._offer(row, column, state.get("method", "players"))
 
     def _check(self) -> None:
         """Certify, narrow the rounds to the choices in play, and finish if that pays."""
         table = self._table
         proof = self._offer(*self._averages())
         self._regrets = self._regrets_of(proof)
+        gap = _scaled_gap(proof)
         if not self._ending and self._latest_is_better():
-            self._offer(*self._latest())
+            gap = min(gap, _scaled_gap(self._offer(*self._latest())))
         if self._ending:
             return
         used = [player.in_use() for player in self._players]
@@ -134,13 +146,33 @@ class MatrixSearch:
         self._gaps.append((self.rounds, self.upper - self.lower))
         # This spacing balances the cost of the checks against that of stopping late.
         spacing = math.sqrt(2 * self.rounds * (_CHECK_OVERHEAD + 2 * table.check_cost) / per_round)
-        self._checked_at, self._next_check = self.rounds, self.rounds + max(int(spacing), 10)
+        stint = max(int(spacing), 10)
+        self._checked_at, self._next_check = self.rounds, self._played + stint
 
         table.focus(needed, rewards)
         if self._finish_pays(*(with_spares(mask, SPARE) for mask in needed)):
             self._next_finish = 2 * self._spent
             rows, columns = (in_play(*side, SPARE) for side in zip(needed, rewards, strict=True))
-            self._finishing = finish(table, rows, columns, self._tol, self._offer)
+            self._finishing = self._finish(rows, columns)
+        elif self._sparse:
+            self._finishing = self._sparse.turn(
+                self.rounds, self.standing(), self._plans, gap, self._offer_plans, stint
+            )
+
+    def _finish(self, rows: Tensor, columns: Tensor) -> Iterator[int]:
+        offer = functools.partial(self._offer, method="interior point")
+        self._exhausted = yield from finish(self._table, rows, columns, self._tol, offer)
+        self._ending = self._verdict()
+        yield 0
+
+    def _plans(self) -> Plans:
+        """The mean strategies, each after the empty sequence."""
+        row, column = (np.r_[1, mean.cpu().numpy()] for mean in self._averages())
+        return row, column
+
+    def _offer_plans(self, plans: Plans, method: str) -> float:
+        row, column = (torch.from_numpy(plan[1:]).to(self.row) for plan in plans)
+        return _scaled_gap(self._offer(row, column, method))
 
     def _finish_pays(self, rows: int, columns: int) -> bool:
         """Whether the rounds have cost what a finish would, or are set to cost far more."""
@@ -183,12 +215,12 @@ class MatrixSearch:
             scalars[f"{name}/step_size"] = player.step_size() / scale
         return scalars
 
-    def _offer(self, row: Tensor, column: Tensor) -> Certificate:
+    def _offer(self, row: Tensor, column: Tensor, method: str = "players") -> Certificate:
         proof = self._table.certify(row, column)
         if proof.lower > self.lower:
-            self.lower, self.row = proof.lower, proof.row
+            self.lower, self.row, self.method = proof.lower, proof.row, method
         if proof.upper < self.upper:
-            self.upper, self.column = proof.upper, proof.column
+            self.upper, self.column, self.method = proof.upper, proof.column, method
         self._ending = self._verdict()
         return proof
 
@@ -198,3 +230,7 @@ class MatrixSearch:
             return Ending(Status.OPTIMAL)
         floor = 2 * table.error(sum(table.shape)) * table.scale + 4 * math.ulp(self.value)
         return AT_ROUNDING if gap <= floor or self._exhausted else None
+
+
+def _scaled_gap(proof: Certificate) -> float:
+    return float(proof.paid.max() - proof.earned.min())

@@ -8,6 +8,8 @@ from torch import Tensor
 
 from torch_oco._arrays import is_sparse, sparse_rows
 from torch_oco._checks import ArrayLike, number, real_tensor
+from torch_oco._game_tree import GameTree
+from torch_oco._modes import plain_modes
 from torch_oco.games.matrix._batch import BatchSearch
 from torch_oco.games.matrix._dense import DenseTable
 from torch_oco.games.matrix._operator import OperatorTable
@@ -33,7 +35,8 @@ def solve_matrix_game(
     """Solve max_p min_q p·payoffs·q over probability vectors: the rows maximise.
 
     Two regret-matching players find the strategies that matter, an interior-point method finishes
-    on those, and the result is certified in float64 on the whole table.
+    on those, and the result is certified in float64 on the whole table. On a sparse table
+    restarted PDHG or HiGHS may add the last digits instead.
 
     Args:
         payoffs: What the column player pays the row player: a dense table, a torch or SciPy sparse
@@ -54,11 +57,12 @@ def solve_matrix_game(
     limits, tol = options.limits, number(tol, "tol", zero=True)
     settings: dict[str, object] = {"tol": tol, "max_rounds": max_rounds, "time_limit": time_limit}
     search: MatrixSearch | BatchSearch
-    with torch.no_grad(), torch.autocast("cpu", enabled=False):
+    with plain_modes(payoffs.share if isinstance(payoffs, SplitRows) else payoffs):
         source = _source(payoffs)
         if isinstance(source, Table):
             source.prepare(source.centres)
-            search, outline = MatrixSearch(source, tol), source.outline
+            search = MatrixSearch(source, tol, source.sparse_finish(limits))
+            outline = source.outline
             limits.ranks = source.ranks
             charts = {**interval_charts("game"), **regret_chart("row"), **regret_chart("column")}
             settings["players"] = "alternating predictive regret matching+, weights t^2"
@@ -78,9 +82,12 @@ def solve_matrix_game(
         "rounds": search.rounds,
         "status": ending.status,
         "message": ending.message,
+        "history": tuple(options.history),
     }
     if isinstance(search, MatrixSearch):
         ends: dict[str, Any] = {"value": search.value, "lower": search.lower, "upper": search.upper}
+        assert isinstance(source, Table)
+        common |= {"method": search.method, "convexity": source.convexity}
         return MatrixGameResult(x=search.column, y=search.row, **ends, **common)
     batch = source.shape[:-2]
     lower, upper = search.lower.view(batch), search.upper.view(batch)
@@ -91,12 +98,15 @@ def solve_matrix_game(
         lower=lower,
         upper=upper,
         solved=upper - lower <= search.targets.view(batch),
+        method="interior point",
         **common,
     )
 
 
 def _source(payoffs: ArrayLike) -> Table | Tensor:
     """One game's table, or the tensor of a batch."""
+    if isinstance(payoffs, GameTree):
+        raise TypeError("payoffs is a GameTree; solve it with solve_tree_game")
     if isinstance(payoffs, SplitRows):
         return SplitTable(lambda: _share(payoffs.share), Ranks(payoffs.group))
     if hasattr(payoffs, "matvec"):

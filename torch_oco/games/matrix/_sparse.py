@@ -8,6 +8,9 @@ from torch import Tensor
 
 from torch_oco._arrays import Array, bare, sparse_pair, wrapped
 from torch_oco.games.matrix._table import Table
+from torch_oco.loop import Limits
+from torch_oco.maps._information_sets import InformationSets
+from torch_oco.search.bilinear import SparseFinish, SparseGame
 
 # What a stored entry costs in a round, in dense entries.
 _ENTRY_COST = 25
@@ -44,3 +47,14 @@ class SparseTable(Table):
     def restricted(self, rows: Tensor, columns: Tensor) -> Tensor:
         part = self._rows[rows.cpu().numpy()][:, columns.cpu().numpy()]
         return torch.from_numpy(np.ascontiguousarray(part.toarray())).to(self.device)
+
+    def sparse_finish(self, limits: Limits) -> SparseFinish:
+        return SparseFinish(self._as_tree, self._rows.nnz + sum(self.shape), 2, self.device, limits)
+
+    def _as_tree(self) -> SparseGame:
+        """The sequence form, in which each player has the empty sequence and one choice."""
+        rows, (m, n) = self._rows, self.shape
+        starts = np.insert(rows.indptr, 0, 0)
+        padded = type(rows)((rows.data, rows.indices + 1, starts), (m + 1, n + 1))
+        first, second = (InformationSets(np.array([0]), np.array([size])) for size in (m, n))
+        return SparseGame(padded, first, second)

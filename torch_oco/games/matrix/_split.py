@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torch_oco._arrays import Array, bare, cast, library, wrapped
-from torch_oco._precision import rounding
 from torch_oco.games.matrix._table import Table
 from torch_oco.loop import Ranks
+from torch_oco.proofs import product_error
 
 # What the two exchanges of a round cost, in dense entries.
 _EXCHANGE_COST = 5e6
@@ -47,6 +47,7 @@ class SplitTable(Table):
         self.bytes = int(min(sizes))
         self.row_floors = ranks.joined(own.row_floors, self._sizes)
         self.column_ceilings = ranks.largest(own.column_ceilings)
+        self.convexity = "probed" if any(ranks.polled(own.convexity == "probed")[0]) else "proved"
         self._excess = 0.0
 
     def prepare(self, centred: bool) -> None:
@@ -69,7 +70,7 @@ class SplitTable(Table):
         return self.ranks.summed(earned), self.ranks.joined(paid, self._sizes)
 
     def error(self, terms: int) -> float:
-        return self._excess + rounding(self.ranks.size)
+        return self._excess + product_error(self.ranks.size)
 
     def restricted(self, rows: Tensor, columns: Tensor) -> Tensor:
         ours = (rows >= self._place.start) & (rows < self._place.stop)

@@ -1,6 +1,5 @@
 """What a search asks of a payoff table, and the proof of what two strategies earn on it."""
 
-import math
 import zlib
 from abc import ABC, abstractmethod
 from typing import NamedTuple
@@ -9,8 +8,9 @@ import torch
 from torch import Tensor
 
 from torch_oco._arrays import Array
-from torch_oco._precision import rounding
-from torch_oco.loop import Ranks
+from torch_oco.loop import Limits, Ranks
+from torch_oco.proofs import Convexity, product_error, table_bounds
+from torch_oco.search.bilinear import SparseFinish
 
 
 class Certificate(NamedTuple):
@@ -56,6 +56,8 @@ class Table(ABC):
     centres = False
     #: The most entries that a finish may ask of `restricted`.
     largest_part = 5e7
+    #: "probed" where only tests show that the products are those of a table.
+    convexity: Convexity = "proved"
 
     def prepare(self, centred: bool) -> None:
         """Fix the scaling, once `least` and `most` are final."""
@@ -97,10 +99,13 @@ class Table(ABC):
         """Give back the memory that only rounds need."""
         return
 
+    def sparse_finish(self, limits: Limits) -> SparseFinish | None:
+        """What may join the players, on the table with an empty first row and column added."""
+        return None
+
     def error(self, terms: int) -> float:
         """Bound the rounding in a scaled product with a strategy that uses `terms` choices."""
-        # Entries are at most 1 and the strategies sum to 1, so the errors are absolute.
-        return 2 * rounding(terms)
+        return product_error(terms)
 
     def certify(self, row: Tensor, column: Tensor) -> Certificate:
         row, column = normal(row), normal(column)
@@ -108,18 +113,14 @@ class Table(ABC):
             # A proof must not rest on the ranks having rounded alike.
             row, column = self.ranks.agreed(torch.cat([row, column])).split(self.shape)
         earned, paid = self.products(row, column)
-        lower = float(earned.min()) - self.error(int(row.count_nonzero()))
-        upper = float(paid.max()) + self.error(int(column.count_nonzero()))
-        ends = self._payoff(lower, -math.inf), self._payoff(upper, math.inf)
-        return Certificate(row, column, *ends, earned, paid)
+        errors = self.error(int(row.count_nonzero())), self.error(int(column.count_nonzero()))
+        lower, upper = table_bounds(earned, paid, errors, self.middle, self.scale)
+        return Certificate(row, column, float(lower), float(upper), earned, paid)
 
     def outline(self) -> str:
         """Enough to tell this table from another."""
         name = "a {} x {} table".format(*self.shape)
         return with_checksum(name, self.row_floors, self.column_ceilings)
-
-    def _payoff(self, scaled: float, outward: float) -> float:
-        return math.nextafter(self.middle + self.scale * scaled, outward)
 
 
 def with_checksum(name: str, *vectors: Tensor) -> str:
