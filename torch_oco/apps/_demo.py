@@ -5,11 +5,14 @@ from pathlib import Path
 
 import torch
 
-from torch_oco.apps._example_games import colonel_blotto, kuhn_poker
-from torch_oco.files import GameTable
-from torch_oco.games import SaddlePointGame, solve_matrix_game
+from torch_oco._game_tree import GameTree
+from torch_oco.apps._example_games import colonel_blotto
+from torch_oco.apps._example_trees import kuhn_poker_tree, leduc_poker_tree
+from torch_oco.games import SaddlePointGame, solve_matrix_game, solve_tree_game
 from torch_oco.joint import JointEstimation
 from torch_oco.maps import Budget, Simplex
+from torch_oco.maps._treeplex import Treeplex
+from torch_oco.monitor import NamedLog
 from torch_oco.players import OnlineMirrorProx, Player, WeightedMirrorDescent
 from torch_oco.proofs import Result
 from torch_oco.robust import RobustProblem, Uncertain
@@ -23,12 +26,15 @@ def demonstrations(folder: Path | None, progress: bool) -> Iterator[tuple[str, R
     def log(name: str) -> Path | None:
         return folder and folder / name
 
-    poker = kuhn_poker()
-    for title, name, game in (
+    poker, blotto = kuhn_poker_tree(), colonel_blotto()
+    for title, name, tree in (
         ("Kuhn poker (the value is -1/18)", "kuhn-poker", poker),
-        ("Colonel Blotto, 10 against 8 on 3 fields", "blotto", colonel_blotto()),
+        ("Leduc poker", "leduc-poker", leduc_poker_tree()),
     ):
-        yield title, solve_matrix_game(game.payoffs, 1e-9, log_dir=log(name), progress=progress)
+        yield title, solve_tree_game(tree, 1e-9, log_dir=log(name), progress=progress)
+    named = NamedLog(log("blotto"), row=blotto.rows, column=blotto.columns)
+    battle = solve_matrix_game(blotto.payoffs, 1e-9, log_dir=named, progress=progress)
+    yield "Colonel Blotto, 10 against 8 on 3 fields", battle
     for method, kind in (("descent", WeightedMirrorDescent), ("prox", OnlineMirrorProx)):
         game_of_two = _self_play(poker, kind, log(f"kuhn-mirror-{method}"))
         yield f"Kuhn poker by mirror {method}", game_of_two.run(_ROUNDS, progress=progress)
@@ -61,8 +67,12 @@ def _stocks() -> RobustProblem:
     return RobustProblem(torch.zeros(150), Simplex(), objective=gain)
 
 
-def _self_play(game: GameTable, kind: type[Player], folder: Path | None) -> SaddlePointGame:
-    table = torch.from_numpy(game.payoffs)
-    row, column = (table.new_zeros(size, requires_grad=True) for size in table.shape)
-    players = [kind([strategy], mirror_map=Simplex()) for strategy in (column, row)]
-    return SaddlePointGame(lambda: row @ table @ column, players[0], players[1], log_dir=folder)
+def _self_play(tree: GameTree, kind: type[Player], folder: Path | None) -> SaddlePointGame:
+    """Two of the paper's players, each on its own plans."""
+    table = torch.from_numpy(tree.matrix().toarray())
+    first, second = plans = [table.new_zeros(size, requires_grad=True) for size in table.shape]
+    maximiser, minimiser = (
+        kind([plan], mirror_map=Treeplex(player.parents, player.sizes))
+        for plan, player in zip(plans, tree.players, strict=True)
+    )
+    return SaddlePointGame(lambda: first @ table @ second, minimiser, maximiser, log_dir=folder)

@@ -4,6 +4,8 @@ import io
 import re
 from pathlib import Path
 
+from torch_oco._game_tree import GameTree
+from torch_oco.files._efg import parse_efg
 from torch_oco.files._nfg import parse_nfg
 from torch_oco.files._source import FileFormat, PathLike, decode, first_bytes, read_bytes
 from torch_oco.files.payoffs import (
@@ -18,8 +20,10 @@ from torch_oco.files.payoffs import (
 
 def read_game(
     path: PathLike, *, labels: str | None = None, file_format: FileFormat | None = None
-) -> GameTable:
-    """Read a two-player constant-sum game from a table, an .npy file or a Gambit .nfg file.
+) -> GameTable | GameTree:
+    """Read a two-player constant-sum game from a table, an .npy file or a Gambit file.
+
+    An .efg file gives a `GameTree`. Every other kind, .nfg included, gives a `GameTable`.
 
     Args:
         path: The file, which may be gzipped. Its kind is found from its content.
@@ -40,6 +44,10 @@ def read_game(
     if content.startswith(NPY_MAGIC):
         return named_game(read_npy(io.BytesIO(content), path))
     opening = content[:200].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
-    if re.match(rb"[NE]FG\s+\d\s+[RD]\b", opening) or ".nfg" in Path(str(path).lower()).suffixes:
+    header = re.match(rb"([NE]FG)\s+\d\s+[RD]\b", opening)
+    kinds = [f".{header[1].decode().lower()}"] if header else Path(str(path).lower()).suffixes
+    if ".efg" in kinds:
+        return parse_efg(decode(content, path, form.encoding), path)
+    if ".nfg" in kinds:
         return named_game(*parse_nfg(decode(content, path, form.encoding), path))
     return read_payoff_table(path, content, form, labels)

@@ -1,7 +1,18 @@
-"""Zero-sum games: between two players, on a function, and on a table."""
+"""Zero-sum games: between two players, on a function, on a table and on a tree."""
 
 from torch_oco.games._game import SaddlePointGame
 from torch_oco.games._saddle import solve_saddle
 from torch_oco.games.matrix import PayoffOperator, solve_matrix_game
+from torch_oco.games.tree import Chance, Decision, exploitability, game_tree, solve_tree_game
 
-__all__ = ["PayoffOperator", "SaddlePointGame", "solve_matrix_game", "solve_saddle"]
+__all__ = [
+    "Chance",
+    "Decision",
+    "PayoffOperator",
+    "SaddlePointGame",
+    "exploitability",
+    "game_tree",
+    "solve_matrix_game",
+    "solve_saddle",
+    "solve_tree_game",
+]

@@ -12,6 +12,7 @@ from torch_oco.proofs._result import (
 )
 from torch_oco.proofs._status import AT_ROUNDING, Ending, Status, Tolerance
 from torch_oco.proofs._table import product_error, table_bounds
+from torch_oco.proofs._tree import TreeCertificate, TreeGameResult, TreeProof
 
 __all__ = [
     "AT_ROUNDING",
@@ -27,6 +28,9 @@ __all__ = [
     "Sample",
     "Status",
     "Tolerance",
+    "TreeCertificate",
+    "TreeGameResult",
+    "TreeProof",
     "crossed_bounds",
     "draw",
     "narrow_rounding",
