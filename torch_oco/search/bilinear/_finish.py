@@ -12,7 +12,8 @@ import torch
 from torch_oco.loop import Limits
 from torch_oco.search.bilinear._game import Plans, SparseGame
 from torch_oco.search.bilinear._pdhg import RestartedPDHG
-from torch_oco.search.conic._libraries import by_highs
+from torch_oco.search.conic._highs import by_highs
+from torch_oco.search.conic._stop import Stop
 
 #: Takes plans and what found them, and keeps each that proves a better bound. Returns their gap,
 #: for payoffs in [-1, 1].
@@ -140,6 +141,6 @@ class SparseFinish:
         # The simplex method is mostly the quicker, but sometimes the far slower.
         interior = self._failures % 2 == 1
         seconds = min(seconds, limits.seconds_left())
-        answer = by_highs(program, seconds, lambda: limits.interrupted, interior)
+        answer = by_highs(program, Stop(seconds, lambda: limits.interrupted), interior)
         self._failures += answer.status != "solved"
         return game.solution(answer) if answer.status == "solved" else None
