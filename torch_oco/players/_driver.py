@@ -158,6 +158,10 @@ class Driver:
     def tracked(self) -> bool:
         return self.player is not None and self.player._track
 
+    def resumed(self) -> bool:
+        """Whether a checkpoint has put the player at a round that it had not played itself."""
+        return self.player is not None and self.player._resumed
+
     def step_sizes(self) -> list[float]:
         """Each group's latest step."""
         if self.player is not None:

@@ -54,13 +54,18 @@ class OneSimplex:
 
 
 def match_regrets(
-    summed: Array, regrets: Array, strategy: Array, totals: Callable[[Array], Array], variant: str
+    summed: Array,
+    regrets: Array,
+    strategy: Array,
+    totals: Callable[[Array], Array],
+    variant: str,
+    optimism: float = 1.0,
 ) -> Array:
     """One update: add `regrets` to `summed`, and overwrite them with the next strategy.
 
     "plain" keeps Q_t = Q_{t-1} + r_t and plays in proportion to max(Q_t, 0). "plus" keeps
-    Q_t = max(Q_{t-1} + r_t, 0). "predictive" does too, and plays max(Q_t + r_t, 0), which is
-    optimistic mirror descent on the orthant. Returns the totals that it divided by.
+    Q_t = max(Q_{t-1} + r_t, 0). "predictive" does too, and plays max(Q_t + optimism·r_t, 0),
+    which is optimistic mirror descent on the orthant. Returns the totals that it divided by.
     """
     xp = library(summed)
     # Both libraries take the maximum with an array sooner than with a number.
@@ -69,6 +74,8 @@ def match_regrets(
     if variant != "plain":
         xp.maximum(summed, zeros, out=summed)
     if variant == "predictive":
+        if optimism != 1:
+            regrets *= optimism
         regrets += summed
     wish = xp.maximum(regrets if variant == "predictive" else summed, zeros, out=regrets)
     wish += xp.multiply(strategy, _TRACE, out=zeros)
@@ -92,8 +99,10 @@ class RegretMatcher:
         device: torch.device,
         simplices: Simplices | None = None,
         variant: str = "predictive",
+        optimism: float = 1.0,
     ) -> None:
         self._simplices, self._variant = simplices or OneSimplex(), variant
+        self._optimism = optimism
         ones = bare(torch.ones(size, dtype=dtype, device=device))
         self.strategy = ones / self._simplices.totals(ones)
         xp = self._xp = library(self.strategy)
@@ -102,6 +111,11 @@ class RegretMatcher:
         self._sum_reward = xp.zeros_like(self._sum_strategy[:1])
         self._mass = self._clipped.sum()
         self._weight = self._total = 0.0
+
+    @property
+    def clipped(self) -> Array:
+        """The sums Q, which must not be written to."""
+        return self._clipped
 
     def show(self, weight: float) -> Array:
         """The point played, which is counted into the average that the opponent has faced."""
@@ -115,7 +129,7 @@ class RegretMatcher:
         simplices = self._simplices
         self._sum_reward += weight * simplices.regrets(rewards, self.strategy)
         self._mass = match_regrets(
-            self._clipped, rewards, self.strategy, simplices.totals, self._variant
+            self._clipped, rewards, self.strategy, simplices.totals, self._variant, self._optimism
         )
         self.strategy = rewards
 

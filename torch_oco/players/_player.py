@@ -42,6 +42,7 @@ class Player(Optimizer):
 
     _lookahead: ClassVar[bool] = False
     _move: ClassVar[type[Move]] = Move
+    _resumed = False
 
     def __init__(
         self,
@@ -181,6 +182,7 @@ class Player(Optimizer):
 
         def restore(_: Optimizer) -> None:
             self.state.update(states)
+            self._resumed |= clock.rounds not in (0, self.rounds)
             self._clock, self._track = clock, header["track"]
 
         # torch would cast the float64 sums to each parameter's dtype, so they go in by a hook.
