@@ -43,6 +43,7 @@ def test_a_limit_exits_with_3(data, capsys):
         ("not-zero-sum/pd.nfg", "general-sum"),
         ("not-zero-sum/yamamoto.nfg", "general-sum"),
         ("not-zero-sum/2x2x2.nfg", "three players"),
+        ("imperfect-recall/myerson.efg", "imperfect recall"),
         ("absent.csv", "No such file"),
         ("nfg", "Is a directory"),
     ],
@@ -64,3 +65,25 @@ def test_the_demo_runs_as_a_module():
     assert f"tensorboard --logdir {folder}" in done.stdout
     descent, prox = (events(folder / f"kuhn-mirror-{name}") for name in ("descent", "prox"))
     assert curve(prox, "game/gap")[1000] < curve(descent, "game/gap")[1000]
+
+
+def test_a_tree_gives_its_strategies_by_name(data, capsys):
+    poker = str(data / "games/efg/poker.efg")
+    assert main(["game", poker, "--json"]) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert report["lower"] <= 1 / 3 <= report["upper"]
+    assert report["exploitability"] < 1e-8
+    assert [player["name"] for player in report["players"]] == ["Alice", "Bob"]
+    assert report["players"][1]["strategy"]["1"] == pytest.approx({"Meet": 2 / 3, "Pass": 1 / 3})
+    assert main(["game", poker, "--no-log"]) == 0
+    assert "1   0.666667  Meet 0.666667, Pass 0.333333" in capsys.readouterr().out
+
+
+def test_a_large_tree_is_printed_in_part_and_its_names_stay_text(capsys):
+    deal = 'c "" 1 "" { ' + '"" 1/50 ' * 50 + "} 0\n"
+    sets = "".join(f'p "" 1 {n} "\x1b{n}" {{ "\x1bgo" }} 0 t "" 0\n' for n in range(50))
+    Path("game.efg").write_text('EFG 2 R "" { "\x1ba" "b" }\n' + deal + sets)
+    assert main(["game", "game.efg", "--no-log"]) == 0
+    printed = capsys.readouterr().out
+    assert "(10 more)" in printed
+    assert "\x1b" not in printed

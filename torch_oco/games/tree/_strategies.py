@@ -72,7 +72,6 @@ def _weights(player: TreePlayer, sets: InformationSets, strategy: Any) -> Vector
     named = isinstance(strategy, Mapping)
     weights = _listed(player, strategy) if named else _vector(player, strategy)
     totals = sets.totals(weights)
-    # The ones at an empty set stand in for whatever is played there.
     reached = sets.point(sets.strategy(weights.clip(0)))[player.parents]
     starts = 1 + player.sizes.cumsum() - player.sizes
     sums, parents = totals[starts], weights[player.parents]
@@ -99,7 +98,7 @@ def _vector(player: TreePlayer, strategy: Any) -> Vector:
             "sequences, or a mapping by information set"
         )
     _require_probabilities(weights, name)
-    return weights
+    return np.concatenate([[1.0], weights[1:]])
 
 
 def _listed(player: TreePlayer, strategy: Mapping[Any, Any]) -> Vector:

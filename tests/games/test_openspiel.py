@@ -1,0 +1,90 @@
+import pytest
+
+import torch_oco as oco
+
+pyspiel = pytest.importorskip("pyspiel")
+policy = pytest.importorskip("open_spiel.python.policy")
+
+
+def their_exploitability(game, strategies):
+    if game.get_type().dynamics.name == "SIMULTANEOUS":
+        game = pyspiel.convert_to_turn_based(game)
+    table = {}
+    for state in policy.TabularPolicy(game).states:
+        name = state.information_state_string()
+        mix = strategies[state.current_player()][name]
+        table[name] = [(move, mix[state.action_to_string(move)]) for move in state.legal_actions()]
+    return pyspiel.exploitability(game, table)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "kuhn_poker",
+        "leduc_poker",
+        "liars_dice(dice_sides=3)",
+        "goofspiel(num_cards=3,imp_info=True)",
+        "oshi_zumo(coins=3,size=1,horizon=3)",
+        "matrix_brps",
+    ],
+)
+def test_openspiel_measures_our_strategies_as_we_do(name):
+    game = pyspiel.load_game(name)
+    tree = oco.game_tree(game)
+    rough, exact = oco.solve_tree_game(tree, 0, max_rounds=4), oco.solve_tree_game(tree, 1e-11)
+    assert exact.status == "optimal"
+    for result in (rough, exact):
+        theirs = their_exploitability(game, result.strategies)
+        assert theirs <= result.exploitability <= theirs + 1e-10
+
+
+@pytest.mark.parametrize(
+    ("name", "sequences", "value"),
+    [
+        ("kuhn_poker", 13, -1 / 18),
+        ("leduc_poker", 1093, -0.085606424078),
+        ("liars_dice", 24_571, -0.027131782946),
+    ],
+)
+def test_known_values(name, sequences, value):
+    result = oco.solve_tree_game(pyspiel.load_game(name), 1e-8 / 26)
+    assert (result.status, len(result.x), len(result.y)) == ("optimal", sequences, sequences)
+    assert result.lower - 1e-12 <= value <= result.upper + 1e-12
+
+
+def test_we_measure_openspiels_policies_as_it_does():
+    game = pyspiel.load_game("kuhn_poker")
+    for own in (policy.UniformRandomPolicy(game), policy.FirstActionPolicy(game).to_tabular()):
+        theirs = pyspiel.exploitability(game, own.to_tabular().to_dict())
+        assert oco.exploitability(game, own) == pytest.approx(theirs)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("nim(pile_sizes=1;2;3,is_misere=False)", -1),
+        ("pig(winscore=2,horizon=2,diceoutcomes=2)", 0.5),
+        ("markov_soccer(horizon=2)", 0),
+    ],
+)
+def test_games_in_which_all_is_seen_need_no_strings(name, value):
+    assert oco.solve_tree_game(pyspiel.load_game(name), 1e-9).value == pytest.approx(
+        value, abs=1e-8
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [
+        ("kuhn_poker(players=3)", "three players"),
+        ("catch", "one player"),
+        ("matrix_pd", "general-sum"),
+        ("liars_dice_ir", "imperfect recall"),
+        ("chess", "over the limit"),
+        ("liars_dice(numdice=2)", "over the limit"),
+        ("liars_dice(dice_sides=9)", "over the limit"),
+    ],
+)
+def test_other_games_are_refused_with_the_cause(name, cause):
+    with pytest.raises(ValueError, match=cause):
+        oco.solve_tree_game(pyspiel.load_game(name))
