@@ -12,7 +12,7 @@ from torch_oco.apps._robust_lp import RobustLP
 from torch_oco.cli import _output
 from torch_oco.cli._report._page import Page
 from torch_oco.cli._report._proof import add_proof, interval_facts, proof, status_fact
-from torch_oco.proofs import MatrixGameResult, Result
+from torch_oco.proofs import MatrixGameResult, Result, TreeGameResult
 
 _LEAST_SHARE = 5e-7
 
@@ -47,6 +47,33 @@ def _matrix_game(result: MatrixGameResult, page: Page, game: Any) -> None:
         ("column", game.columns, result.column),
     ):
         _add_shares(page, f"The {player} player's strategy", "choice", names, {"share": shares})
+
+
+@add_answer.register
+def _tree_game(result: TreeGameResult, page: Page, read: object) -> None:
+    first, second = result.players
+    page.facts(interval_facts(result, "value of the game"))
+    add_proof(
+        page,
+        result,
+        f"the game's value, which is what {first} earns on average when both play best",
+        f"The strategy of {first} earns at least the lower end against any reply, and that of "
+        f"{second} holds it to at most the upper end.",
+    )
+    page.figure(result.plot())
+    for player, strategy, reach in zip(
+        result.players, result.strategies, result.reach, strict=True
+    ):
+        page.heading(f"The strategy of {player}")
+        rows = [
+            [str(place), f"{reach[place]:.2%}", _mix(strategy[place])]
+            for place in sorted(strategy, key=reach.__getitem__, reverse=True)
+        ]
+        page.table(["what the player knows", "share of plays", "what to do"], rows)
+
+
+def _mix(shares: Mapping[Any, float]) -> str:
+    return ", ".join(f"{name} {p:.4f}" for name, p in shares.items() if p >= 5e-5)
 
 
 @add_answer.register

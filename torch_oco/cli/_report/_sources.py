@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from torch_oco._game_tree import GameTree
 from torch_oco.files import GameTable, SeriesTable
 from torch_oco.files.programs import LinearProgram
 
@@ -30,6 +31,14 @@ def _game(game: GameTable) -> Facts:
     yield "row strategies", _listed(game.rows)
     yield "column strategies", _listed(game.columns)
     yield "payoffs to the row player", f"from {game.payoffs.min():.6g} to {game.payoffs.max():.6g}"
+
+
+@outline.register
+def _tree(tree: GameTree) -> Facts:
+    yield "game", tree.title
+    yield "nodes", f"{tree.nodes:,}, with at most {tree.depth:,} moves in a play"
+    for player in tree.players:
+        yield player.name, f"decides in {len(player.information_sets):,} situations"
 
 
 @outline.register

@@ -19,7 +19,11 @@ def history_of(result: Result) -> Array:
     last = (result.rounds, result.value, result.lower, result.upper)
     rows = np.array([*result.history, *[last] * (result.history[-1:] != (last,))], dtype=float)
     rows[~np.isfinite(rows)] = math.nan
-    return rows.compress(~np.isnan(rows[:, 1:]).all(1), axis=0)
+    # Between two checks the interval stands still, which would draw as stairs.
+    same = np.isclose(rows[1:, 1:], rows[:-1, 1:], 0, 0, equal_nan=True).all(1)
+    kept = ~np.r_[False, same]
+    kept[-1] |= kept.sum() > 1
+    return rows.compress(kept & ~np.isnan(rows[:, 1:]).all(1), axis=0)
 
 
 def draw_interval(axes: "Axes", result: Result, rows: Array) -> None:

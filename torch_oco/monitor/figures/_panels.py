@@ -2,8 +2,10 @@
 
 import functools
 import io
+import itertools
 import math
 import re
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +14,7 @@ from torch import Tensor
 
 from torch_oco._checks import ArrayLike
 from torch_oco.monitor.figures._convergence import Array, draw_gap, draw_interval, history_of
-from torch_oco.monitor.figures._text import literal, short
+from torch_oco.monitor.figures._text import literal, short, told_apart
 from torch_oco.proofs import Result
 
 if TYPE_CHECKING:
@@ -20,7 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PANEL = (5.4, 3.5)
-_MOST_BARS, _MOST_LINES, _MOST_POINTS = 12, 6, 800
+_MOST_BARS, _MOST_MIXES, _MOST_LINES, _MOST_POINTS = 12, 10, 6, 800
 # A share below this is shown as none.
 _LEAST_SHARE = 5e-5
 
@@ -51,6 +53,7 @@ class Panels:
 
         self._figure = Figure(layout="constrained")
         self._panels: list[Axes] = []
+        self._colours: dict[object, str] = {}
         if title:
             self._figure.suptitle(short(title, 110), fontsize=13, **literal())
 
@@ -96,7 +99,7 @@ class Panels:
             bars = axes.barh(places, np.where(np.isfinite(row), row, 0), height, color=f"C{index}")
             texts = [_percent(value) if shares else _number(value) for value in row]
             axes.bar_label(bars, texts, padding=2, fontsize=8 if len(table) == 1 else 7)
-        axes.set_yticks(range(len(order)), [short(labels[i]) for i in order], **literal())
+        axes.set_yticks(range(len(order)), told_apart([labels[i] for i in order]), **literal())
         axes.set_ylim(max(len(order), 4) - 0.4, -0.6)
         axes.margins(x=0.2)
         axes.locator_params(axis="x", nbins=5)
@@ -108,6 +111,29 @@ class Panels:
             axes.set_xlabel(f"{rest:,} more: " + (f"{held} in all" if shares else "not shown"))
         if len(table) > 1:
             _legend(axes, axes.containers, list(series), loc="best")
+        return axes
+
+    def mixes(self, title: str, mixes: Mapping[Any, Mapping[Any, float]]) -> "Axes":
+        """For each of the first ten `mixes`, one bar divided among its named shares."""
+        shown, axes = dict(itertools.islice(mixes.items(), _MOST_MIXES)), self.axes(title)
+        for place, mix in enumerate(shown.values()):
+            left = 0.0
+            for name, share in mix.items():
+                colour = self._colours.setdefault(name, f"C{len(self._colours) % 10}")
+                if share >= _LEAST_SHARE:
+                    axes.barh(place, share, 0.8, left, color=colour, alpha=0.45, edgecolor="white")
+                # About this many letters fit in the bar.
+                if (room := int(40 * share) - 4) >= 0:
+                    text = f"{short(name, room)} " * (room >= min(len(str(name)), 7))
+                    style = {"ha": "center", "va": "center", "fontsize": 8, **literal()}
+                    axes.text(left + share / 2, place, f"{text}{share:.0%}", **style)
+                left += share
+        labels = [textwrap.fill(label, 30) for label in told_apart(list(shown), 56)]
+        axes.set_yticks(range(len(shown)), labels, fontsize=7.5, **literal())
+        axes.set(xlim=(0, 1), ylim=(max(len(shown), 4) - 0.4, -0.6), xticks=[])
+        axes.grid(False)
+        if rest := len(mixes) - len(shown):
+            axes.set_xlabel(f"{rest:,} more: not shown")
         return axes
 
     def lines(
@@ -146,7 +172,7 @@ class Panels:
         axes = self.axes(title)
         marker = "." if len(rows) < 30 else ""
         shown: list[Any] = axes.plot(rows + 1, table[:, leading], linewidth=1.3, marker=marker)
-        names = [labels[index] for index in leading]
+        names: list[object] = [*told_apart([labels[index] for index in leading], 20)]
         if len(rest):
             ends = table[:, rest].min(1), table[:, rest].max(1)
             shown.append(axes.fill_between(rows + 1, *ends, color="0.82", linewidth=0.8))

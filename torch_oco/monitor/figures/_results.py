@@ -8,7 +8,8 @@ import numpy as np
 
 from torch_oco.monitor.figures._convergence import Array
 from torch_oco.monitor.figures._panels import Panels, as_array
-from torch_oco.proofs import MatrixGameBatch, MatrixGameResult, Result, Status, draw
+from torch_oco.monitor.figures._text import short
+from torch_oco.proofs import MatrixGameBatch, MatrixGameResult, Result, Status, TreeGameResult, draw
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -74,6 +75,21 @@ def _matrix_game(
     panels.bars("The row player's strategy (maximises)", {"": result.row}, rows, shares=True)
     title = "The column player's strategy (minimises)"
     panels.bars(title, {"": result.column}, columns, shares=True)
+    panels.convergence(result)
+    return panels.figure()
+
+
+@draw.register(TreeGameResult)
+def _tree_game(result: TreeGameResult) -> "Figure":
+    panels = Panels(headline(result))
+    for player, strategy, reach in zip(
+        result.players, result.strategies, result.reach, strict=True
+    ):
+        choices = [place for place in strategy if len(strategy[place]) > 1]
+        choices.sort(key=lambda place: -reach[place])
+        if choices:
+            title = f"{short(player, 20)}: the most frequent decisions"
+            panels.mixes(title, {place: strategy[place] for place in choices})
     panels.convergence(result)
     return panels.figure()
 

@@ -1,6 +1,8 @@
 """Users' labels in a figure: short, and never read as mathematics."""
 
 import functools
+import re
+from collections.abc import Sequence
 from typing import Any
 
 # Matplotlib's own font has no Chinese, Japanese or Korean. These serve where they are installed.
@@ -18,6 +20,17 @@ def short(label: object, most: int = 26) -> str:
     """`label` on one line. A long one loses its middle, since names often differ at the end."""
     text = " ".join("".join(c if c.isprintable() else " " for c in str(label)).split())
     return text if len(text) <= most else f"{text[: most - most // 3 - 1]}…{text[-(most // 3) :]}"
+
+
+def told_apart(labels: Sequence[object], most: int = 26) -> list[str]:
+    """The labels, short. If they are too long, the words that all of them share go first."""
+    texts = [short(label, 1000) for label in labels]
+    if len(set(texts)) > 1 and max(map(len, texts)) > most:
+        words = [re.findall(r"\[[^\]]*\]|[^\s\[]+|\[", text) for text in texts]
+        shared = set(words[0]).intersection(*words)
+        kept = [" ".join(word for word in own if word not in shared) for own in words]
+        texts = kept if all(kept) and len(set(kept)) == len(set(texts)) else texts
+    return [short(text, most) for text in texts]
 
 
 def literal() -> dict[str, Any]:
