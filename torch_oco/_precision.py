@@ -1,9 +1,10 @@
 """Float64 arithmetic: rounding margins, safe norms, and running users' code in it."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple, overload
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
@@ -14,7 +15,11 @@ _CASTS = frozenset({"float", "half", "bfloat16", "to", "type", "type_as"})
 _PRODUCT_EPSILONS = {"tf32": 2.0**-10, "high": 2.0**-10, "bf16": 2.0**-7, "medium": 2.0**-7}
 
 
-def rounding(terms: int) -> float:
+@overload
+def rounding(terms: int) -> float: ...
+@overload
+def rounding(terms: NDArray[Any]) -> NDArray[Any]: ...
+def rounding(terms: Any) -> Any:
     """Bound the error of a float64 sum of `terms` products, as a share of their magnitudes.
 
     The classical bound is terms·EPSILON/2 in any order of summation. The rest covers the few
@@ -55,6 +60,15 @@ def length(rows: Tensor) -> Tensor:
     return norms * scale
 
 
+class _Copy(NamedTuple):
+    source: Tensor
+    #: The version of `source` that was copied.
+    version: int
+    copy: Tensor
+    #: The version of `copy` when it was made.
+    fresh: int
+
+
 class _Promotion(TorchFunctionMode):
     """Raises every narrow floating tensor that an operation reads or makes to float64.
 
@@ -65,8 +79,8 @@ class _Promotion(TorchFunctionMode):
         super().__init__()
         self.needed = False
         # Captured data is converted once. Holding the source keeps its id from being reused.
-        self.copies: dict[int, tuple[Tensor, int, Tensor]] = {}
-        self.earlier: dict[int, tuple[Tensor, int, Tensor]] = {}
+        self.copies: dict[int, _Copy] = {}
+        self.earlier: dict[int, _Copy] = {}
 
     def _raised(self, value: Any) -> Any:
         if type(value) in (list, tuple):
@@ -76,11 +90,20 @@ class _Promotion(TorchFunctionMode):
         self.needed = True
         version = 0 if value.is_inference() else value._version
         entry = self.copies.get(id(value)) or self.earlier.get(id(value))
-        if entry is None or entry[1] != version:
+        if entry is None or entry.version != version:
             dtype = torch.float64 if value.is_floating_point() else value.dtype
-            entry = (value, version, value.detach().to(dtype, copy=True))
+            copy = value.detach().to(dtype, copy=True)
+            entry = _Copy(value, version, copy, 0 if copy.is_inference() else copy._version)
         self.copies[id(value)] = entry
-        return entry[2]
+        return entry.copy
+
+    def write_back(self) -> None:
+        """Pass on what the function wrote in place, as to a log or a buffer of its own."""
+        for key, (source, _, copy, fresh) in list(self.copies.items()):
+            if not copy.is_inference() and copy._version != fresh:
+                with torch.inference_mode(source.is_inference()):
+                    source.detach().copy_(copy.detach())
+                del self.copies[key]
 
     def __torch_function__(
         self,
@@ -124,6 +147,7 @@ class InFloat64:
         mode.earlier, mode.copies = mode.copies, {}
         with mode:
             result = self._function(*arguments)
+        mode.write_back()
         if not mode.needed:
             self._mode = None
         return result

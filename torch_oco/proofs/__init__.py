@@ -1,7 +1,7 @@
 """Linearisations and multipliers in, bounds out. Nothing here knows how a point was found."""
 
 from torch_oco.proofs._evidence import Evidence, Mean, Point, Sample, record_of
-from torch_oco.proofs._margins import crossed_bounds, narrow_rounding, support_bound
+from torch_oco.proofs._margins import Accuracy, crossed_bounds, narrow_rounding, support_bound
 from torch_oco.proofs._result import (
     Convexity,
     History,
@@ -10,21 +10,25 @@ from torch_oco.proofs._result import (
     Result,
     draw,
 )
-from torch_oco.proofs._status import AT_ROUNDING, Ending, Status, Tolerance
+from torch_oco.proofs._saddle import SaddleProof
+from torch_oco.proofs._status import AT_ROUNDING, Ending, Interval, Status, Tolerance, verdict
 from torch_oco.proofs._table import product_error, table_bounds
 from torch_oco.proofs._tree import TreeCertificate, TreeGameResult, TreeProof
 
 __all__ = [
     "AT_ROUNDING",
+    "Accuracy",
     "Convexity",
     "Ending",
     "Evidence",
     "History",
+    "Interval",
     "MatrixGameBatch",
     "MatrixGameResult",
     "Mean",
     "Point",
     "Result",
+    "SaddleProof",
     "Sample",
     "Status",
     "Tolerance",
@@ -38,4 +42,5 @@ __all__ = [
     "record_of",
     "support_bound",
     "table_bounds",
+    "verdict",
 ]

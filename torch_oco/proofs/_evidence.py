@@ -11,8 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_oco._precision import rounding
-from torch_oco.maps import Block
+from torch_oco._precision import TINY, rounding
+from torch_oco.maps import VAST, Block, factors_of
 from torch_oco.proofs._margins import support_bound
 
 Point = list[Tensor]
@@ -67,6 +67,31 @@ class Evidence:
         inner = geometry.sum(self._products[index] + self.noise * self._product_sizes[index])
         bound = inner + support_bound(geometry, -self.fields[index], error)
         return torch.nan_to_num(bound, nan=math.inf, posinf=math.inf)
+
+    def regret_within(self, index: int, doubt: Tensor | float = 0.0) -> tuple[float, float]:
+        """(a, b) such that a block's regret is at most a + b·R against points within R of its own.
+
+        On an unbounded set, project z̄ - s·field to p. Then <field, p - z> ≤ <z̄ - p, p - z>/s for
+        every z of the set, and ‖p - z‖ ≤ ‖p - z̄‖ + R.
+        """
+        block = self.blocks[index]
+        errors = self.noise * (self._field_sizes[index] + doubt)
+        fixed = float((self._products[index] + self.noise * self._product_sizes[index]).sum())
+        slope = 0.0
+        for factor in factors_of(block.geometry, block.shape):
+            geometry = factor.geometry
+            point, field, error = map(factor.of, (self.point[index], self.fields[index], errors))
+            if (geometry.radius(point) < VAST).all():
+                fixed += float(support_bound(geometry, -field, error).sum())
+                continue
+            size = float(point.norm()) or 1.0
+            step = size / max(float(field.norm()), math.sqrt(TINY))
+            there = geometry.project(point - step * field)
+            # The projection is exact only to the rounding of the point.
+            moved = float((point - there).norm()) + self.noise * size
+            fixed += moved**2 / step - float((field * there).sum()) + float(error.norm()) * size
+            slope += moved / step + float(error.norm())
+        return fixed, slope
 
     def scatter(self, index: int) -> Tensor:
         """The part of `regret` that is due to the averaged points lying apart."""

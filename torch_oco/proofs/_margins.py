@@ -3,6 +3,7 @@
 import math
 import sys
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -37,6 +38,21 @@ def narrow_rounding(terms: int, epsilon: float) -> float:
     a random walk, so this allows √terms of them (Higham and Mary 2019).
     """
     return (4 + math.sqrt(terms)) * epsilon
+
+
+class Accuracy(NamedTuple):
+    """How far a closure that runs in its user's dtype is trusted."""
+
+    #: The coarsest precision of any of its operations.
+    precision: float
+    #: The number of its variables.
+    entries: int
+    #: The size of terms that cancel within it, and so show in neither value nor gradient.
+    terms: float = 0.0
+
+    def margin(self, size: float) -> float:
+        """The error of a value whose visible terms add up to `size`."""
+        return (narrow_rounding(self.entries, self.precision) + rounding(0)) * (size + self.terms)
 
 
 def image(function: Callable[[float], float], end: float, outward: float) -> float:

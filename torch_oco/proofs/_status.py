@@ -34,10 +34,43 @@ class Ending(NamedTuple):
     status: Status
     message: str = ""
 
+    @classmethod
+    def limit(cls, message: str = "") -> "Ending":
+        return cls(Status.LIMIT, message)
+
+    @classmethod
+    def uncertified(cls, message: str) -> "Ending":
+        return cls(Status.UNCERTIFIED, message)
+
+    def noting(self, *notes: str | None) -> "Ending":
+        """This ending, with more said."""
+        return Ending(self.status, "; ".join(filter(None, [self.message, *notes])))
+
+
+class Interval(NamedTuple):
+    """An estimate of a value, and bounds on it."""
+
+    value: float
+    lower: float = -math.inf
+    upper: float = math.inf
+
+    @property
+    def gap(self) -> float:
+        return self.upper - self.lower
+
+    def holding(self, lower: float, upper: float) -> "Interval":
+        """This interval, widened so that it claims no more than `lower` and `upper` do."""
+        return Interval(self.value, min(self.lower, lower), max(self.upper, upper))
+
 
 AT_ROUNDING = Ending(
     Status.LIMIT, "rounding in float64 allows no narrower interval here; ask for a larger tol"
 )
+
+
+def verdict(gap: float, target: float) -> Ending | None:
+    """`optimal` if a proven `gap` is within `target`."""
+    return Ending(Status.OPTIMAL) if gap <= target and gap < math.inf else None
 
 
 class Tolerance:
@@ -50,6 +83,9 @@ class Tolerance:
     @classmethod
     def optional(cls, tol: float | None, atol: float | None) -> "Tolerance | None":
         return None if tol is None and atol is None else cls(tol or 0.0, atol)
+
+    def share(self, part: float) -> "Tolerance":
+        return Tolerance(part * self.tol, None if self.atol is None else part * self.atol)
 
     def target(self, lower: float, upper: float, scale: float) -> float:
         size = max((abs(end) for end in (lower, upper) if math.isfinite(end)), default=0.0)
