@@ -82,6 +82,19 @@ def test_one_concave_kink_among_many_entries_is_found():
         verdict(unreadable(lambda x: signs @ x.abs()), 2000)
 
 
+@pytest.mark.parametrize(
+    ("text", "low"),
+    [
+        ("torch.where(x > 0, 1 + x, 0)", 0),
+        ("(x > 0).sum() + x.sum()", 0),
+        ("(x != 0).sum() + x", -1),
+    ],
+)
+def test_a_jump_that_a_nudge_would_hide_is_found(text, low):
+    with pytest.raises(ValueError, match="not convex"):
+        verdict(spellings.function(text), over=oco.Box(low, 1))
+
+
 def test_one_bad_row_among_many_is_found():
     grams = torch.eye(6).repeat(50, 1, 1).double()
     grams[31] = rotation(6) * torch.tensor([-0.05, 1, 1, 1, 1, 1]) @ rotation(6).T

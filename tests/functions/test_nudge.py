@@ -66,9 +66,18 @@ def test_a_tie_behind_a_large_offset_is_broken():
     assert set(nudged_slope(cost, oco.Box(-1, 1), torch.zeros(8), "convex").tolist()) <= {1, 3}
 
 
+GUARDS = {
+    "clamp": lambda x, floor: x.clamp(floor, 2).sqrt(),
+    "where": lambda x, floor: torch.where(x > floor, x, floor).sqrt(),
+    "zeroed": lambda x, floor: torch.where(x > floor, x.sqrt(), 0),
+    "unread": lambda x, floor: torch.fmax(x, torch.full_like(x, floor)).sqrt(),
+}
+
+
 @pytest.mark.parametrize("floor", [1e-12, 1e-8])
-def test_a_guard_under_a_root_is_cleared(floor):
+@pytest.mark.parametrize("guard", GUARDS)
+def test_a_guard_under_a_root_is_cleared(guard, floor):
     slope = nudged_slope(
-        lambda x: x.clamp(floor, 2).sqrt().sum(), oco.Simplex(), torch.eye(20)[0], "concave"
+        lambda x: GUARDS[guard](x, floor).sum(), oco.Simplex(), torch.eye(20)[0], "concave"
     )
     assert slope[1:].min() > 10  # Below the floor it is 0.

@@ -5,7 +5,7 @@ from torch_oco.functions._convexity import below_tangent, not_convex, random_lik
 from torch_oco.functions._examine import Verdict, examine
 from torch_oco.functions._function import Function, gradients, leaves
 from torch_oco.functions._read import Reading, read, read_closure
-from torch_oco.functions.probing import Nudge
+from torch_oco.functions.probing import Nudge, interior
 from torch_oco.functions.reading import Node, evaluate, ordered
 from torch_oco.functions.recording import support_atom
 
@@ -20,6 +20,7 @@ __all__ = [
     "evaluate",
     "examine",
     "gradients",
+    "interior",
     "leaves",
     "not_convex",
     "ordered",

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -9,7 +10,7 @@ from torch import Tensor
 from torch_oco.functions import _errors
 from torch_oco.functions._function import Function, gradients, leaves
 from torch_oco.functions._read import Wanted, read
-from torch_oco.functions.probing import Contradiction, Probes, Sampler
+from torch_oco.functions.probing import Contradiction, Nudge, Probes, Sampler
 from torch_oco.functions.reading import Unread, evaluate, ordered
 from torch_oco.maps import Block
 
@@ -21,6 +22,7 @@ _STEPS, _QUADRATIC_STEPS = 24, 400
 _AGREEMENT, _REPEATABLE = 1e-9, 1e-13
 # The share of a function's value that a kernel may lose to cancellation.
 _MOST_LOSS = 1e-8
+_LONGER_NUDGES = (1e-9, 1e-8, 1e-7, 1e-6, 1e-5)
 
 
 def examine(
@@ -58,6 +60,7 @@ class Verdict:
         self, function: Function, blocks: Sequence[Block], wanted: Wanted, names: Sequence[str]
     ) -> None:
         self._function, self._wanted, self._names = function, wanted, names
+        self._longer_nudges: Sequence[float] = _LONGER_NUDGES
         generator = torch.Generator().manual_seed(0)
         self._samplers = [Sampler(block, generator) for block in blocks]
         starts = [block.start for block in blocks]
@@ -73,14 +76,20 @@ class Verdict:
         self.nudge = self.reading.least_nudge(first, second) if self.kinked else 0.0
         if self.convexity == "probed":
             deadline = time.monotonic() + _PATIENCE
-            self._probe(first, deadline)
+            self._probe(first, deadline, [sampler.edges() for sampler in self._samplers])
             self._probe(self._beside(starts), deadline)
 
     def probe_near(self, point: Sequence[Tensor]) -> None:
         """Probe again, unless all is proved, around a point such as the solution."""
         if self.convexity == "probed":
+            # The solve has relied on the nudge as it was, so a longer one is no remedy now.
+            self._longer_nudges = ()
             with torch.inference_mode(False), torch.no_grad():
-                self._probe(self._beside(point), time.monotonic() + _PATIENCE / 2)
+                edges = [
+                    [s.block.project(p.detach())]
+                    for s, p in zip(self._samplers, point, strict=True)
+                ]
+                self._probe(self._beside(point), time.monotonic() + _PATIENCE / 2, edges)
 
     def _beside(self, point: Sequence[Tensor]) -> list[Tensor]:
         return [s.inside(part.detach()) for s, part in zip(self._samplers, point, strict=True)]
@@ -143,7 +152,10 @@ class Verdict:
         if not agree:
             reading.distrust(Unread("something that torch does not record"))
 
-    def _probe(self, point: list[Tensor], deadline: float) -> None:
+    def _probe(
+        self, point: list[Tensor], deadline: float, edges: Sequence[Sequence[Tensor]] = ()
+    ) -> None:
+        """Search around `point`, and check the tangents beside each argument's `edges`."""
         doubts = [
             (position, sign, rows)
             for position, want in enumerate(self._wanted)
@@ -154,29 +166,37 @@ class Verdict:
             return
         sizes = self._sizes(point, self._function(*point)).reshape(-1)
         for done, (position, sign, rows) in enumerate(doubts):
-            # With a Python branch, even the number of values may have changed.
-            chosen = (
-                torch.from_numpy(rows).to(sizes.device) if len(rows) == len(sizes) else slice(None)
-            )
-
-            def restricted(
-                z: Tensor,
-                position: int = position,
-                sign: int = sign,
-                chosen: Tensor | slice = chosen,
-            ) -> Tensor:
-                value = self._function(*point[:position], z, *point[position + 1 :])
-                return sign * value.reshape(-1)[chosen]
-
+            chosen = torch.from_numpy(rows).to(sizes.device)
+            function = partial(self._restricted, point, position, sign, chosen)
             now = time.monotonic()
             own = now + (deadline - now) / (len(doubts) - done)
-            probes = Probes(
-                restricted, self._samplers[position], point[position], sizes[chosen], own
-            )
+            probes = Probes(function, self._samplers[position], point[position], sizes[chosen], own)
             try:
                 probes.run(_QUADRATIC_STEPS if self.reading.has_quadratic(position) else _STEPS)
+                if edges and self.kinked:
+                    self._clear(probes, position, edges[position])
             except Contradiction as found:
                 raise self._refusal(found, point, position) from None
+
+    def _restricted(
+        self, point: list[Tensor], position: int, sign: int, rows: Tensor, z: Tensor
+    ) -> Tensor:
+        value = self._function(*point[:position], z, *point[position + 1 :])
+        return sign * value.reshape(-1)[rows]
+
+    def _clear(self, probes: Probes, position: int, edges: Sequence[Tensor]) -> None:
+        """Lengthen the nudge until it clears any thin rim in which the function is not convex."""
+        geometry = self._samplers[position].block.geometry
+        for least in (self.nudge, *(share for share in self._longer_nudges if share > self.nudge)):
+            nudge = Nudge(geometry, least=least)
+            try:
+                for edge in edges:
+                    probes.beside(edge, nudge(edge))
+            except Contradiction:
+                continue
+            self.nudge = least
+            return
+        raise Contradiction
 
     def _refusal(self, found: Contradiction, point: list[Tensor], position: int) -> ValueError:
         name, variable, reading = self._function.name, self._names[position], self.reading

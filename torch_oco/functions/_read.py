@@ -190,4 +190,4 @@ def read_closure(
     """
     with torch.enable_grad():
         value, made = record(closure, groups)
-    return value, made.output and Reading(value, made, len(groups), ranges)
+    return value, Reading(value, made, len(groups), ranges) if made.output else None

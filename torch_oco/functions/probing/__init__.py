@@ -1,7 +1,7 @@
 """Points in general position, and tests there that catch a function which is not convex."""
 
-from torch_oco.functions.probing._nudge import Nudge
+from torch_oco.functions.probing._nudge import Nudge, interior
 from torch_oco.functions.probing._probes import Contradiction, Probes
 from torch_oco.functions.probing._sampling import Sampler
 
-__all__ = ["Contradiction", "Nudge", "Probes", "Sampler"]
+__all__ = ["Contradiction", "Nudge", "Probes", "Sampler", "interior"]

@@ -48,12 +48,15 @@ class Nudge:
         geometry: The set.
         size: The step, as a share of the point's size. By default it follows the point's dtype.
         least: A floor on that share, such as `Verdict.nudge`.
+        seed: Give each argument of a function its own, or a tie between two of them may survive.
     """
 
-    def __init__(self, geometry: Geometry, size: float | None = None, least: float = 0.0) -> None:
+    def __init__(
+        self, geometry: Geometry, size: float | None = None, least: float = 0.0, seed: int = 0
+    ) -> None:
         self._geometry, self._size, self._least = geometry, size, least
         self._anchors: dict[tuple[int, torch.dtype], tuple[Tensor, float]] = {}
-        self._random = random.Random(0)
+        self._seed, self._random = seed, random.Random(seed)
 
     def __call__(self, point: Tensor, draw: int | None = None) -> Tensor:
         """`point`, nudged. With a `draw`, such as the round's number, the result is repeatable."""
@@ -67,7 +70,7 @@ class Nudge:
         return point.lerp(anchor, share * (1 + chance.random()))
 
     def _anchor(self, like: Tensor, size: float) -> tuple[Tensor, float]:
-        geometry, generator = self._geometry, torch.Generator().manual_seed(0)
+        geometry, generator = self._geometry, torch.Generator().manual_seed(self._seed)
         base = geometry.project(torch.zeros_like(like, dtype=torch.float64))
         anchor, other = (interior(geometry, base, size, generator) for _ in range(2))
         # A set that is narrow beside its distance from 0 needs a larger share for the same step.

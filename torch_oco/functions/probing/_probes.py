@@ -87,6 +87,20 @@ class Probes:
             if not self._late() and (alone := self._tangent(self._point, weights)):
                 self._least_curvature(alone, weights, steps)
 
+    def beside(self, point: Tensor, nudged: Tensor) -> None:
+        """Raise unless the tangent at `nudged` lies below the function, at `point` and far inside."""
+        self._chord(point, self._sampler.block.project(2 * nudged - point))
+        if (near := self._tangent(nudged, self._weights)) is None:
+            return
+        for share in (1e-4, 1.0):
+            inner = nudged.lerp(self._point, share)
+            values = self._function(inner)
+            size = self._weights @ (self._sizes + values.abs() + near.values.abs())
+            size += (near.slope * nudged).abs().sum()
+            rise = self._weights @ (values - near.values)
+            if rise < (near.slope * (inner - nudged)).sum() - _FORGIVEN * size:
+                raise Contradiction
+
     def _late(self) -> bool:
         return time.monotonic() > self._deadline
 

@@ -37,6 +37,15 @@ class Sampler:
         draws = torch.randn(start.shape, generator=self._generator, dtype=start.dtype, device="cpu")
         return draws.to(start.device)
 
+    def edges(self) -> list[Tensor]:
+        """Points where a function is most likely to jump: the start, 0 and two opposite corners."""
+        block = self.block
+        points = [block.start, block.project(torch.zeros_like(block.start))]
+        if block.bounded:
+            direction = self.noise()
+            points += [block.geometry.maximizer(sign * direction) for sign in (1, -1)]
+        return points[1:] if torch.equal(*points[:2]) else points
+
     def inside(self, point: Tensor, share: float = _OFF_EDGE) -> Tensor:
         """A point just inside the set, near the projection of `point`."""
         return self.block.project(point).lerp(self._anchor, share)

@@ -152,7 +152,7 @@ class Node:
 
         entries = self.data.to_sparse_coo().cpu()
         places = tuple(entries._indices().numpy())
-        return sparse.csr_array((entries._values().numpy(), places), shape=self.shape)
+        return sparse.csr_array((entries._values().numpy(), places), (self.shape[0], self.shape[1]))
 
 
 def ordered(output: Node, known: Container[Node] = ()) -> list[Node]:

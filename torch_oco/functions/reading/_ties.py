@@ -28,6 +28,8 @@ def least_share(first: dict[Node, Tensor], second: dict[Node, Tensor], precision
             reach = torch.maximum(gaps[0].abs(), gaps[1].abs())
             needed = _ROUNDINGS * precision * sum(sizes[part] for part in node.inputs) / reach
             share = max(share, min(_largest(needed), _MOST_FOR_A_TIE))
+        if node.is_unread(">", ">="):
+            share = max(share, _past_floor(node, first, second))
         if node.kind == "log" or (node.kind == "power" and node.data < 1):
             share = max(share, _past_guard(node.inputs[0], first, second))
     return share
@@ -37,8 +39,10 @@ def _past_guard(node: Node, first: dict[Node, Tensor], second: dict[Node, Tensor
     if node.linear:
         curved = [part for part in node.inputs if not part.affine]
         return _past_guard(curved[0], first, second) if len(curved) == 1 else 0.0
-    if node.kind != "maximum":
-        return 0.0
+    return _past_floor(node, first, second) if node.kind == "maximum" else 0.0
+
+
+def _past_floor(node: Node, first: dict[Node, Tensor], second: dict[Node, Tensor]) -> float:
     floor, kept = sorted(node.inputs, key=lambda part: part.kind != "constant")
     if floor.kind != "constant":
         return 0.0

@@ -48,14 +48,13 @@ RULES.update(
     relu=lambda g, x: g.maximum(x, 0),
     maximum=lambda g, x, other: g.maximum(x, other),
     minimum=lambda g, x, other: g.minimum(x, other),
-    hardtanh=lambda g, x, min_val=-1, max_val=1: _clamp(g, x, min_val, max_val),
+    hardtanh=lambda g, x, min_val=-1, max_val=1: g.minimum(g.maximum(x, min_val), max_val),
     sum=lambda g, x, dim=None, keepdim=False: g.sum(x, dim, keepdim),
     mean=lambda g, x, dim=None, keepdim=False: g.mean(x, dim, keepdim),
     cumsum=lambda g, x, dim: g.along(x, dim, lambda rows: g.atom("cumsum", rows)),
     trace=lambda g, x: g.sum(g.take([x], np.arange(x.size).reshape(x.shape).diagonal())),
     _log_softmax=lambda g, x, dim, half_to_float: log_softmax(g, x, dim),
     _softmax=lambda g, x, dim, half_to_float: g.atom("exp", log_softmax(g, x, dim)),
-    dist=lambda g, x, other, p=2: _norm(g, g.subtract(x, other), p),
     mm=lambda g, x, mat2: g.matmul(x, mat2),
     bmm=lambda g, x, mat2: g.matmul(x, mat2),
     dot=lambda g, x, tensor: g.sum(g.multiply(x, tensor)),
@@ -214,6 +213,11 @@ def _logsumexp(g: Builder, x: Node, dim: Dims, keepdim: bool = False) -> Node:
 def _norm(g: Builder, x: Node, p: Any = 2, dim: Dims = None, keepdim: bool = False) -> Node:
     require(p is None or p > 0)
     return g.reduce(x, dim, keepdim, lambda rows: g.norm(rows, 2 if p is None else p))
+
+
+@rule("dist")
+def _dist(g: Builder, x: Node, other: Node, p: float = 2) -> Node:
+    return _norm(g, g.subtract(x, other), p)
 
 
 @rule("linalg_vector_norm")

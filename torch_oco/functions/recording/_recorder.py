@@ -71,11 +71,11 @@ class Recorder(TorchDispatchMode):
 
     def __enter__(self) -> Any:
         with self._lock:
-            return super().__enter__()
+            return super().__enter__()  # type: ignore[no-untyped-call]
 
     def __exit__(self, *details: Any) -> None:
         with self._lock:
-            super().__exit__(*details)
+            super().__exit__(*details)  # type: ignore[no-untyped-call]
 
     def __torch_dispatch__(
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None

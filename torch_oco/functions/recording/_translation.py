@@ -11,7 +11,7 @@ from torch_oco.functions.reading import Builder, Node, Unread
 from torch_oco.functions.recording import _losses  # noqa: F401  (It adds its rules to the table.)
 from torch_oco.functions.recording._arithmetic import COMPARISONS
 from torch_oco.functions.recording._moves import COPYING, copied
-from torch_oco.functions.recording._rules import RULES, require, users_line
+from torch_oco.functions.recording._rules import RULES, Rule, require, users_line
 
 # Arguments that say how a result is stored, not what it is.
 _STORAGE = frozenset({"dtype", "layout", "device", "pin_memory", "memory_format", "non_blocking"})
@@ -107,7 +107,7 @@ def _by_rule(
         require(all(t.is_floating_point() for t in tensors_in(arguments.get("tensors"))))
         return [copied(g, operation, named, tuple(results[0].shape))]
     if name in COMPARISONS and results[0].dtype == torch.bool:
-        rule = COMPARISONS[name]
+        rule: Rule = COMPARISONS[name]
     else:
         same = name in _PLAIN_COPIES and all(t.dtype == results[0].dtype for t in given)
         require(name in RULES and (floating or same))

@@ -174,7 +174,8 @@ def multiply_out(g: Builder, form: Form) -> Form:
 
 def _common_bases(parts: list[Node]) -> list[list[Node]]:
     """The nearest single node of which all `parts` are functions, if any; and their variables."""
-    seen, found, variables = set(parts), [], []
+    seen, variables = set(parts), []
+    found: list[list[Node]] = []
     waiting = [(-node.serial, node) for node in seen]
     heapq.heapify(waiting)
     while waiting:

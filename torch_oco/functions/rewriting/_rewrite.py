@@ -69,7 +69,7 @@ class _Rewriter:
     def _match(self, node: Node) -> Node | None:
         g, intervals, inputs = self._g, self._intervals, node.inputs
         if node.kind == "multiply":
-            return product(g, intervals, *inputs)
+            return product(g, intervals, inputs[0], inputs[1])
         if node.kind == "log":
             return _atoms.logarithm(g, intervals, inputs[0])
         if node.kind == "power":
