@@ -19,7 +19,7 @@ def interval_facts(result: Result, name: str) -> list[tuple[str, object]]:
         (name, _output.estimate(result)),
         ("interval", f"{_output.interval(result.lower, result.upper)}, of width {result.gap:.2g}"),
         status_fact(result),
-        ("found by", result.method + f", in {result.rounds:,} rounds" * (result.rounds > 0)),
+        ("found by", result.method + f", at round {result.rounds:,}" * (result.rounds > 0)),
     ]
 
 

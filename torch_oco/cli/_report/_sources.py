@@ -38,7 +38,7 @@ def _tree(tree: GameTree) -> Facts:
     yield "game", tree.title
     yield "nodes", f"{tree.nodes:,}, with at most {tree.depth:,} moves in a play"
     for player in tree.players:
-        yield player.name, f"decides in {len(player.information_sets):,} situations"
+        yield f"situations in which {player.name} decides", f"{len(player.information_sets):,}"
 
 
 @outline.register
