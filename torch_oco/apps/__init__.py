@@ -2,6 +2,7 @@
 
 from torch_oco.apps._combine import Combination, combine_forecasts
 from torch_oco.apps._example_games import colonel_blotto, kuhn_poker
+from torch_oco.apps._example_trees import kuhn_poker_tree, leduc_poker_tree
 from torch_oco.apps._joint_portfolio import JointPortfolio, joint_portfolio
 from torch_oco.apps._online_portfolio import OnlinePortfolio, online_portfolio
 from torch_oco.apps._robust_lp import RobustLP, robust_lp
@@ -17,6 +18,8 @@ __all__ = [
     "combine_forecasts",
     "joint_portfolio",
     "kuhn_poker",
+    "kuhn_poker_tree",
+    "leduc_poker_tree",
     "online_portfolio",
     "robust_lp",
     "robust_portfolio",

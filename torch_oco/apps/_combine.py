@@ -2,17 +2,29 @@
 
 import math
 from dataclasses import dataclass
+from itertools import groupby
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 
 from torch_oco._checks import ArrayLike, real_tensor
-from torch_oco.apps._online import Walk, filled, shared_out
+from torch_oco._modes import plain_modes
+from torch_oco.apps import _figures
+from torch_oco.apps._online import REGRET_CHART, filled, shared_out, walk
+from torch_oco.apps._quadratic import ridged, simplex_minimiser
 from torch_oco.apps._tables import Array, as_series
-from torch_oco.files import SeriesTable
-from torch_oco.maps import Simplex
-from torch_oco.monitor import LogTarget
+from torch_oco.files import SeriesTable, is_frame
+from torch_oco.maps import EuclideanSimplex, Simplex
+from torch_oco.monitor import Curves, LogTarget
+from torch_oco.players import Player, WeightedMirrorDescent
 from torch_oco.robust import RobustProblem, RobustResult
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_TARGET = "(target)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +41,10 @@ class Combination:
         rmse: The combination's root mean squared error.
         best_fixed: The best fixed mix in hindsight; its interval is for the mean squared error.
         forecaster_rmse: Each forecaster's own, over the rows that it forecast.
+        best_fixed_forecasts: The best fixed mix's forecast for each row.
+        series: Where the table holds several series, each row's; otherwise it is empty. Each then
+            has its own weights, so `next_weights` and `best_fixed.x` have a row for each series, in
+            order of appearance.
     """
 
     names: list[str]
@@ -40,6 +56,8 @@ class Combination:
     rmse: float
     best_fixed: RobustResult
     forecaster_rmse: Array
+    best_fixed_forecasts: Array | None = None
+    series: tuple[str, ...] = ()
 
     @property
     def best_fixed_rmse(self) -> float:
@@ -50,7 +68,23 @@ class Combination:
         """The mean squared error, less that of the best fixed mix."""
         return self.rmse**2 - self.best_fixed.value
 
+    @property
+    def series_rmse(self) -> dict[str, float]:
+        """The combination's error on each series, where there are several."""
+        squares: dict[str, list[float]] = {name: [] for name in self.series}
+        for name, error in zip(self.series, (self.forecasts - self.targets).tolist(), strict=False):
+            squares[name] += [] if math.isnan(error) else [error**2]
+        return {
+            name: math.sqrt(sum(own) / len(own)) if own else math.nan
+            for name, own in squares.items()
+        }
 
+    def plot(self) -> "Figure":
+        """A Matplotlib figure of the errors, the weights and the latest forecasts."""
+        return _figures.combination_figure(self)
+
+
+@plain_modes()
 def combine_forecasts(
     forecasts: "ArrayLike | SeriesTable",
     target: "str | ArrayLike",
@@ -61,7 +95,8 @@ def combine_forecasts(
     """Mix forecasts row by row, by adaptive entropic mirror descent on the squared error.
 
     A row with no target gets a forecast and teaches nothing. A forecaster that is missing from a
-    row sits it out, and its weight is shared equally among the others.
+    row sits it out, and its weight is shared equally among the others. Where the table holds
+    several series, such as one for each shop, each learns from its own history alone.
 
     Args:
         forecasts: A row for each time and a column for each forecaster, with NaN where missing.
@@ -73,8 +108,7 @@ def combine_forecasts(
     >>> float(found.forecasts[0]), bool(found.weights[1, 0] > 0.5)
     (2.0, True)
     """
-    table = as_series(forecasts, "forecasts")
-    names, values, targets = _split(table, forecasts, target)
+    table, names, values, targets = _split(forecasts, target)
     present = ~np.isnan(values)
     scored = present.any(1) & ~np.isnan(targets)
     if not scored.any():
@@ -82,62 +116,96 @@ def combine_forecasts(
     complete = filled(values, present, 0.0)
     # Errors in place of forecasts shift every gradient entry alike, and spare a cancellation.
     errors = np.where(scored[:, None], complete - targets[:, None], 0.0)
+    lengths = [len(list(rows)) for _, rows in groupby(table.histories)] or [len(errors)]
+    histories = np.split(np.arange(len(errors)), np.cumsum(lengths)[:-1])
+    several = len(histories) > 1
 
-    walk = Walk(errors, lambda t, error: 2 * error if scored[t] else None, None)
-    dashboard = walk.dashboard(log_dir, "combine", ["rmse", "best_fixed_rmse"])
-    walk.play(dashboard, progress)
-    combined = np.where(present.any(1), (walk.weights[:-1] * complete).sum(1), np.nan)
+    def build(x: torch.Tensor) -> Player:
+        return WeightedMirrorDescent([x], mirror_map=Simplex())
 
-    root = torch.linalg.qr(torch.from_numpy(errors) / math.sqrt(scored.sum()), mode="r").R
-    best = RobustProblem(walk.weights[0], Simplex(), lambda x: (root @ x).square().sum()).minimize(
-        1e-9
-    )
-    seen = scored.cumsum().clip(min=1)
-    ours = ((walk.weights[:-1] * errors).sum(1) ** 2).cumsum() / seen
-    theirs = ((errors @ best.x.numpy()) ** 2).cumsum() / seen
-    curves = {"combine/rmse": np.sqrt(ours), "combine/best_fixed_rmse": np.sqrt(theirs)}
-    walk.draw(dashboard, curves | {"player/true_regret": ours - theirs})
+    def play(rows: NDArray[np.intp], curves: Curves) -> Array:
+        def slope(t: int, error: float) -> float | None:
+            return 2 * error if scored[rows[t]] else None
+
+        return walk(errors[rows], slope, build, curves, int(rows[0]) if several else None)
+
+    tags = ["combine/rmse", "combine/best_fixed_rmse"]
+    charts = {"error: ours and the best fixed mix": tags, **REGRET_CHART}
+    with Curves(log_dir, "combine", len(errors), progress=progress, charts=charts) as curves:
+        walks = [play(rows, curves) for rows in histories]
+        weights = np.concatenate([own[:-1] for own in walks])
+        best = _best_fixed([errors[rows] / math.sqrt(scored.sum()) for rows in histories])
+        fixed = np.atleast_2d(best.x.numpy()).repeat(lengths, 0)
+        seen = scored.cumsum().clip(min=1)
+        ours, theirs = (((mix * errors).sum(1) ** 2).cumsum() / seen for mix in (weights, fixed))
+        curves.add(dict(zip(tags, np.sqrt([ours, theirs]), strict=True)))
+        curves.add({"player/true_regret": ours - theirs})
+        curves.add_weights("combine", weights, names)
+    mixes = [np.where(present.any(1), (mix * complete).sum(1), np.nan) for mix in (weights, fixed)]
     own = present & scored[:, None]
     with np.errstate(invalid="ignore"):
         each = np.sqrt(np.where(own, errors**2, 0).sum(0) / own.sum(0))
-    weights = shared_out(walk.weights[:-1], present)
     return Combination(
         names,
         table.times,
-        combined,
+        mixes[0],
         targets,
-        weights,
-        walk.weights[-1],
+        shared_out(weights, present),
+        np.array([own[-1] for own in walks]) if several else walks[0][-1],
         math.sqrt(ours[-1]),
         best,
         each,
+        mixes[1],
+        table.histories if several else (),
     )
+
+
+def _best_fixed(histories: list[Array]) -> RobustResult:
+    """Each history's least-squares mix. An exact method finds it, and the solver proves it."""
+    n = histories[0].shape[1]
+    roots = np.zeros((len(histories), min(n, max(map(len, histories))), n))
+    starts = []
+    for root, errors in zip(roots, histories, strict=True):
+        root[: len(errors)] = np.linalg.qr(errors, mode="r")
+        gram = ridged(root.T @ root)
+        starts.append(
+            simplex_minimiser(gram, np.zeros(n), np.eye(1, n, gram.diagonal().argmin())[0])
+        )
+    factors = torch.from_numpy(roots)
+    start = np.array(starts) if len(starts) > 1 else starts[0]
+    problem = RobustProblem(
+        start, EuclideanSimplex(), lambda x: (factors @ x[..., None]).square().sum()
+    )
+    return problem.minimize(1e-9)
 
 
 def _split(
-    table: SeriesTable, given: ArrayLike, target: "str | ArrayLike"
-) -> tuple[list[str], Array, Array]:
-    """The forecasters' names, their forecasts, and the targets."""
-    if isinstance(target, str):
-        column = table.column(target)
-        if len(table.names) < 2:
-            raise table.error("has no column beside the target; add one for each forecaster")
-        names = table.names[:column] + table.names[column + 1 :]
-        return names, np.delete(table.values, column, 1), table.values[:, column]
-    targets = real_tensor(target, "target").double().cpu().numpy()
-    if targets.shape != table.values.shape[:1] or np.isinf(targets).any():
-        raise ValueError(
-            f"target must be {len(table.values)} numbers, with NaN where one is not known"
+    forecasts: "ArrayLike | SeriesTable", target: "str | ArrayLike"
+) -> tuple[SeriesTable, list[str], Array, Array]:
+    """The table, the forecasters' names, their forecasts, and the targets."""
+    if not isinstance(target, str) and hasattr(forecasts, "assign"):
+        if hasattr(target, "reindex") and not target.index.equals(forecasts.index):
+            raise ValueError("target and forecasts have different indexes; align them first")
+        # As a column, the targets follow their rows wherever the layout moves them.
+        forecasts, target = forecasts.assign(**{_TARGET: _targets(target, len(forecasts))}), _TARGET
+    table = as_series(forecasts, "forecasts", target if isinstance(target, str) else None)
+    if not isinstance(target, str):
+        targets = _targets(target, len(table.values))
+        return (
+            table,
+            table.names,
+            table.values,
+            targets[np.subtract(table.lines, 1)] if is_frame(forecasts) else targets,
         )
-    if (
-        hasattr(target, "reindex")
-        and hasattr(given, "reindex")
-        and not target.index.equals(given.index)
-    ):
-        raise ValueError("target and forecasts have different indexes; align them first")
-    # A data frame's rows may have been put in order of date.
-    return (
-        table.names,
-        table.values,
-        targets if isinstance(given, SeriesTable) else targets[np.subtract(table.lines, 1)],
-    )
+    column = table.column(target)
+    if len(table.names) < 2:
+        raise table.error("has no column beside the target; add one for each forecaster")
+    names = table.names[:column] + table.names[column + 1 :]
+    return table, names, np.delete(table.values, column, 1), table.values[:, column]
+
+
+def _targets(target: ArrayLike, rows: int) -> Array:
+    targets: Array = real_tensor(target, "target").double().cpu().numpy()
+    if targets.shape != (rows,) or np.isinf(targets).any():
+        raise ValueError(f"target must be {rows} numbers, with NaN where one is not known")
+    return targets

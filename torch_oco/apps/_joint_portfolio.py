@@ -4,21 +4,27 @@ import dataclasses
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_oco._checks import ArrayLike, finite_tensor, number
-from torch_oco.apps._tables import as_series, price_relatives
+from torch_oco._modes import plain_modes
+from torch_oco.apps import _figures
+from torch_oco.apps._market import Market, market
 from torch_oco.files import SeriesTable, folded
 from torch_oco.joint import JointEstimation, JointResult
 from torch_oco.loop import Limits
 from torch_oco.maps import EuclideanSimplex, PositiveSemidefinite
-from torch_oco.monitor import LogTarget
+from torch_oco.monitor import LogTarget, NamedLog
 from torch_oco.players import StronglyConvex, WeightedMirrorDescent
 from torch_oco.proofs import Status
 from torch_oco.robust import RobustProblem
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _DAYS_A_YEAR = 252
 _FIRST_ROUNDS = 300
@@ -48,11 +54,18 @@ class JointPortfolio:
     def turnover(self) -> float:
         return float((self.weights - self.holdings).abs().sum())
 
+    def plot(self) -> "Figure":
+        """A Matplotlib figure of the weights beside the holdings, and of the solve."""
+        return _figures.joint_portfolio_figure(self)
 
+
+@plain_modes(grad=True)
 def joint_portfolio(
     prices: "ArrayLike | SeriesTable",
     *,
     relatives: bool = False,
+    returns: bool = False,
+    percent_returns: bool = False,
     floor: float = 0.0,
     turnover_cost: float = 0.0,
     holdings: "Mapping[str, float] | ArrayLike | None" = None,
@@ -71,6 +84,8 @@ def joint_portfolio(
     Args:
         prices: A row for each day and a column for each asset, with NaN where there is no price.
         relatives: The table holds each price over the one before, not prices.
+        returns: It holds returns, in which 0.01 is 1%.
+        percent_returns: It holds returns in percent. In either, -99.99 is missing.
         floor: The least eigenvalue of the covariance.
         turnover_cost: The cost of each unit of weight bought or sold.
         holdings: Present amounts, by name or in order, scaled to sum to 1. By default equal.
@@ -84,8 +99,9 @@ def joint_portfolio(
         number(floor, "floor", zero=True),
         number(turnover_cost, "turnover_cost", zero=True),
     )
-    table, tol = as_series(prices, "prices"), number(tol, "tol", zero=True)
-    sample, shares = _pairwise_covariance(table, relatives)
+    given = market(prices, relatives, returns, percent_returns)
+    table, tol = given.table, number(tol, "tol", zero=True)
+    sample, shares = _pairwise_covariance(given)
     held = _holdings(holdings, table.names)
     x, covariance = held.clone().requires_grad_(), sample.clone().requires_grad_()
 
@@ -101,7 +117,7 @@ def joint_portfolio(
         WeightedMirrorDescent(
             [covariance], lr=1.0, mirror_map=PositiveSemidefinite(floor), track=False
         ),
-        log_dir,
+        NamedLog(log_dir, x_player=table.names),
         # On the simplex ‖x‖ ≤ 1, so |x'(U - V)x| ≤ ‖U - V‖ and ‖2(U - V)x‖ ≤ 2‖U - V‖.
         lipschitz=1.0,
         gradient_lipschitz=2.0,
@@ -147,10 +163,10 @@ def _finished(
     )
 
 
-def _pairwise_covariance(table: SeriesTable, relatives: bool) -> tuple[Tensor, Tensor]:
+def _pairwise_covariance(given: Market) -> tuple[Tensor, Tensor]:
     import pandas as pd
 
-    returns = price_relatives(table, relatives)[0] - 1
+    table, returns = given.table, given.relatives - 1
     known = (~np.isnan(returns)).astype(float)
     days = known.T @ known
     if days.min() < 2:

@@ -1,19 +1,30 @@
-"""Online portfolio selection by exponentiated gradient."""
+"""Online portfolio selection: exponentiated gradient, and the online Newton step."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
 from torch_oco._checks import ArrayLike, number
-from torch_oco.apps._online import Walk, filled, shared_out
-from torch_oco.apps._tables import Array, as_series, price_relatives
+from torch_oco._modes import plain_modes
+from torch_oco.apps import _figures
+from torch_oco.apps._market import market
+from torch_oco.apps._online import REGRET_CHART, filled, shared_out, walk
+from torch_oco.apps._quadratic import ridged, simplex_minimiser
+from torch_oco.apps._tables import Array
 from torch_oco.files import SeriesTable
-from torch_oco.maps import Simplex
-from torch_oco.monitor import LogTarget
+from torch_oco.maps import EuclideanSimplex, Simplex
+from torch_oco.monitor import Curves, LogTarget
+from torch_oco.players import WeightedMirrorDescent
 from torch_oco.robust import RobustProblem, RobustResult
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_DELTA = 1 / 8
+_MOST_NEWTON_STEPS = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +40,7 @@ class OnlinePortfolio:
         best_constant: The best mix to rebalance to in hindsight; its interval is for log wealth.
         buy_and_hold_wealth: The wealth from equal amounts, never rebalanced.
         best_stock_wealth: The wealth from the best single asset in hindsight.
+        benchmark_paths: Those three benchmarks' wealth at the end of each period, by name.
     """
 
     names: list[str]
@@ -39,6 +51,7 @@ class OnlinePortfolio:
     best_constant: RobustResult
     buy_and_hold_wealth: float
     best_stock_wealth: float
+    benchmark_paths: dict[str, Array] = field(default_factory=dict)
 
     @property
     def wealth(self) -> float:
@@ -53,26 +66,40 @@ class OnlinePortfolio:
         """log(best_constant_wealth / wealth), over the whole run."""
         return self.best_constant.value - math.log(self.wealth)
 
+    def plot(self) -> "Figure":
+        """A Matplotlib figure of the wealth against its benchmarks, and of the weights."""
+        return _figures.online_portfolio_figure(self)
 
+
+@plain_modes()
 def online_portfolio(
     prices: "ArrayLike | SeriesTable",
     *,
     relatives: bool = False,
+    returns: bool = False,
+    percent_returns: bool = False,
+    method: Literal["gradient", "newton"] = "gradient",
     lr: float | None = 0.05,
+    delta: float | None = None,
     cost: float = 0.0,
     log_dir: "LogTarget | None" = None,
     progress: bool = False,
 ) -> OnlinePortfolio:
-    """Rebalance each period by entropic mirror descent on -log(x·r), from equal weights.
+    """Rebalance each period to lower the loss -log(x·r), from equal weights.
 
     An asset can be held in a period only if it has a price at the period's start. The weight of any
-    other is shared equally among those that do. An asset whose next price is missing is sold at its
-    last one. The benchmarks follow the same rule.
+    other is shared equally among those that do. A price is carried over a holiday; an asset whose
+    prices stop for longer is sold at its last one. The benchmarks follow the same rule.
 
     Args:
         prices: A row for each time and a column for each asset, with NaN where there is no price.
         relatives: The table holds each price over the one before, not prices.
-        lr: The constant step, or None for the adaptive one.
+        returns: It holds returns, in which 0.01 is 1%.
+        percent_returns: It holds returns in percent. In either, -99.99 is missing.
+        method: "gradient" for exponentiated gradient, or "newton" for the online Newton step of
+            Agarwal, Hazan, Kale and Schapire (2006), with β = 1 and no mixing.
+        lr: For "gradient", the constant step, or None for the adaptive one.
+        delta: For "newton", its δ, by default 1/8. The wealth depends strongly on it.
         cost: The share of each amount bought or sold that is lost. The first purchase is free.
         log_dir: A folder or a `SummaryWriter` for the curves.
         progress: Show a progress bar.
@@ -83,43 +110,89 @@ def online_portfolio(
     """
     if number(cost, "cost", zero=True) >= 0.5:
         raise ValueError(f"cost is a share of the amount traded, such as 0.001, not {cost}")
-    table = as_series(prices, "prices")
-    ratios, times = price_relatives(table, relatives)
-    tradable = _tradable(table, relatives)
-    ratios = np.nan_to_num(ratios, nan=1.0)
-    earned = filled(ratios, tradable[:-1], 1.0)
+    if method not in ("gradient", "newton"):
+        raise ValueError(f'method must be "gradient" or "newton", not {method!r}')
+    if method == "newton" and lr != 0.05:
+        raise ValueError("the newton method has no lr; set its delta instead")
+    if method == "gradient" and delta is not None:
+        raise ValueError("delta belongs to the newton method; choose that method, or set lr")
+    delta = _DELTA if delta is None else number(delta, "delta")
+    given = market(prices, relatives, returns, percent_returns)
+    names, ratios = given.table.names, np.nan_to_num(given.relatives, nan=1.0)
+    earned = filled(ratios, given.tradable[:-1], 1.0)
 
-    walk = Walk(earned, lambda _, growth: -1 / growth, lr)
-    dashboard = walk.dashboard(log_dir, "portfolio", ["wealth", "best_constant_wealth"])
-    walk.play(dashboard, progress)
-    held, growth = shared_out(walk.weights, tradable), (walk.weights[:-1] * earned).sum(1)
-    drifted = held[:-1] * ratios / growth[:, None]
-    traded = np.r_[0.0, np.abs(held[1:-1] - drifted[:-1]).sum(1)]
-    logs = np.log(growth * (1 - cost * traded)).cumsum()
-
-    gains = torch.from_numpy(earned)
-    best = RobustProblem(walk.weights[0], Simplex(), lambda x: (gains @ x).log().sum())
-    hindsight = best.maximize(1e-10, atol=1e-8)
-    best_logs = np.log(earned @ hindsight.x.numpy()).cumsum()
-    curves = {"portfolio/wealth": np.exp(logs), "portfolio/best_constant_wealth": np.exp(best_logs)}
-    walk.draw(
-        dashboard, curves | {"player/true_regret": (best_logs - logs) / np.arange(1, len(logs) + 1)}
+    tags = ["portfolio/wealth", "portfolio/best_constant_wealth"]
+    charts = {"wealth: ours and the best fixed mix": tags, **REGRET_CHART}
+    settings = {"method": method, "cost": cost} | (
+        {"delta": delta} if method == "newton" else {"lr": lr}
     )
-    alone = earned.prod(0)
+    with Curves(
+        log_dir, "portfolio", len(earned), progress=progress, charts=charts, settings=settings
+    ) as curves:
+        if method == "newton":
+            weights = _newton_weights(earned, delta, curves)
+        else:
+            weights = walk(
+                earned,
+                lambda _, growth: -1 / growth,
+                lambda x: WeightedMirrorDescent([x], lr, mirror_map=Simplex()),
+                curves,
+            )
+        held, growth = shared_out(weights, given.tradable), (weights[:-1] * earned).sum(1)
+        drifted = held[:-1] * ratios / growth[:, None]
+        traded = np.r_[0.0, np.abs(held[1:-1] - drifted[:-1]).sum(1)]
+        logs = np.log(growth * (1 - cost * traded)).cumsum()
+
+        hindsight = _best_constant(earned)
+        best_logs = np.log(earned @ hindsight.x.numpy()).cumsum()
+        curves.add(dict(zip(tags, np.exp([logs, best_logs]), strict=True)))
+        curves.add({"player/true_regret": (best_logs - logs) / np.arange(1, len(logs) + 1)})
+        curves.add_weights("portfolio", held[:-1], names)
+    alone = earned.cumprod(0)
+    paths = {
+        "best constant mix": np.exp(best_logs),
+        "best single asset": alone[:, alone[-1].argmax()].copy(),
+        "buy and hold": alone.mean(1),
+    }
     return OnlinePortfolio(
-        table.names,
-        times,
+        names,
+        given.times,
         held[:-1],
         held[-1],
         np.exp(logs),
         hindsight,
-        float(alone.mean()),
-        float(alone.max()),
+        float(alone[-1].mean()),
+        float(alone[-1].max()),
+        paths,
     )
 
 
-def _tradable(table: SeriesTable, relatives: bool) -> NDArray[np.bool_]:
-    """Which assets have a price at the start of each period, and of the one to come."""
-    known = ~np.isnan(table.values)
-    # A relative shows that there was a price at its period's end, and the first one at its start.
-    return np.concatenate([known[:1], known]) if relatives else known
+def _newton_weights(earned: Array, delta: float, curves: Curves) -> Array:
+    """Each row projects δ·A⁻¹b in A's norm, where A = I + Σgg' and b = 2Σg over the gradients g."""
+    periods, n = earned.shape
+    weights = np.full((periods + 1, n), 1 / n)
+    curvature, pull = np.eye(n), np.zeros(n)
+    for t, row in enumerate(earned):
+        gradient = row / (row @ weights[t])
+        curvature += np.outer(gradient, gradient)
+        pull += 2 * delta * gradient
+        weights[t + 1] = simplex_minimiser(curvature, pull, weights[t])
+        curves.step(t + 1)
+    return weights
+
+
+def _best_constant(earned: Array) -> RobustResult:
+    """Newton's method finds the mix, which holds few assets, and the solver proves its interval."""
+    x = np.eye(1, earned.shape[1], np.log(earned).sum(0).argmax())[0]
+    for _ in range(_MOST_NEWTON_STEPS):
+        # The weights sum to 1, so taking 1 from each column changes nothing but the conditioning.
+        excess = earned / (earned @ x)[:, None] - 1
+        move = simplex_minimiser(ridged(excess.T @ excess), excess.sum(0), x) - x
+        # The loss is self-concordant, so this damping keeps the wealth positive and growing.
+        decrement = float(np.linalg.norm(excess @ move))
+        x = x + move / (1 + decrement * (decrement > 0.25))
+        if decrement < 1e-9:
+            break
+    gains = torch.from_numpy(earned)
+    problem = RobustProblem(x, EuclideanSimplex(), lambda mix: (gains @ mix).log().sum())
+    return problem.maximize(1e-10, atol=max(1e-8, 1e-11 * len(earned)))

@@ -3,17 +3,23 @@
 import math
 import warnings
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_oco._checks import ArrayLike, number
-from torch_oco.apps._tables import as_series, price_relatives
+from torch_oco._modes import plain_modes
+from torch_oco.apps import _figures
+from torch_oco.apps._market import Market, market
 from torch_oco.files import SeriesTable
 from torch_oco.maps import Ball, CappedSimplex, Simplex
-from torch_oco.monitor import LogTarget
+from torch_oco.monitor import LogTarget, NamedLog
 from torch_oco.robust import RobustProblem, RobustResult, Uncertain
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,11 +53,18 @@ class RobustPortfolio:
         weights: Tensor = self.result.x
         return weights
 
+    def plot(self) -> "Figure":
+        """A Matplotlib figure of the robust and the nominal weights, and what each earns."""
+        return _figures.robust_portfolio_figure(self)
 
+
+@plain_modes()
 def robust_portfolio(
     prices: "ArrayLike | SeriesTable",
     *,
     relatives: bool = False,
+    returns: bool = False,
+    percent_returns: bool = False,
     radius: float | None = None,
     confidence: float | None = None,
     risk_aversion: float = 1.0,
@@ -69,6 +82,8 @@ def robust_portfolio(
     Args:
         prices: A row for each time and a column for each asset.
         relatives: The table holds each price over the one before, not prices.
+        returns: It holds returns, in which 0.01 is 1%.
+        percent_returns: It holds returns in percent. In either, -99.99 is missing.
         radius: By default 2.
         confidence: Instead of `radius`, the chance that the region holds the true means.
         risk_aversion: The weight of the variance.
@@ -78,12 +93,12 @@ def robust_portfolio(
         log_dir: A folder or a `SummaryWriter` for the curves.
         progress: Show a progress bar.
     """
-    table = as_series(prices, "prices")
-    returns = _complete_returns(table, relatives)
-    periods, n = returns.shape
-    mean = returns.mean(0)
+    given = market(prices, relatives, returns, percent_returns)
+    table, sample = given.table, _complete_returns(given)
+    periods, n = sample.shape
+    mean = sample.mean(0)
     # root'·root is C, whatever its rank.
-    root = torch.linalg.qr((returns - mean) / math.sqrt(periods - 1), mode="r").R
+    root = torch.linalg.qr((sample - mean) / math.sqrt(periods - 1), mode="r").R
     radius = _radius(radius, confidence, min(n, periods - 1))
     aversion, error = number(risk_aversion, "risk_aversion", zero=True), radius / math.sqrt(periods)
     if max_weight is not None and number(max_weight, "max_weight") * n < 1 - 1e-12:
@@ -106,7 +121,7 @@ def robust_portfolio(
         tol,
         max_rounds=0 if nominal.message == "interrupted" else 100_000,
         time_limit=time_limit and time_limit / 2,
-        log_dir=log_dir,
+        log_dir=NamedLog(log_dir, decision=table.names),
         progress=progress,
     )
     ours, theirs = result.worst_case.objective, problem.worst_case(nominal.x).objective
@@ -126,8 +141,8 @@ def robust_portfolio(
     )
 
 
-def _complete_returns(table: SeriesTable, relatives: bool) -> Tensor:
-    ratios, _ = price_relatives(table, relatives)
+def _complete_returns(given: Market) -> Tensor:
+    table, ratios = given.table, given.relatives
     complete = ~np.isnan(ratios).any(1)
     if complete.sum() < 2:
         raise table.error(
@@ -136,7 +151,7 @@ def _complete_returns(table: SeriesTable, relatives: bool) -> Tensor:
         )
     if not complete.all():
         message = f"only the {complete.sum()} of {len(ratios)} periods with every price were used"
-        warnings.warn(f"{table.source}: {message}", stacklevel=3)
+        warnings.warn(f"{table.source}: {message}", stacklevel=4)
     return torch.from_numpy(ratios[complete] - 1)
 
 

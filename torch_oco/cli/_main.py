@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -11,6 +12,7 @@ from torch_oco.cli import _combine, _demo, _game, _lp, _portfolio, _report
 from torch_oco.cli._output import BAD_INPUT, STOPPED, printable
 
 _COMMANDS = (_demo, _game, _portfolio, _combine, _lp)
+_OUT_OF_MEMORY = re.compile(r"allocate memory|not enough memory|out of memory|bad_alloc")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -46,6 +48,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             return 0
         except (ValueError, OSError) as error:
             _tell("error", error)
+            return BAD_INPUT
+        except (MemoryError, RuntimeError) as error:
+            # Torch reports a failed allocation as a RuntimeError.
+            if isinstance(error, RuntimeError) and not _OUT_OF_MEMORY.search(str(error)):
+                raise
+            _tell("error", "ran out of memory; use a smaller input, or a machine with more")
             return BAD_INPUT
         except KeyboardInterrupt:
             _tell("note", "interrupted")

@@ -1,7 +1,9 @@
 """Arguments that several commands share."""
 
 import argparse
+import csv
 import datetime
+import glob
 import math
 import re
 import sys
@@ -12,7 +14,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from torch_oco.cli import _report
-from torch_oco.files import FileFormat, SeriesTable, read_series, require_writable
+from torch_oco.files import LAYOUTS, FileFormat, SeriesTable, read_series, require_writable
 from torch_oco.monitor import writable
 
 if TYPE_CHECKING:
@@ -65,6 +67,17 @@ def add_output(parser: argparse.ArgumentParser) -> None:
 
 
 def add_file_format(parser: argparse.ArgumentParser) -> Any:
+    """The flags for reading a game. Returns their group."""
+    group = _add_text_format(parser)
+    group.add_argument(
+        "--layout",
+        choices=LAYOUTS,
+        help="a table of payoffs, a line for each pair of strategies, or two payoffs in a cell",
+    )
+    return group
+
+
+def _add_text_format(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_argument_group("reading the file (needed only where it is ambiguous)")
     group.add_argument("--encoding", metavar="NAME", help="such as utf-8 or cp1251")
     group.add_argument("--delimiter", metavar="CHAR", help="one character, tab or space")
@@ -81,29 +94,66 @@ def file_format(arguments: argparse.Namespace) -> FileFormat:
     return FileFormat(**{name: value for name, value in vars(arguments).items() if name in names})
 
 
-def add_series_format(parser: argparse.ArgumentParser) -> None:
-    add_file_format(parser).add_argument(
+def add_series_format(parser: argparse.ArgumentParser, columns: str) -> None:
+    group = _add_text_format(parser)
+    for flag, meaning in (
+        ("--columns", columns),
+        ("--date-column", "the column or columns that give the time, or none"),
+        ("--series-column", "the column or columns that say which series a row belongs to"),
+    ):
+        group.add_argument(flag, type=_names, action="extend", metavar="NAME,...", help=meaning)
+    group.add_argument(
         "--date-order",
         choices=["dmy", "mdy"],
         help="whether 01/02 starts with the day or the month",
     )
+    group.add_argument("--missing", metavar="MARK", help="a further mark for a missing value")
+
+
+def _names(text: str) -> list[str]:
+    """Names between commas. One that holds a comma goes in double quotes, as in CSV."""
+    return [
+        name.strip() for name in next(csv.reader([text], skipinitialspace=True), []) if name.strip()
+    ]
 
 
 def add_prices(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "file", metavar="PRICES", help="a row for each date, a column for each asset"
+        "files", nargs="+", metavar="PRICES", help="a table of prices, or a file for each asset"
     )
-    parser.add_argument(
-        "--relatives", action="store_true", help="the cells are each price over the one before"
-    )
-    add_series_format(parser)
+    cells = parser.add_mutually_exclusive_group()
+    for flag, meaning in (
+        ("--relatives", "each price over the one before"),
+        ("--returns", "returns, in which 0.01 is 1%%"),
+        ("--percent-returns", "returns in percent, with -99.99 for a missing one"),
+    ):
+        cells.add_argument(flag, action="store_true", help=f"the cells are {meaning}")
+    add_series_format(parser, "the assets to keep, or the field to take as the price")
+
+
+def kind_of_prices(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in ("relatives", "returns", "percent_returns")}
 
 
 def series(arguments: argparse.Namespace) -> SeriesTable:
     """The table, read only once it is known that any output can be written."""
-    if getattr(arguments, "output", None) is not None:
-        require_writable(arguments.output, arguments.file)
-    return read_series(arguments.file, file_format=file_format(arguments))
+    # Windows leaves a pattern such as *.csv for the program to expand.
+    paths = [
+        path
+        for name in arguments.files
+        for path in ([name] if Path(name).exists() else sorted(glob.glob(name)) or [name])
+    ]
+    for path in paths if getattr(arguments, "output", None) is not None else ():
+        require_writable(arguments.output, path)
+    arguments.files = paths
+    return read_series(
+        paths,
+        file_format=file_format(arguments),
+        columns=arguments.columns,
+        date_column=arguments.date_column,
+        series_column=arguments.series_column,
+        target=getattr(arguments, "target", None),
+    )
 
 
 @contextmanager

@@ -3,11 +3,13 @@
 import decimal
 import json
 import math
+import os
+import re
 import shlex
 import sys
 import unicodedata
 from collections.abc import Mapping, Sequence
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from torch_oco.proofs import Result, Status
@@ -52,13 +54,49 @@ def estimate(result: Result) -> str:
 
 
 def print_summary(result: Result, label: str = "value") -> None:
+    ends = interval(result.lower, result.upper)
     print_table(
         [
             [label, estimate(result)],
-            ["interval", f"{interval(result.lower, result.upper)}  (gap {result.gap:.2g})"],
+            [
+                "interval",
+                f"{ends}  (gap {result.gap:.2g}){_estimates(result)}",
+            ],
             ["status", f"{result.status}" + (f": {result.message}" if result.message else "")],
         ]
     )
+
+
+def within(result: Result, lower: float, upper: float) -> str:
+    """An interval that follows from `result`'s, and how much of it is a proof."""
+    caveat = _estimates(result)
+    return f"{'' if caveat else 'proven '}within {interval(lower, upper)}{caveat}"
+
+
+def _estimates(result: Result) -> str:
+    """What to say of finite ends that are not proofs."""
+    ends = [
+        e
+        for e in ("lower", "upper")
+        if math.isfinite(getattr(result, e)) and e not in result.proved
+    ]
+    if len(ends) == 2:
+        return "; both ends are only estimates"
+    return f"; the {ends[0]} end is only an estimate" if ends else ""
+
+
+def print_shortfall(result: Result, subject: str) -> None:
+    """Why the command exits with 3, where the solve is not its main result."""
+    if exit_status(result) != SOLVED:
+        cause = (
+            "it was interrupted"
+            if result.message == "interrupted"
+            else f"its solver stopped at a gap of {result.gap:.2g} after {result.rounds:,} rounds"
+        )
+        print(
+            f"\nThe interval for {subject} is wider than usual, because {cause}. The online "
+            "figures are exact."
+        )
 
 
 def print_shares(title: str, shares: Mapping[str, float]) -> None:
@@ -85,15 +123,35 @@ def print_curves(folder: Path | None) -> None:
     if folder is None:
         return
     # The environment may not be activated, as under scripts/run, so name its own TensorBoard.
-    program = Path(sys.executable).with_name("tensorboard")
+    program = Path(sys.executable).with_name("tensorboard" + ".exe" * (os.name == "nt"))
     if program.is_relative_to(Path.cwd()):
         program = program.relative_to(Path.cwd())
     command = str(program) if program.exists() else "tensorboard"
-    print(f"\nSee the curves: {printable(shlex.join([command, '--logdir', str(folder)]))}")
+    print(f"\nSee the curves: {printable(shell_line([command, '--logdir', str(folder)]))}")
+
+
+def shell_line(words: Sequence[str], windows: bool = os.name == "nt") -> str:
+    """A command to paste into a POSIX shell, or into both cmd and PowerShell."""
+    if not windows:
+        return shlex.join(words)
+    quoted = [
+        word if re.fullmatch(r"[\w.:\\/+-]+", word) else f'"{word.rstrip(chr(92))}"'
+        for word in words
+    ]
+    # PowerShell takes a quoted first word for a string, and cmd knows no other way to quote it.
+    return " ".join(
+        [PureWindowsPath(words[0]).stem if quoted[0] != words[0] else words[0], *quoted[1:]]
+    )
 
 
 def summary(result: Result, folder: Path | None) -> dict[str, Any]:
-    keys = ("value", "lower", "upper", "gap", "status", "message", "rounds")
+    keys = ("value", "lower", "upper", "gap", "rounds")
+    return {key: getattr(result, key) for key in keys} | standing(result, folder)
+
+
+def standing(result: Result, folder: Path | None) -> dict[str, Any]:
+    """The keys of every command's JSON: how the solve ended, and what it proves."""
+    keys = ("status", "message", "proved", "convexity")
     return {key: getattr(result, key) for key in keys} | {"log_dir": folder and str(folder)}
 
 

@@ -34,10 +34,10 @@ def _run(arguments: argparse.Namespace) -> int:
     if arguments.holdings is not None:
         form = FileFormat(encoding=arguments.encoding, decimal=arguments.decimal)
         holdings = read_amounts(arguments.holdings, form)
-    with _options.logging(arguments, arguments.file) as folder:
+    with _options.logging(arguments, arguments.files[0]) as folder:
         found = joint_portfolio(
             prices,
-            relatives=arguments.relatives,
+            **_options.kind_of_prices(arguments),
             floor=arguments.floor,
             turnover_cost=arguments.turnover_cost,
             holdings=holdings,

@@ -1,8 +1,7 @@
 """`torch-oco portfolio online`."""
 
 import argparse
-
-import numpy as np
+import math
 
 from torch_oco.apps import online_portfolio
 from torch_oco.cli import _options, _output, _report
@@ -16,7 +15,21 @@ def register(commands: "_options.Commands") -> None:
     parser = _options.add_command(commands, "online", summary, EXAMPLES[0])
     _options.add_prices(parser)
     parser.add_argument(
-        "--lr", type=_step, default=0.05, help="the step, or 'auto' to adapt it (default: 0.05)"
+        "--method",
+        choices=["gradient", "newton"],
+        default="gradient",
+        help="exponentiated gradient (the default), or the online Newton step",
+    )
+    parser.add_argument(
+        "--lr",
+        type=_step,
+        default=0.05,
+        help="gradient's step, or 'auto' to adapt it (default: 0.05)",
+    )
+    parser.add_argument(
+        "--delta",
+        type=float,
+        help="newton's delta, on which its wealth depends strongly (default: 0.125)",
     )
     parser.add_argument(
         "--cost",
@@ -35,11 +48,13 @@ def _step(text: str) -> float | None:
 
 def _run(arguments: argparse.Namespace) -> int:
     prices = _options.series(arguments)
-    with _options.logging(arguments, arguments.file) as folder:
+    with _options.logging(arguments, arguments.files[0]) as folder:
         found = online_portfolio(
             prices,
-            relatives=arguments.relatives,
+            **_options.kind_of_prices(arguments),
+            method=arguments.method,
             lr=arguments.lr,
+            delta=arguments.delta,
             cost=arguments.cost,
             log_dir=folder,
             progress=_options.on_terminal(),
@@ -54,7 +69,7 @@ def _run(arguments: argparse.Namespace) -> int:
         found.best_constant,
         dict(zip(found.names, found.next_weights.tolist(), strict=True)),
     )
-    lower, upper = (np.exp([best.lower, best.upper]) * [1 - 1e-15, 1 + 1e-15]).tolist()
+    lower, upper = best.interval(math.exp)
     if arguments.json:
         keys = (
             "wealth",
@@ -69,13 +84,11 @@ def _run(arguments: argparse.Namespace) -> int:
             "weights": weights,
             "best_constant_weights": dict(zip(found.names, best.x.tolist(), strict=True)),
             "periods": len(found.times),
-            "status": best.status,
-            "log_dir": folder and str(folder),
-        }
+        } | _output.standing(best, folder)
         _output.print_json({key: getattr(found, key) for key in keys} | report)
     else:
         print(f"Wealth from 1, after {len(found.times)} periods")
-        proven = f"proven within {_output.interval(lower, upper)}"
+        proven = _output.within(best, lower, upper)
         _output.print_table(
             [
                 ["  online", f"{found.wealth:.6f}", ""],
@@ -85,6 +98,7 @@ def _run(arguments: argparse.Namespace) -> int:
             ]
         )
         print(f"\nRegret: {found.regret:.6f} in log wealth, against the best constant mix")
+        _output.print_shortfall(best, "the best constant mix")
         _output.print_shares("Weights for the next period", weights)
         _output.print_curves(folder)
     return _output.exit_status(best)

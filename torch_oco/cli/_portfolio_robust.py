@@ -37,10 +37,10 @@ def register(commands: "_options.Commands") -> None:
 
 def _run(arguments: argparse.Namespace) -> int:
     prices = _options.series(arguments)
-    with _options.logging(arguments, arguments.file) as folder:
+    with _options.logging(arguments, arguments.files[0]) as folder:
         found = robust_portfolio(
             prices,
-            relatives=arguments.relatives,
+            **_options.kind_of_prices(arguments),
             radius=arguments.radius,
             confidence=arguments.confidence,
             risk_aversion=arguments.risk_aversion,

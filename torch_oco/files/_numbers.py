@@ -2,10 +2,22 @@
 
 import math
 import re
+from collections.abc import Iterable
 
-MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "-", "--", "?"})
+import numpy as np
+from numpy.typing import NDArray
 
-_DRESSING = str.maketrans({"−": "-", "–": "-", "$": None, "€": None, "£": None, "¥": None})
+# The marks of R, pandas, SQL, spreadsheets, data vendors and statistics offices.
+_MISSING = re.compile(
+    r"|[-–—.?:*_]{1,4}|-\.-|#?n[./]?[adv]\.?|#n/a .*|-?nan|nat|null|\(null\)|none|nil|<na>|\\n"
+    r"|missing|no data|not available|k\.a\.",
+    re.I,
+)
+_PLAIN_CELLS = re.compile(r"[0-9eE+\-.\x00]*")
+
+_DRESSING = str.maketrans(
+    {"−": "-", "–": "-", "$": None, "€": None, "£": None, "¥": None, "₹": None}
+)
 _GROUPING = " '’\u00a0\u202f\u2009"
 _FRACTION = re.compile(r"([+-]?[0-9]{1,300})/([0-9]{1,300})")
 
@@ -46,7 +58,7 @@ def is_number(cell: str) -> bool:
 
 
 def is_missing(cell: str) -> bool:
-    return cell.lower() in MISSING
+    return _MISSING.fullmatch(cell) is not None
 
 
 def is_text(cell: str) -> bool:
@@ -55,3 +67,44 @@ def is_text(cell: str) -> bool:
         cell[:700]
     )
     return not (infinite or is_missing(cell) or is_number(cell))
+
+
+def plain(cells: list[str]) -> NDArray[np.float64] | None:
+    """The quick path, for numbers as a program writes them. An empty cell is NaN."""
+    if not _PLAIN_CELLS.fullmatch("".join(cells)):
+        return None
+    try:
+        values = np.array([cell or "nan" for cell in cells] if "" in cells else cells, np.float64)
+    except ValueError:
+        return None
+    return None if np.isinf(values).any() else values
+
+
+def decimal_mark(cells: Iterable[str], semicolons: bool) -> tuple[str, str | None]:
+    """The decimal mark, and a cell that leaves it in doubt.
+
+    The first cell that only one mark can explain decides for all. In a file with `semicolons`
+    between its cells, 1.234 is as doubtful as 1,234.
+    """
+    doubtful = None
+    for cell in cells:
+        if "," in cell or "." in cell:
+            point, comma = parse(cell, "."), parse(cell, ",")
+            if (point is None) != (comma is None):
+                return "." if comma is None else ",", None
+            if point != comma and ("," in cell or semicolons):
+                doubtful = doubtful or cell
+    return ".", doubtful
+
+
+def doubt(cell: str) -> str:
+    """The two readings of a cell that `decimal_mark` could not decide."""
+    point, comma = parse(cell, "."), parse(cell, ",")
+    return f"{cell!r} may be {point:g} (--decimal .) or {comma:g} (--decimal ,); say which"
+
+
+def fault(cell: str, decimal: str) -> str:
+    """Why `parse` found no number in `cell`, and the mend."""
+    if is_number(cell):
+        return f"does not use the decimal mark {decimal!r}; use one mark, or pass --decimal"
+    return "is not a finite number; put one there"

@@ -5,6 +5,7 @@ import gzip
 import os
 import warnings
 import zlib
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,6 +15,8 @@ PathLike = str | os.PathLike[str]
 MOST_BYTES = 1 << 28
 #: The most cells that a table or a game in a text file or a workbook may have.
 MOST_CELLS = 30_000_000
+
+LAYOUTS = ("matrix", "long", "pairs")
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -43,6 +46,9 @@ class FileFormat:
         skip_rows: How many lines to pass over before the table.
         sheet: The name of a workbook's sheet.
         date_order: "dmy" or "mdy", for dates such as 01/02/2024.
+        missing: A further mark for a missing value, such as "closed" or "0".
+        layout: For a game: "matrix", "long" for a line for each pair of strategies, or "pairs" for
+            both players' payoffs in each cell.
     """
 
     encoding: str | None = None
@@ -51,6 +57,8 @@ class FileFormat:
     skip_rows: int = 0
     sheet: str | None = None
     date_order: str | None = None
+    missing: str | None = None
+    layout: str | None = None
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -63,12 +71,35 @@ class FileFormat:
             raise ValueError(
                 f'delimiter must be one character, "tab" or "space", not {self.delimiter!r}'
             )
+        if self.layout not in (None, *LAYOUTS):
+            raise ValueError(f"layout must be one of {', '.join(LAYOUTS)}, not {self.layout!r}")
         if self.skip_rows < 0:
             raise ValueError(f"skip_rows must be at least 0, not {self.skip_rows}")
 
 
 def quoted(cell: str) -> str:
     return repr(cell if len(cell) <= 40 else cell[:40] + "...")
+
+
+def listed(names: Iterable[str], most: int = 8) -> str:
+    """The first few distinct names, for a message."""
+    distinct = list(dict.fromkeys(names))
+    more = f" and {len(distinct) - most} more" if len(distinct) > most else ""
+    return ", ".join(map(quoted, distinct[:most])) + more
+
+
+def announce(source: PathLike, notes: Sequence[str]) -> None:
+    """Tell the user, in one warning, what was concluded about a table."""
+    if notes:
+        warnings.warn(f"{source}: {' '.join(notes)}", FileWarning, stacklevel=3)
+
+
+def require_size(path: PathLike, cells: int) -> None:
+    if cells > MOST_CELLS:
+        raise FileError(
+            f"{path}: has more than the limit of {MOST_CELLS:,} cells; pass the data from "
+            "Python, or save a table of payoffs as .npy"
+        )
 
 
 def first_bytes(path: PathLike, size: int) -> bytes:
@@ -85,8 +116,8 @@ def first_bytes(path: PathLike, size: int) -> bytes:
 def read_bytes(path: PathLike) -> bytes:
     """The file's content, unpacked if it is gzip."""
     too_large = FileError(
-        f"{path}: holds more than the limit of {MOST_BYTES >> 20} MiB; save a large game as .npy, "
-        "or pass the array from Python"
+        f"{path}: holds more than the limit of {MOST_BYTES >> 20} MiB; pass the data from "
+        "Python, or save a table of payoffs as .npy"
     )
     try:
         if Path(path).stat().st_size > MOST_BYTES:
@@ -110,7 +141,10 @@ def read_bytes(path: PathLike) -> bytes:
     return content
 
 
-def decode(content: bytes, path: PathLike, encoding: str | None) -> str:
+def decode(
+    content: bytes, path: PathLike, encoding: str | None, note: Callable[[str], None] | None = None
+) -> str:
+    """The text. A guess at its encoding goes to `note`, or else into a warning."""
     chosen = encoding or _marked_encoding(content)
     try:
         text = content.decode(chosen or "utf-8")
@@ -121,8 +155,13 @@ def decode(content: bytes, path: PathLike, encoding: str | None) -> str:
             raise FileError(f"{path}: is not {chosen} ({error}); name its --encoding") from None
         text = content.decode("cp1252", errors="replace")
         if "\0" not in text:
-            message = f"{path} is not UTF-8, so it was read as cp1252; if names look wrong, pass"
-            warnings.warn(f"{message} --encoding", FileWarning, stacklevel=2)
+            guess = (
+                "It is not UTF-8, so it was read as cp1252; if names look wrong, pass --encoding."
+            )
+            if note:
+                note(guess)
+            else:
+                announce(path, [guess])
     if "\0" in text:
         raise FileError(f"{path}: is not a text table; save it as CSV or .xlsx")
     return text.lstrip("\ufeff").rstrip("\x1a")

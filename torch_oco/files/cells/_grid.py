@@ -1,144 +1,163 @@
-"""The one table reader: any CSV, TSV, whitespace table or workbook, as rows of cells."""
+"""The one reader of cells: any CSV, TSV, whitespace table, workbook or Parquet file."""
 
-import csv
-import io
-import itertools
 import re
 import statistics
-import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from torch_oco.files import _numbers
-from torch_oco.files._source import (
-    MOST_CELLS,
-    FileError,
-    FileFormat,
-    FileWarning,
-    PathLike,
-    decode,
-    quoted,
-)
-from torch_oco.files.cells._workbook import workbook_rows
+from torch_oco.files._source import FileError, FileFormat, PathLike, decode, quoted, require_size
+from torch_oco.files.cells._parquet import frame_rows, is_parquet, parquet_frame
+from torch_oco.files.cells._text import text_rows
+from torch_oco.files.cells._workbook import lone_member, workbook_rows
+
+#: What stands between packed cells. No text table holds it.
+SEPARATOR = "\0"
+#: What a spreadsheet shows in place of a number, such as #DIV/0!.
+FAULT = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 
 _SAMPLE = 60
 _LONGEST_PREAMBLE = 12
-_WORD = re.compile(r'"([^"]*)"|(\S+)')
-# What a spreadsheet shows in place of a number, such as #DIV/0!.
-_FAULT = re.compile(r"#(N/A|[A-Z/0]+[!?])")
-_PLAIN_NUMBERS = re.compile(r"[0-9eE+\-.]*")
+_ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
 class Row(NamedTuple):
+    """A row, whose cells are packed in one string: apart, they take ten times the memory."""
+
     #: As an editor or a spreadsheet counts, from 1.
     line: int
-    cells: list[str]
+    packed: str
+
+    @classmethod
+    def of(cls, line: int, cells: Iterable[str]) -> "Row":
+        return cls(line, SEPARATOR.join(cells))
+
+    @property
+    def cells(self) -> list[str]:
+        return self.packed.split(SEPARATOR)
+
+    @property
+    def width(self) -> int:
+        return self.packed.count(SEPARATOR) + 1
+
+    @property
+    def extent(self) -> int:
+        """The width without the empty cells at the end."""
+        return self.packed.rstrip(SEPARATOR).count(SEPARATOR) + 1
+
+    def cell(self, column: int) -> str:
+        return self.packed.split(SEPARATOR, column + 1)[column]
 
 
 class Grid:
-    """A file's rows without blank lines, blank margins or a title. They may still be ragged."""
+    """A file's rows, without blank lines. They may be ragged.
 
-    def __init__(self, path: PathLike, content: bytes, form: FileFormat) -> None:
-        self.path, self._decimal = path, form.decimal
-        self._delimiter = ","
-        numbered: Iterable[tuple[int, list[str]]]
-        if content.startswith(b"PK\x03\x04"):
-            numbered = workbook_rows(path, content, form.sheet)
-        elif content.startswith(b"\xd0\xcf\x11\xe0"):
-            raise self.error("is an old or encrypted Excel file; save it as .xlsx or CSV")
-        else:
-            numbered = self._split(decode(content, path, form.encoding), form)
+    Args:
+        path: The file, for messages.
+        content: Its bytes, or numbered rows of cells.
+        form: How it is written.
+    """
+
+    def __init__(
+        self, path: PathLike, content: bytes | Iterable[tuple[int, list[str]]], form: FileFormat
+    ) -> None:
+        self.path, self.form = path, form
+        #: What was concluded on the way, in sentences.
+        self.notes: list[str] = []
+        #: Empty where the cells did not come from text.
+        self.delimiter = ""
         self.rows: list[Row] = []
-        cells = 0
-        for line, row in numbered:
-            if (cells := cells + len(row)) > MOST_CELLS:
-                raise self.error(f"has more than the limit of {MOST_CELLS:,} cells; split it")
-            stripped = [cell.strip() for cell in row]
-            if line > form.skip_rows and any(stripped):
-                self.rows.append(Row(line, stripped))
+        self.margin = cells = 0
+        for line, row in self._numbered(content) if isinstance(content, bytes) else content:
+            require_size(path, cells := cells + len(row))
+            packed = SEPARATOR.join(map(str.strip, row))
+            if not 0 < line <= form.skip_rows and packed.strip(SEPARATOR):
+                self.rows.append(Row(line, packed))
         if not self.rows:
             raise self.error("holds no table; give a file with rows of numbers")
-        self.margin = 0
-        self._drop_title()
-        self._drop_margins()
+        if not self.delimiter:
+            # A workbook does not store the empty cells at the end of a row.
+            width = max(row.width for row in self.rows)
+            require_size(path, width * len(self.rows))
+            self.rows = [Row(r.line, r.packed + SEPARATOR * (width - r.width)) for r in self.rows]
 
     def error(self, problem: str, row: Row | None = None, column: int | None = None) -> FileError:
         place = "" if row is None else f", row {row.line}"
         place += "" if column is None else f", column {column + self.margin + 1}"
         return FileError(f"{self.path}{place}: {problem}")
 
-    def require_width(self, rows: Sequence[Row], width: int) -> None:
+    def require_width(self, rows: Iterable[Row], width: int) -> None:
         for row in rows:
-            if len(row.cells) != width:
+            if row.width != width and not row.extent <= width <= row.width:
                 raise self.error(
-                    f"has {len(row.cells)} cells where the table has {width}; give every row the "
+                    f"has {row.width} cells where the table has {width}; give every row the "
                     "same number, or pass --delimiter or --skip-rows if the table was misjudged",
                     row,
-                    min(width, len(row.cells)),
+                    min(width, row.width),
                 )
 
     def numbers(
-        self, rows: Sequence[Row], columns: Sequence[int], *, gaps: bool
+        self, rows: Sequence[Row], columns: Sequence[int], gaps: Collection[tuple[int, int]] = ()
     ) -> NDArray[np.float64]:
-        """These cells as numbers. With `gaps`, an empty cell is NaN instead of an error."""
-        decimal = self._decimal or self._find_decimal(rows, columns)
+        """These cells as numbers. Those at the positions `gaps` in the result are NaN."""
+        decimal = self.form.decimal or self._find_decimal(rows, columns)
         values = np.empty((len(rows), len(columns)))
         for index, row in enumerate(rows):
-            cells = [row.cells[column] for column in columns]
-            plain = _plain_numbers(cells) if decimal == "." else None
-            if plain is None:
-                values[index] = [self._number(row, column, decimal, gaps) for column in columns]
-            else:
-                values[index] = plain
+            every = row.cells
+            cells = [every[column] for column in columns]
+            plain = _numbers.plain(cells) if decimal == "." else None
+            values[index] = np.nan if plain is None else plain
+            for place in np.flatnonzero(np.isnan(values[index])).tolist():
+                if (value := _numbers.parse(cell := cells[place], decimal)) is not None:
+                    values[index, place] = value
+                elif (index, place) not in gaps:
+                    what = quoted(cell) if cell else "the empty cell"
+                    raise self.error(f"{what} {_numbers.fault(cell, decimal)}", row, columns[place])
         return values
 
-    def _number(self, row: Row, column: int, decimal: str, gaps: bool) -> float:
-        cell = row.cells[column]
-        if (value := _numbers.parse(cell, decimal)) is not None:
-            return value
-        if gaps and _numbers.is_missing(cell):
-            return np.nan
-        if _numbers.is_number(cell):
-            problem = f"does not use the decimal mark {decimal!r}; use one mark, or pass --decimal"
-        else:
-            problem = "is not a finite number; put one there"
-        raise self.error(f"{quoted(cell) if cell else 'the empty cell'} {problem}", row, column)
+    def trim(self) -> None:
+        """Drop the prose above and below the table, and the empty columns on either side."""
+        self._drop_footer()
+        self._drop_title()
+        self.margin = min(len(r.packed) - len(r.packed.lstrip(SEPARATOR)) for r in self.rows)
+        end = max(row.extent for row in self.rows)
+        if self.margin or any(row.width > end for row in self.rows):
+            self.rows = [Row.of(row.line, row.cells[self.margin : end]) for row in self.rows]
+
+    def _numbered(self, content: bytes) -> Iterable[tuple[int, list[str]]]:
+        if content.startswith(_ZIP):
+            content = lone_member(self.path, content)
+        if content.startswith(_ZIP):
+            return workbook_rows(self.path, content, self.form.sheet)
+        if content.startswith(_OLD_EXCEL):
+            raise self.error("is an old or encrypted Excel file; save it as .xlsx or CSV")
+        if is_parquet(content):
+            return frame_rows(parquet_frame(self.path, content))
+        text = decode(content, self.path, self.form.encoding, self.notes.append)
+        self.delimiter, rows = text_rows(self.path, text, self.form)
+        return rows
 
     def _find_decimal(self, rows: Sequence[Row], columns: Sequence[int]) -> str:
-        """The first cell that only one decimal mark can explain decides for the whole file."""
-        doubtful = None
-        for row, column in itertools.product(rows, columns):
-            cell = row.cells[column]
-            if "," in cell or "." in cell:
-                point, comma = _numbers.parse(cell, "."), _numbers.parse(cell, ",")
-                if (point is None) != (comma is None):
-                    return "." if comma is None else ","
-                if point != comma and ("," in cell or self._delimiter == ";"):
-                    doubtful = doubtful or (row, column, point, comma)
+        semicolons = self.delimiter == ";"
+        if not semicolons and not any("," in row.packed for row in rows):
+            return "."
+        cells = (every[column] for every in (row.cells for row in rows) for column in columns)
+        mark, doubtful = _numbers.decimal_mark(cells, semicolons)
         if doubtful:
-            row, column, point, comma = doubtful
-            readings = f"{point:g} (--decimal .) or {comma:g} (--decimal ,)"
-            raise self.error(
-                f"{quoted(row.cells[column])} may be {readings}; say which", row, column
-            )
-        return "."
+            row = next(row for row in rows if doubtful in row.cells)
+            raise self.error(_numbers.doubt(doubtful), row, row.cells.index(doubtful))
+        return mark
 
-    def _split(self, text: str, form: FileFormat) -> Iterator[tuple[int, list[str]]]:
-        lines = io.StringIO(text, newline=None).readlines()
-        lines[: form.skip_rows] = ["\n"] * min(form.skip_rows, len(lines))
-        named = {"tab": "\t", "\\t": "\t", "space": " "}.get(form.delimiter or "", form.delimiter)
-        if lines and (declared := re.fullmatch(r'"?sep=(.)"?\n', lines[0])):
-            named, lines[0] = named or declared[1], "\n"
-        self._delimiter = named or _find_delimiter(lines)
-        line = 0
-        try:
-            for line, row in _cells(lines, self._delimiter):
-                yield line, row
-        except csv.Error as error:
-            raise self.error(f"{error}; look for a stray quote", Row(line + 1, [])) from None
+    def _drop_footer(self) -> None:
+        end = len(self.rows)
+        while end > 2 and is_prose(self.rows[end - 1]):
+            end -= 1
+        if end < len(self.rows) and any(map(_numbers.is_number, self.rows[end - 1].cells)):
+            self.notes.append(f"Left out the text below the table, from row {self.rows[end].line}.")
+            del self.rows[end:]
 
     def _drop_title(self) -> None:
         """Drop the lines above the header. A line of numbers is never dropped."""
@@ -149,21 +168,22 @@ class Grid:
             if _filled(self.rows[0]) == width > 1:
                 if any(re.search(r"\d[.,．]\d", cell) for cell in self.rows[1].cells[1:]):
                     return
-                message = (
-                    f"{self.path}: row {self.rows[0].line} was left out as a title. If it is the "
-                    f"header, put numbers in row {self.rows[1].line}; if not, pass --skip-rows"
+                self.notes.append(
+                    f"As a title, row {self.rows[0].line} was left out. If it is the header, put "
+                    f"numbers in row {self.rows[1].line}; if not, pass --skip-rows."
                 )
-                warnings.warn(message, FileWarning, stacklevel=2)
             del self.rows[0]
 
-    def _drop_margins(self) -> None:
-        """Drop columns that are empty throughout, on the left and on the right."""
-        self.margin = min(next(i for i, c in enumerate(row.cells) if c) for row in self.rows)
-        end = max(
-            len(row.cells) - next(i for i, c in enumerate(row.cells[::-1]) if c)
-            for row in self.rows
-        )
-        self.rows = [Row(line, cells[self.margin : end]) for line, cells in self.rows]
+
+def is_prose(row: Row) -> bool:
+    """Whether the row reads as a remark, such as "Source: our own records, 2024"."""
+    first, *rest = (cell for cell in row.cells if cell)
+    numbers = [cell for cell in rest if _numbers.is_number(cell)]
+    if not _numbers.is_text(first) or FAULT.fullmatch(first):
+        return False
+    if re.match(r"[#*©]|\(c\)|[^\W\d][^\d:]*:( |$)", first, re.I):
+        return all(re.fullmatch(r"(19|20)\d\d\.?", cell) for cell in numbers)
+    return not numbers and len(re.findall(r"[^\W\d]{2,}", first)) >= 3
 
 
 def _filled(row: Row) -> int:
@@ -180,55 +200,11 @@ def _is_title(row: Row, below: Sequence[Row], width: int) -> bool:
         return wordy or len(cells) != width
     if cells[0] == "#" and len(cells) != width:
         return True
-    return wordy and (len(cells) == 1 < width - 1 or len(row.cells) > len(below[-1].cells) + 1)
+    return wordy and (len(cells) == 1 < width - 1 or row.width > below[-1].width + 1)
 
 
 def _is_header(row: Row, width: int) -> bool:
     cells = [cell for cell in row.cells if cell]
-    if any(map(_FAULT.fullmatch, cells)):
+    if any(map(FAULT.fullmatch, cells)):
         return False
     return len(cells) >= max(width - 1, min(width, 2)) and all(map(_numbers.is_text, cells))
-
-
-def _plain_numbers(cells: list[str]) -> NDArray[np.float64] | None:
-    """The quick path, for a row of numbers as a program writes them."""
-    if not _PLAIN_NUMBERS.fullmatch("".join(cells)):
-        return None
-    try:
-        values = np.array(cells, dtype=np.float64)
-    except ValueError:
-        return None
-    return values if np.isfinite(values).all() else None
-
-
-def _cells(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    if delimiter == " ":
-        for number, line in enumerate(lines, 1):
-            yield number, [a or b for a, b in _WORD.findall(line)] if '"' in line else line.split()
-    else:
-        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-        for row in reader:
-            yield reader.line_num, row
-
-
-def _find_delimiter(lines: Sequence[str]) -> str:
-    sample = list(itertools.islice((line for line in reversed(lines) if line.strip()), _SAMPLE))[
-        ::-1
-    ]
-    sample = [line[:20_000].strip("\n") for line in sample[len(sample) // 2 :]]
-
-    def merit(delimiter: str) -> float:
-        """The share of numbers among the cells, or -1 if most lines are not split at all."""
-        try:
-            rows = [row for line in sample for _, row in _cells([line], delimiter)]
-        except csv.Error:
-            return -1.0
-        if 2 * sum(len(row) > 1 for row in rows) < max(len(rows), 1):
-            return -1.0
-        cells = [cell for row in rows for cell in row[:50] if cell.strip()]
-        return sum(map(_numbers.is_number, cells)) / max(len(cells), 1)
-
-    for delimiter in ("\t", ";"):
-        if merit(delimiter) > 0:
-            return delimiter
-    return max((",", "|", " "), key=merit)

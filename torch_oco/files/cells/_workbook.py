@@ -2,11 +2,27 @@
 
 import datetime
 import io
-import warnings
 import zipfile
 from collections.abc import Iterator
 
 from torch_oco.files._source import MOST_BYTES, FileError, PathLike
+
+
+def lone_member(path: PathLike, content: bytes) -> bytes:
+    """The file inside a zip archive that holds only one. Anything else is returned as it is."""
+    try:
+        archive = zipfile.ZipFile(io.BytesIO(content))
+        parts = [part for part in archive.infolist() if not part.is_dir()]
+        return (
+            archive.read(parts[0])
+            if len(parts) == 1 and parts[0].file_size <= MOST_BYTES
+            else content
+        )
+    except Exception as error:
+        raise FileError(
+            f"{path}: is not a readable workbook or archive ({error}); save it again as .xlsx or "
+            "CSV"
+        ) from None
 
 
 def workbook_rows(
@@ -23,9 +39,7 @@ def workbook_rows(
             raise FileError(
                 f"{path}: unpacks to more than the limit of {MOST_BYTES >> 20} MiB; save it as CSV"
             )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
         sheets = {page.title: page for page in book.worksheets}
         for page in sheets.values():
             # A sheet's claim about its own size is not to be trusted.
@@ -34,13 +48,8 @@ def workbook_rows(
         if sheet not in sheets and (sheet is not None or len(used) > 1):
             raise FileError(f"{path}: has the sheets {used}; choose one with --sheet")
         rows = sheets[sheet or [*used, *sheets][0]].values
-        # Trailing empty cells are not stored, so rows are padded to the widest so far.
-        width = 0
         for line, row in enumerate(rows, 1):
-            cells = [_text(value) for value in row]
-            if any(cells):
-                width = max(width, len(cells))
-                yield line, cells + [""] * (width - len(cells))
+            yield line, [cell_text(value) for value in row]
     except FileError:
         raise
     except Exception as error:
@@ -49,12 +58,16 @@ def workbook_rows(
         ) from None
 
 
-def _text(value: object) -> str:
+def cell_text(value: object) -> str:
+    """A typed value as a cell that reads back exactly."""
     if isinstance(value, datetime.datetime):
         return value.isoformat(" ").removesuffix(" 00:00:00")
     if isinstance(value, float):
+        value = float(value)
         # With an exponent, 1.234 cannot be taken for a thousands separator.
         return (
-            f"{value!r}e0" if "e" not in repr(value) and not value.is_integer() else f"{value:.17g}"
+            f"{value!r}e0"
+            if "." in repr(value) and "e" not in repr(value) and not value.is_integer()
+            else f"{value:.17g}"
         )
     return "" if value is None else str(value)

@@ -9,11 +9,15 @@ from numpy.typing import NDArray
 
 @dataclass(frozen=True, eq=False)
 class GameTable:
-    """The row player's payoffs, with a distinct label for each row and each column."""
+    """The row player's payoffs, with a distinct label for each row and each column.
+
+    `notes` holds what the reader concluded, in sentences.
+    """
 
     payoffs: NDArray[np.floating]
     rows: list[str]
     columns: list[str]
+    notes: tuple[str, ...] = ()
 
 
 def named_game(

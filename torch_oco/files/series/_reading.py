@@ -1,0 +1,203 @@
+"""Series from files and data frames."""
+
+import dataclasses
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from torch_oco.files._source import (
+    FileError,
+    FileFormat,
+    PathLike,
+    announce,
+    listed,
+    quoted,
+    read_bytes,
+)
+from torch_oco.files.cells import Grid, is_parquet, parquet_frame
+from torch_oco.files.dates import DAY
+from torch_oco.files.series._frames import frame_table, is_frame
+from torch_oco.files.series._header import find_table
+from torch_oco.files.series._series import SeriesTable
+from torch_oco.files.series._table import Table
+from torch_oco.files.series.layout import (
+    Panel,
+    Request,
+    distinct_names,
+    folded,
+    is_field,
+    joined,
+    lay_out,
+)
+
+Names = str | Sequence[str] | None
+
+_SUFFIXES = re.compile(r"(\.(csv|tsv|txt|dat|xlsx|parquet|pq|gz|zip))+$", re.I)
+_ARGUMENT = re.compile(r"--(columns|date-column|series-column)|--(date-order|decimal|missing)")
+
+
+def read_series(
+    path: "PathLike | Sequence[PathLike] | Any",
+    *,
+    file_format: FileFormat | None = None,
+    columns: Names = None,
+    date_column: Names = None,
+    series_column: Names = None,
+    target: str | None = None,
+) -> SeriesTable:
+    """Read prices, returns or forecasts, however they are laid out.
+
+    The reader works out which columns are time, names, series or something else. Dated rows are
+    put oldest first; without dates, the order given is kept. What it concluded is in the table's
+    `notes`, and anything beyond a plain table is also told in a `FileWarning`.
+
+    Args:
+        path: A file, several files whose dates are to be matched, or a data frame.
+        file_format: How the file is written, where that cannot be found from it.
+        columns: The series to keep, or the field to take as the price, such as "Open".
+        date_column: The column of dates, several that together give the time, or "none".
+        series_column: The column, or columns, that say which series a row belongs to.
+        target: In a table of forecasts, the column of outcomes.
+
+    Raises:
+        FileError: If the table is damaged, ambiguous or too large, or repeats a date.
+
+    >>> import pandas as pd
+    >>> table = read_series(pd.DataFrame({"date": ["2024-01-02", "2024-01-03"], "oak": [9.5, 9.7]}))
+    >>> table.names, table.times
+    (['oak'], ['2024-01-02', '2024-01-03'])
+    """
+    form = file_format or FileFormat()
+    request = Request(_names(columns), _names(date_column), _names(series_column), target)
+    if is_frame(path):
+        return _from_frame(path, "the data frame", request, form)
+    paths = [path] if isinstance(path, str | os.PathLike) else list(path)
+    if not paths or not all(isinstance(each, str | os.PathLike) for each in paths):
+        raise TypeError(f"read_series needs a path, a list of paths or a data frame, not {path!r}")
+    panels, notes = [], {}
+    for each in paths:
+        table = _file_table(each, form)
+        panels.append(lay_out(table, request))
+        for note in table.notes:
+            notes.setdefault(note, []).append(str(each))
+    if len(paths) == 1:
+        return _finished(panels[0], request, list(notes))
+    source = f"{paths[0]} and {len(paths) - 1} more"
+    panel = joined(_named_by_file(panels, paths), source)
+    told = [
+        note if len(own) == len(paths) else f"In {listed(own, 3)}: {note}"
+        for note, own in notes.items()
+    ]
+    if wanted := [c for c in panel.columns if folded(c.title) in map(folded, request.columns)]:
+        request.found.update(
+            n for n in request.columns if folded(n) in {folded(c.title) for c in wanted}
+        )
+        panel = dataclasses.replace(panel, columns=wanted)
+    request.offered.extend(column.title for column in panel.columns)
+    return _finished(panel, request, [f"Matched the dates of {len(paths)} files.", *told])
+
+
+def read_frame(frame: Any, source: str, target: str | None = None) -> SeriesTable:
+    """A data frame that a function was given as its argument `source`."""
+    return _from_frame(frame, source, Request(target=target), FileFormat())
+
+
+def _from_frame(frame: Any, source: str, request: Request, form: FileFormat) -> SeriesTable:
+    """A data frame's series. Advice that names a flag also says how to follow it in Python."""
+    try:
+        table = frame_table(frame, source, form)
+        return _finished(
+            lay_out(table, request), request, [_for_python(note) for note in table.notes]
+        )
+    except FileError as error:
+        raise FileError(_for_python(str(error))) from None
+
+
+def _for_python(message: str) -> str:
+    if not (flag := _ARGUMENT.search(message)):
+        return message
+    name = f"{flag[0][2:].replace('-', '_')}=..."
+    argument = name if flag[1] else f"file_format=oco.FileFormat({name})"
+    stop = "." * message.endswith(".")
+    return f"{message.removesuffix('.')} (in Python, oco.read_series(frame, {argument})){stop}"
+
+
+def _names(given: Names) -> list[str]:
+    return (
+        []
+        if given is None
+        else [str(given)]
+        if isinstance(given, str | int)
+        else list(map(str, given))
+    )
+
+
+def _file_table(path: PathLike, form: FileFormat) -> Table:
+    content = read_bytes(path)
+    if is_parquet(content):
+        return frame_table(parquet_frame(path, content), str(path), form)
+    return find_table(Grid(path, content, form))
+
+
+def _named_by_file(panels: Sequence[Panel], paths: Sequence[PathLike]) -> list[Panel]:
+    """A file's one series is named by its ticker, by its heading, or else by the file."""
+    own = [distinct_names(panel.columns) for panel in panels]
+    stems = [_SUFFIXES.sub("", Path(path).name) for path in paths]
+    named = []
+    for panel, names, stem, path in zip(panels, own, stems, paths, strict=True):
+        if len(names) == 1:
+            telling = panel.columns[0].title and not is_field(names[0]) and own.count(names) == 1
+            names = [
+                panel.subject
+                or (names[0] if telling else stem if stems.count(stem) == 1 else str(path))
+            ]
+        elif own.count(names) > 1 and all(map(is_field, names)):
+            names = [f"{stem} {name}" for name in names]
+        columns = [
+            dataclasses.replace(c, heading=(n,)) for c, n in zip(panel.columns, names, strict=True)
+        ]
+        named.append(dataclasses.replace(panel, columns=columns))
+    return named
+
+
+def _finished(panel: Panel, request: Request, notes: list[str]) -> SeriesTable:
+    names = distinct_names(panel.columns)
+    if unknown := [name for name in request.columns if name not in request.found]:
+        raise FileError(
+            f"{panel.source}: has no column {quoted(unknown[0])}; give --columns some of "
+            f"{listed(request.offered, 30)}"
+        )
+    seen: set[str] = set()
+    for name, column in zip(names, panel.columns, strict=True):
+        if name in seen:
+            place = "" if panel.reshaped else f", column {column.place}"
+            raise FileError(
+                f"{panel.source}{place}: repeats the name {quoted(name)}; rename one, or leave it "
+                "out"
+            )
+        seen.add(name)
+    when = "in the order given"
+    if panel.dates:
+        first, last = (
+            panel.times[pick(panel.dates.stamps)]
+            for pick in (lambda s: s.argmin(), lambda s: s.argmax())
+        )
+        when = f"from {first} to {last} by {listed(panel.clock)}"
+    summary = f"Read {len(panel.times):,} rows, {when}, of {len(names):,} series: {listed(names)}."
+    notes = list(dict.fromkeys(notes))
+    announce(panel.source, notes and [*notes, summary])
+    return SeriesTable(
+        panel.values,
+        names,
+        panel.times,
+        panel.source,
+        panel.lines,
+        [column.place for column in panel.columns],
+        (summary, *notes),
+        tuple(map(", ".join, zip(*(key.cells for key in panel.keys), strict=True))),
+        panel.dates.stamps / DAY if panel.dates and panel.dates.calendar else None,
+        panel.percent,
+        panel.reshaped,
+    )

@@ -1,0 +1,209 @@
+"""Which measurements are the series: those asked for, or one price among a quote's fields."""
+
+import dataclasses
+import itertools
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from torch_oco.files._source import listed, quoted
+from torch_oco.files.series._table import Column, Table
+from torch_oco.files.series.layout import _words
+from torch_oco.files.series.layout._request import Request, matching
+from torch_oco.files.series.layout._words import is_field, price_rank
+
+_SURE_PRICES = 3
+_BREAK = re.compile(r"['\"]?[ _.:|/,-]+['\"]?")
+
+
+def choose(
+    table: Table, columns: list[Column], request: Request, quotes: bool = False
+) -> list[Column]:
+    """The series among `columns`. `quotes` says that they all describe one thing."""
+    given = columns = columns if request.target else _with_fields_apart(columns)
+    request.offered.extend(level for column in columns for level in column.heading if level)
+    columns, settled = _asked_for(columns, request)
+    if request.target:
+        target = matching(given, request.target)
+        return [column for column in given if column in columns or column in target]
+    level = _field_level(columns, quotes)
+    if level is not None and level not in settled:
+        return _prices(table, columns, level)
+    if not settled and len(columns) > 1:
+        _refuse_mixed_fields(table, columns)
+        if volumes := [c for c in columns if _words.is_named(c, _words.VOLUME)]:
+            table.notes.append(f"Left out {listed(c.title for c in volumes)}, which is no price.")
+            return [column for column in columns if column not in volumes] or columns
+    return columns
+
+
+def distinct_names(columns: Sequence[Column]) -> list[str]:
+    """The columns' names: the first row of the header that tells all apart, or else all rows."""
+    levels = [
+        level
+        for level in itertools.zip_longest(*(c.heading for c in columns), fillvalue="")
+        if any(level)
+    ]
+    levels.sort(key=lambda level: all(map(is_field, level)))
+    for level in levels:
+        if all(level) and len(set(level)) == len(level):
+            return list(level)
+    varying = [level for level in levels if len(set(level)) > 1] or levels
+    names = [" ".join(filter(None, parts)) for parts in zip(*varying, strict=True)] or [""] * len(
+        columns
+    )
+    lowest = [next(filter(None, column.heading[::-1]), "") for column in columns]
+    names = lowest if len(set(lowest)) == len(lowest) else names
+    return [name or str(column.place) for name, column in zip(names, columns, strict=True)]
+
+
+def _asked_for(columns: list[Column], request: Request) -> tuple[list[Column], set[int]]:
+    """The columns that were asked for, and the rows of the header that this settles.
+
+    Names from one row of the header add up, and those from different rows narrow each other.
+    """
+    by_level: dict[int, set[Column]] = {}
+    for name in request.columns:
+        found = matching(columns, name) or [
+            c for c in columns if _spelled_as(c, name) or (not c.title and str(c.place) == name)
+        ]
+        for column in found:
+            request.found.add(name)
+            levels = [_words.folded(level) for level in column.heading]
+            level = levels.index(_words.folded(name)) if _words.folded(name) in levels else -1
+            by_level.setdefault(level, set()).add(column)
+    whole = by_level.pop(-1, set())
+    if not by_level and not whole:
+        return columns, set()
+    narrowed = set.intersection(*by_level.values()) if by_level else set()
+    settled = set(range(len(columns[0].heading))) if whole else set(by_level)
+    return [column for column in columns if column in narrowed or column in whole], settled
+
+
+def _spelled_as(column: Column, name: str) -> bool:
+    """Whether `name` is the heading as it stood before its field was set apart."""
+    return len(column.heading) == 2 and _words.words(name) in (
+        _words.words(" ".join(order)) for order in (column.heading, column.heading[::-1])
+    )
+
+
+def _with_fields_apart(columns: list[Column]) -> list[Column]:
+    """Headings such as OAK_Close and OAK_Volume, as a name and a field."""
+    if any(len(column.heading) > 1 for column in columns):
+        return columns
+    parted = [_name_and_field(column.title) for column in columns]
+    priced = {name for name, field in parted if field and price_rank(field) is not None}
+    fields = Counter(name for name, field in parted if field and name in priced and name)
+    if max(fields.values(), default=0) < 2 or any(
+        not name and price_rank(f) is not None for name, f in parted
+    ):
+        return columns
+    return [dataclasses.replace(c, heading=parts) for c, parts in zip(columns, parted, strict=True)]
+
+
+def _name_and_field(title: str) -> tuple[str, str]:
+    text = title.strip("()'\" ") if title.startswith("('") else title
+    if price_rank(text) is not None:
+        return "", text
+    cuts = [(text[: cut.start()], text[cut.end() :]) for cut in _BREAK.finditer(text[:80])]
+    for test in (lambda field: price_rank(field) is not None, is_field):
+        # The longest field wins, so that Adj Close is not read as the Close of "Adj".
+        options = [(a, b) for pair in cuts for a, b in (pair, pair[::-1]) if a and test(b)]
+        if options:
+            return max(options, key=lambda pair: (len(pair[1]), not pair[1].isupper()))
+    return title, ""
+
+
+def _field_level(columns: Sequence[Column], quotes: bool) -> int | None:
+    """The row of the header that names fields such as Open and Close, if there is one."""
+    depth = min(len(column.heading) for column in columns) if columns else 0
+    for level in range(depth):
+        names = {column.heading[level] for column in columns}
+        fields = [name for name in names if is_field(name)]
+        ranks = [rank for rank in map(price_rank, fields) if rank is not None]
+        if not ranks or len(names) < 2:
+            continue
+        recurring = len(names) < len(columns)
+        # LOW, OPEN and NAV are tickers too, and a, b, c are anything.
+        if min(ranks) < _SURE_PRICES:
+            if quotes or recurring or len(fields) >= 4 or 2 * len(fields) >= max(len(names), 3):
+                return level
+        elif len(fields) == len(names) or (quotes and "c" not in map(str.lower, fields)):
+            return level
+    return None
+
+
+def _prices(table: Table, columns: Sequence[Column], level: int) -> list[Column]:
+    """The best price that each asset has."""
+    assets: dict[tuple[str, ...], list[Column]] = {}
+    for column in columns:
+        assets.setdefault(column.heading[:level] + column.heading[level + 1 :], []).append(column)
+    if len(assets) == len(columns) or len({c.heading[level] for c in columns}) == len(columns):
+        # The header's other rows hold units or remarks, and not names.
+        assets = {(): list(columns)}
+
+    def rank(column: Column) -> tuple[bool, bool, int]:
+        found = price_rank(column.heading[level])
+        return found is None, column.kind == "empty", found or 0
+
+    chosen = []
+    for own in assets.values():
+        best = min(own, key=rank)
+        rivals = [column for column in own if rank(column) == rank(best)]
+        if len({column.heading for column in rivals}) < len(rivals):
+            raise table.error(
+                f"repeats the name {quoted(best.title)}; rename one", column=rivals[1]
+            )
+        if not rank(best)[0] or not best.heading[level]:
+            chosen.append(best)
+    taken, left = (
+        [c.heading[level] for c in columns if (c in chosen) == kept] for kept in (True, False)
+    )
+    table.notes.append(
+        f"Took {listed(filter(None, taken))} as the price, and left out {listed(left)}; --columns "
+        "chooses another."
+    )
+    return chosen
+
+
+def _refuse_mixed_fields(table: Table, columns: Sequence[Column]) -> None:
+    """Several measures of one asset are not several assets, even if its price is not known."""
+    titles = [column.title for column in columns]
+    ask = "name the price with --columns, or name them all if they are series"
+    levels = [set(level) for level in zip(*(column.heading for column in columns), strict=False)]
+    varying = [level for level in levels if len(level) > 1]
+    if (
+        len(varying) > 1
+        and all(len(level) < len(columns) for level in varying)
+        and all(all(level) for level in varying)
+    ):
+        both = " by ".join(listed(sorted(level), 4) for level in varying)
+        raise table.error(f"has a column for each of {both}; {ask}")
+    if all(re.fullmatch(r"[A-Z0-9.^=-]{1,6}|.", title) for title in titles):
+        return
+    if all(map(is_field, titles)) or _form_bars(columns):
+        raise table.error(
+            f"{listed(titles)} look like fields of one asset, such as its high and low; {ask}"
+        )
+
+
+def _form_bars(columns: Sequence[Column]) -> bool:
+    """Whether two columns keep crossing between a high and a low that closely follow them."""
+    known = [c.plain for c in columns if c.plain is not None and (c.plain > 0).all()]
+    if len(columns) > 8 or len(known) < 4 or len(known[0]) < 8:
+        return False
+    for high, low in itertools.permutations(np.log(known), 2):
+        inside = [
+            v
+            for v in np.log(known)
+            if (low <= v).all() and (v <= high).all() and (v < high).any() and (low < v).any()
+        ]
+        for first, second in itertools.combinations(inside, 2):
+            crossings = np.count_nonzero(np.diff(np.sign(first - second)))
+            if crossings >= len(high) / 5 and np.median(high - low) < 5 * np.median(
+                np.abs(np.diff(first))
+            ):
+                return True
+    return False

@@ -1,0 +1,154 @@
+"""The one step that works out what a table's columns are."""
+
+import dataclasses
+
+import numpy as np
+
+from torch_oco.files._source import listed, quoted
+from torch_oco.files.series._table import Array, Column, Table
+from torch_oco.files.series.layout import _words
+from torch_oco.files.series.layout._choice import choose
+from torch_oco.files.series.layout._clock import Clock, find_clock
+from torch_oco.files.series.layout._keys import (
+    find_keys,
+    groups,
+    repeat,
+    repeat_error,
+)
+from torch_oco.files.series.layout._measurements import measurements
+from torch_oco.files.series.layout._panel import Panel, joined, spread
+from torch_oco.files.series.layout._request import Request, matching, named_column
+from torch_oco.files.series.layout._reshaping import side_by_side, with_time_down, without_summaries
+
+# What data sets write for a missing value, where no true value comes near.
+_SENTINELS = (-99.99, -999.0, -999.9, -999.99, -9999.0, -99999.0)
+_REVERSED = "The newest row came first, so the order was reversed."
+
+
+def lay_out(table: Table, request: Request) -> Panel:
+    """The table's series, oldest first. What is concluded on the way is added to its notes."""
+    parts = [table] if request.date_column else side_by_side(with_time_down(table))
+    if len(parts) == 1:
+        return _panel(without_summaries(parts[0]), request)
+    panels = [_panel(without_summaries(part), request) for part in parts]
+    panel = joined(panels, table.source)
+    return dataclasses.replace(panel, columns=choose(table, panel.columns, request))
+
+
+def _panel(table: Table, request: Request) -> Panel:
+    request = _with_outcomes(table, request)
+    clock, keys = _clock_and_keys(table, request)
+    rest = [column for column in table.columns if column not in (*clock.columns, *keys)]
+    columns = choose(table, measurements(table, rest, clock, request), request, bool(keys))
+    if not columns:
+        raise table.error(
+            "has no column of numbers; pass --delimiter if its columns were misjudged"
+        )
+    values = _without_sentinels(table, table.numbers(columns))
+    index = next((column.cells for column in table.columns if column.is_index), None)
+    tickers = [
+        c.distinct(2) for c in rest if c.kind == "text" and _words.is_named(c, _words.SERIES)
+    ]
+    panel = Panel(
+        table.source,
+        [Column(c.heading, c.place, own) for c, own in zip(columns, values.T, strict=True)],
+        clock.times() or index or [str(row + 1) for row in range(len(values))],
+        table.lines,
+        clock.dates,
+        keys,
+        [column.label for column in clock.columns],
+        subject=tickers[0][0] if tickers and len(tickers[0]) == 1 else "",
+        reshaped=table.turned,
+        percent=any(isinstance(c.content, str) and "%" in c.content for c in columns),
+    )
+    panel = _widened(table, _in_order(table, panel), request)
+    if panel.keys:
+        count = groups(panel.keys, len(panel.times)).max() + 1
+        table.notes.append(
+            f"Kept apart the {count} histories in {listed(k.label for k in panel.keys)}."
+        )
+    return panel
+
+
+def _with_outcomes(table: Table, request: Request) -> Request:
+    """A table with a column such as "actual" beside other amounts holds forecasts, not quotes."""
+    if request.target or request.columns:
+        return request
+    outcomes = [
+        c for c in table.columns if _words.OUTCOME.fullmatch(c.title) and c.kind == "number"
+    ]
+    amounts = [c for c in table.columns if c.kind == "number" and not c.whole and c not in outcomes]
+    if not outcomes or not amounts or any(_words.price_rank(c.title) in (0, 1) for c in amounts):
+        return request
+    return dataclasses.replace(request, target=outcomes[0].title)
+
+
+def _clock_and_keys(table: Table, request: Request) -> tuple[Clock, list[Column]]:
+    given = [named_column(table, name, "--series-column") for name in request.series_column]
+    others = [column for column in table.columns if column not in given]
+    clock = find_clock(dataclasses.replace(table, columns=others), request)
+    taken = (*clock.columns, *clock.others, *request.claimed(table))
+    free, forecasts = [column for column in others if column not in taken], bool(request.target)
+    keys = given or find_keys(table, clock, free, forecasts)
+    if clock.dates and (rows := repeat(clock.dates.stamps, keys)):
+        if not clock.guessed:
+            raise repeat_error(table, clock, keys, rows)
+        clock = Clock([], None, clock.others + clock.columns)
+        keys = given or find_keys(table, clock, free, forecasts)
+    table.notes.extend(filter(None, [clock.note]))
+    return clock, keys
+
+
+def _without_sentinels(table: Table, values: Array) -> Array:
+    marked = np.isin(values, _SENTINELS)
+    if marked.any() and not (values[~marked] < 0.9 * values[marked].max()).any():
+        marks = " and ".join(f"{mark:g}" for mark in np.unique(values[marked]))
+        table.notes.append(f"Read {marks} as missing.")
+        values[marked] = np.nan
+    return values
+
+
+def _in_order(table: Table, panel: Panel) -> Panel:
+    """Each history in one piece, oldest first."""
+    series = groups(panel.keys, len(panel.times))
+    order = np.argsort(series, kind="stable")
+    if panel.dates:
+        steps = np.diff(panel.dates.stamps[order])[np.diff(series[order]) == 0]
+        if (steps < 0).any():
+            table.notes.append("The rows were sorted by date." if (steps > 0).any() else _REVERSED)
+            order = np.lexsort((panel.dates.stamps, series))
+    return panel if (np.diff(order) > 0).all() else panel.take(order.tolist())
+
+
+def _widened(table: Table, panel: Panel, request: Request) -> Panel:
+    """The panel with a column for each asset or forecaster that had rows of its own."""
+    shared = matching(panel.columns, request.target) if request.target else []
+    own = [column for column in panel.columns if column not in shared]
+    if panel.dates is None or len(own) != 1:
+        return panel
+    if shared:
+        keys = [key for key in panel.keys if _shares_outcomes(panel, key, shared[0])][:1]
+    elif request.target:
+        target = _words.folded(request.target)
+        keys = [key for key in panel.keys if target in map(_words.folded, key.distinct())][:1]
+    else:
+        keys = panel.keys
+    if not keys:
+        return panel
+    each = " and ".join(quoted(key.label) for key in keys)
+    table.notes.append(f"Made a series of {quoted(own[0].label)} for each {each}.")
+    panel = spread(panel, keys, shared)
+    # The keys' cells are now headings, among which there may be fields, or names asked for.
+    return dataclasses.replace(panel, columns=choose(table, panel.columns, request))
+
+
+def _shares_outcomes(panel: Panel, key: Column, target: Column) -> bool:
+    """Whether `key` names forecasters: the rows that differ only in it have the same outcome."""
+    assert panel.dates is not None
+    if _words.is_named(key, _words.HORIZON):
+        return False
+    series = groups([other for other in panel.keys if other is not key], len(panel.times))
+    order = np.lexsort((panel.dates.stamps, series))
+    same = (np.diff(panel.dates.stamps[order]) == 0) & (np.diff(series[order]) == 0)
+    steps = np.diff(np.asarray(target.content)[order])[same]
+    return bool((steps == 0).any() and not (np.abs(steps) > 0).any())
