@@ -53,6 +53,15 @@ def jointly(trial, budget):
         trial.note(gradients, player)
 
 
+def spending(trial, budget):
+    """The library divides the budget. It is told no constant."""
+    player = trial.new_player()
+    oco.JointEstimation(
+        lambda: trial.cost(trial.x, trial.u), trial.misfit, player, trial.estimator
+    ).spend(budget)
+    trial.note(budget, player)
+
+
 def estimate_first(trial, budget, share=0.5):
     player = trial.new_player()
     for gradients in range(1, budget + 1):
@@ -76,7 +85,7 @@ def solve_again(trial, budget):
 
 
 if __name__ == "__main__":
-    for method in (jointly, estimate_first, solve_again):
+    for method in (jointly, spending, estimate_first, solve_again):
         trial = Trial(condition=30.0)
         method(trial, budget=1000)
         with SummaryWriter(f"runs/joint/{method.__name__}") as writer:

@@ -1,5 +1,7 @@
+import dataclasses
 import itertools
 import math
+import re
 
 import cvxpy as cp
 import numpy as np
@@ -126,6 +128,53 @@ def test_an_unbounded_set_gives_no_made_up_bound(x_map):
     assert "x_map" in result.message
     assert result.lower <= 0.4 <= result.upper
     assert result.x.tolist() == pytest.approx([0.8, 0.8], abs=1e-5)
+
+
+def test_named_and_free_variables():
+    def phi(x, y):
+        assert (x["w"].shape, x["level"].shape) == ((2,), ())
+        return y["p"] @ (TABLE @ x["w"] - x["level"]).square() + x["level"]
+
+    starts = {"w": [1, 0], "level": 0.0}, {"p": [0, 0]}
+    result = oco.solve_saddle(phi, *starts, {"w": SIMPLEX}, {"p": SIMPLEX})
+    w, level = cp.Variable(2), cp.Variable()
+    worst = cp.max(cp.square(TABLE.double().numpy() @ w - level)) + level
+    value = solve(cp.Minimize(worst), [w >= 0, cp.sum(w) == 1])
+    assert result.solved
+    assert result.value == pytest.approx(value, rel=1e-6)
+    assert result.x["w"].tolist() == pytest.approx(w.value, abs=1e-3)
+    assert result.y["p"].sum() == pytest.approx(1)
+    assert result.active_bounds["level"] == 0
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1.0, 1e4])
+@pytest.mark.parametrize("x_map", [None, oco.Orthant()], ids=["free", "one-sided"])
+def test_the_message_says_how_far_an_unproved_bound_holds(x_map, unit):
+    def phi(x, y):
+        return (x / unit - torch.tensor([1.0, -2.0])).cosh().sum() + x @ y / unit - y @ y
+
+    result = oco.solve_saddle(phi, [0, 0], [0, 0], x_map, BALL)
+    assert (result.solved, result.proved, result.lower) == (True, ("upper",), -math.inf)
+    distance, bound = map(float, re.search(r"of (\S+) of .* than (\S+);", result.message).groups())
+    assert distance >= unit
+    wide = oco.Box(-5 * unit if x_map is None else 0, 5 * unit)
+    boxed = oco.solve_saddle(phi, [0, 0], [0, 0], wide, BALL, tol=1e-8)
+    assert bound <= boxed.lower <= result.upper <= bound * (1 + 3e-6)
+    assert result.active_bounds.tolist() == [0, 0 if x_map is None else -1]
+
+
+def test_a_result_says_what_it_rests_on():
+    result = oco.solve_saddle(lambda x, y: x @ TABLE @ y, [0, 0], [0, 0], SIMPLEX, SIMPLEX)
+    assert (result.convexity, result.proved) == ("proved", ("lower", "upper"))
+    assert result.history[-1] == (result.rounds, result.value, result.lower, result.upper)
+    assert "estimate" not in repr(result)
+    assert re.search(
+        r"upper=\S+ .an estimate", repr(dataclasses.replace(result, proved=("lower",)))
+    )
+    low, high = result.interval(math.exp)
+    assert low < math.exp(result.lower) < math.exp(result.upper) < high
+    unread = oco.solve_saddle(lambda x, y: x.tan().sum() + y.sum(), [0.5], [0], oco.Box(0, 1), BOX)
+    assert unread.convexity == "probed"
 
 
 def test_a_problem_with_no_solution_ends():

@@ -17,7 +17,7 @@ DESCENT, PROX = oco.WeightedMirrorDescent, oco.OnlineMirrorProx
 CASES = {
     "lipschitz": (
         lambda x, u: (x - 0.2).abs().sum() + u @ x,
-        torch.full((3,), 0.2).double(),
+        torch.full((3,), 0.2, dtype=torch.float64),
         lambda x, t: DESCENT([x], mirror_map=BOX, step_size=oco.Lipschitz(ROOT3 + 1.5, t)),
         (ROOT3 / 2, 1.0),
     ),
@@ -241,3 +241,86 @@ def test_misuse_is_refused_and_changes_nothing():
     x = torch.ones(2, requires_grad=True)
     with pytest.raises(ValueError, match="objective is not convex"):
         oco.JointEstimation(lambda: -x @ x, None, DESCENT([x], mirror_map=BOX)).run(5)
+
+
+def slow_estimation(condition, **constants):
+    """A joint estimation, a count of its closures' calls, and its true f and least value."""
+    truth = torch.randn(20, generator=torch.Generator().manual_seed(0), dtype=torch.float64) / 3
+    curvature = condition ** -torch.linspace(0, 1, 20, dtype=torch.float64)
+    x, u = (torch.zeros_like(truth, requires_grad=True) for _ in range(2))
+    calls = []
+
+    def cost(x, u=truth):
+        return (x - u).square().sum() / 2 + 0.1 * x.abs().sum()
+
+    joint = oco.JointEstimation(
+        lambda: calls.append(1) or cost(x, u),
+        lambda: calls.append(1) or curvature @ (u - truth).square() / 2,
+        DESCENT([x], step_size=oco.StronglyConvex(1.0)),
+        torch.optim.SGD([u], lr=1.0),
+        **constants,
+    )
+    return joint, calls, cost, cost(torch.nn.functional.softshrink(truth, 0.1))
+
+
+@pytest.mark.parametrize("condition", [3.0, 30.0, 300.0])
+@pytest.mark.parametrize("told", [False, True], ids=["no constants", "constants"])
+def test_a_budget_is_divided_nearly_as_well_as_in_hindsight(condition, told):
+    budget, errors = 600, []
+    for share in (0.1, 0.5, 0.9):
+        joint, _, cost, least = slow_estimation(condition)
+        (x,), (u,) = (p.param_groups[0]["params"] for p in (joint.x_player, joint.u_player))
+        curvature = condition ** -torch.linspace(0, 1, 20, dtype=torch.float64)
+        truth = torch.randn(20, generator=torch.Generator().manual_seed(0), dtype=u.dtype) / 3
+        estimate = truth * (1 - (1 - curvature) ** round(share * budget))
+        for _ in range(round((1 - share) * budget)):
+            x.grad = x.detach() - estimate + 0.1 * x.detach().sign()
+            joint.x_player.step()
+        errors.append(cost(joint.x_player.average()[0]) - least)
+    constants = {"lipschitz": 3.0, "strong_convexity": 1 / condition} if told else {}
+    joint, calls, cost, least = slow_estimation(condition, **constants)
+    result = joint.spend(budget)
+    assert 0.98 * budget <= len(calls) <= budget
+    assert cost(result.x) - least <= 4 * min(errors)
+    assert result.holds_for == ("truth" if told else "estimate")
+    assert not told or result.lower <= least <= cost(result.x) <= result.upper
+
+
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("estimator", ["linear", "adam"])
+def test_solve_finishes_the_decision(case, estimator):
+    result = build(case, estimator).solve(1e-5)
+    require_true(case, result)
+    assert result.status == "optimal"
+    assert result.gap <= 1e-5 * abs(result.value) + 1e-7
+
+
+def test_solve_without_constants_waits_for_the_estimate():
+    result = build("default", constants=False).solve(1e-6)
+    f, best = CASES["default"][:2]
+    assert (result.status, result.holds_for) == ("optimal", "estimate")
+    assert result.value == pytest.approx(f(best, TRUTH).item(), rel=1e-5)
+
+
+def test_solve_says_when_the_estimate_is_the_limit():
+    result = build("smooth", dtype=torch.float32).solve(1e-9)
+    require_true("smooth", result)
+    assert (result.status, result.rounds < 2000) == ("limit", True)
+    assert "no longer falls" in result.message
+
+
+def test_solve_on_several_parameters_and_an_unbounded_set():
+    x, shift, u = (torch.zeros(3, dtype=torch.float64, requires_grad=True) for _ in range(3))
+    groups = [{"params": [x], "mirror_map": BOX}, {"params": [shift]}]
+    result = oco.JointEstimation(
+        lambda: x @ x / 2 - u @ x + (shift - 1).square().sum() / 2,
+        lambda: smooth_loss(u),
+        DESCENT(groups, step_size=oco.StronglyConvex(1.0)),
+        torch.optim.SGD([u], lr=1.0),
+        lipschitz=1,
+        strong_convexity=0.2,
+    ).solve()
+    f, best = CASES["smooth"][:2]
+    assert result.status == "optimal"
+    assert result.lower <= f(best, TRUTH) <= result.upper
+    assert result.x[1].tolist() == pytest.approx([1, 1, 1], abs=1e-3)

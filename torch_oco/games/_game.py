@@ -1,17 +1,16 @@
 """Two optimizers playing a zero-sum game whose payoff may change every round."""
 
+import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
 from torch_oco._checks import number
-from torch_oco._precision import rounding
-from torch_oco.functions import differentiate, require_curvature
-from torch_oco.loop import CheckpointPath, RunOptions, run_rounds
+from torch_oco.loop import CheckpointPath, RunOptions
 from torch_oco.monitor import (
     Dashboard,
     LogTarget,
@@ -23,9 +22,24 @@ from torch_oco.monitor import (
     regret_chart,
 )
 from torch_oco.players import Driver, agree_on_weights, guarantee_of, header, read_header
-from torch_oco.proofs import Ending, Result, Status, Tolerance
+from torch_oco.proofs import (
+    Account,
+    Ending,
+    GameSums,
+    History,
+    Interval,
+    Result,
+    Tolerance,
+    crossed_bounds,
+    game_interval,
+    verdict,
+)
+from torch_oco.search import Closure, best_reply, play, probe, probe_reading
 
 _CHECK_EVERY = 10
+# The engine's rounds for each end of an interval that must be proved afresh.
+_AFRESH_ROUNDS = 1000
+_AFRESH_TOL = 1e-9
 
 
 class SaddlePointGame:
@@ -43,12 +57,14 @@ class SaddlePointGame:
         payoff: Computes this round's payoff, a scalar, from the players' parameters. It does not
             call `backward`. With a lookahead player it is called twice a round, and must use the
             same data both times: change the data between steps, or index it by `rounds`.
+            One with kinks is called once more in the round in which they are first met.
         min_player: Any torch optimizer. Only torch_oco's players give a certificate.
         max_player: Likewise. It ascends, with or without `maximize=True`.
         log_dir: A folder or a `SummaryWriter` for the curves.
         certify: False for a payoff that is not convex-concave, or is a minibatch's stand-in for
             the one you care about. The curves remain, and the interval is infinite.
 
+    >>> import torch
     >>> from torch_oco import OnlineMirrorProx, Simplex
     >>> table = torch.tensor([[1.0, 2.0], [3.0, 1.0]])
     >>> x, y = torch.zeros(2, requires_grad=True), torch.zeros(2, requires_grad=True)
@@ -74,27 +90,31 @@ class SaddlePointGame:
             Driver("min_player", min_player, ascends=False),
             Driver("max_player", max_player, ascends=True),
         )
-        if {id(p) for p in self._drivers[0].parameters} & {
-            id(p) for p in self._drivers[1].parameters
-        }:
+        first, second = ({id(p) for p in driver.parameters} for driver in self._drivers)
+        if first & second:
             raise ValueError("min_player and max_player share a parameter; give each its own")
-        self._certify = certify
+        self._closure = Closure(lambda: self.payoff(), "payoff", self._drivers, certify=certify)
+        self._accounts = (Account(self._drivers[0]), Account(self._drivers[1]))
+        self._sums = GameSums()
+        # The round that `payoff` is told it is in, when an earlier one is looked at again.
+        self._replayed: int | None = None
         charts = {**interval_charts("game"), **regret_chart("min_player")}
         charts |= regret_chart("max_player")
         self._dashboard = Dashboard(log_dir, "game", charts, self._settings)
-        agree_on_weights(self._drivers)
-        self._sums = {"rounds": 0.0, "weight": 0.0, "payoff": 0.0, "size": 0.0, "precision": 0.0}
+        with self._closure.modes():
+            agree_on_weights(self._drivers)
 
     @property
     def rounds(self) -> int:
         """The number of rounds played. Inside `payoff`, the index of this round, from 0."""
-        return int(self._sums["rounds"])
+        return int(self._sums.rounds) if self._replayed is None else self._replayed
 
     def step(self, *, weight: float | None = None) -> Tensor:
         """Play one round, and return its payoff. `weight` replaces the scheduled weight."""
-        value = self._play(weight)
-        if self._dashboard.due(self.rounds):
-            self._dashboard.write(self.rounds, self._snapshot)
+        with self._closure.modes():
+            value = self._play(None if weight is None else number(weight, "weight"))
+            if self._dashboard.due(self.rounds):
+                self._dashboard.write(self.rounds, self._snapshot)
         return value
 
     def run(
@@ -111,131 +131,180 @@ class SaddlePointGame:
 
         With neither `tol` nor `atol`, all rounds are played. Ctrl-C ends the run cleanly. A
         `checkpoint` file is saved as the run goes; if it exists, the run resumes from it, and
-        `rounds` counts from the first round of all.
+        `rounds` counts from the first round of all. If the payoff's data have been edited since,
+        the run begins afresh from the saved points.
         """
-        search = _Run(self, Tolerance.optional(tol, atol))
+        tolerance = Tolerance.optional(tol, atol)
         options = RunOptions(rounds, time_limit, None, progress, checkpoint)
-        return self._result(run_rounds(self, search, options, self._dashboard))
+        with self._closure.modes():
+            search = _Run(self, tolerance)
+            ending = play(
+                f"{header(self)['class']}.run",
+                search,
+                options,
+                self._dashboard,
+                state=self.state_dict,
+                resume=self._resume,
+                aims=tolerance is not None,
+            )
+            return self._result(Interval(*search.interval()), ending, tuple(options.history))
 
     def result(self) -> Result:
         """The weighted mean strategies and the interval after the rounds so far."""
-        return self._result(Ending(Status.LIMIT))
+        with self._closure.modes():
+            return self._result(self._checked_interval(), Ending.limit())
 
     def guarantee(self) -> float | None:
         """What the step rules' theorems promise for the gap (Theorems 3 and 5), or None."""
         players = [driver.player for driver in self._drivers if driver.player]
-        return guarantee_of(players) if len(players) == 2 else None
+        with self._closure.modes():
+            return guarantee_of(players) if len(players) == 2 else None
 
     def close(self) -> None:
         """Log the latest round and close the log. `run` does this itself."""
         if self.rounds:
-            self._dashboard.write(self.rounds, self._snapshot, last=True)
+            with self._closure.modes():
+                self._dashboard.write(self.rounds, self._snapshot, last=True)
         self._dashboard.close()
 
     def state_dict(self) -> dict[str, Any]:
         """Both players, their parameters and the game's own sums, as plain data."""
-        drivers = {driver.name: driver.state_dict() for driver in self._drivers}
-        return {"torch_oco": header(self), "sums": dict(self._sums), **drivers}
+        with self._closure.modes():
+            return {
+                "torch_oco": header(self),
+                "sums": dataclasses.asdict(self._sums),
+                "payoff": self._closure.witness.state_dict(),
+                "nudges": [account.state_dict() for account in self._accounts],
+                **{driver.name: driver.state_dict() for driver in self._drivers},
+            }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Resume from `state_dict()`. A checkpoint that does not fit changes nothing."""
+        """Resume from `state_dict()`. A checkpoint that does not fit changes nothing.
+
+        If a fixed payoff's data have been edited since, each result is proved afresh for them.
+        """
         read_header(state_dict, self)
-        for driver in self._drivers:
-            driver.require_fit(state_dict[driver.name])
-        for driver in self._drivers:
-            driver.load_state_dict(state_dict[driver.name])
-        self._sums = dict(state_dict["sums"])
+        with self._closure.modes():
+            for driver in self._drivers:
+                driver.require_fit(state_dict[driver.name])
+            self._closure.witness.load_state_dict(state_dict.get("payoff"))
+            for driver in self._drivers:
+                driver.load_state_dict(state_dict[driver.name])
+        for account, saved in zip(self._accounts, state_dict.get("nudges", [{}] * 2), strict=True):
+            account.load_state_dict(saved)
+        self._sums = GameSums(**state_dict["sums"])
         self._dashboard.resume(self.rounds)
 
+    def _resume(self, state: dict[str, Any]) -> bool:
+        """Load a checkpoint file's state. On other data than its own, keep only the points."""
+        self.load_state_dict(state)
+        if not self.rounds or self._closure.obstacle():
+            return True
+        with self._replaying(self.rounds - 1):
+            if not self._closure.witness.edited(self._closure.look):
+                return True
+        for account in self._accounts:
+            account.restart()
+        self._closure.witness.restart()
+        self._sums = GameSums()
+        self._dashboard.resume(0)
+        return False
+
     def _play(self, weight: float | None) -> Tensor:
-        weight = None if weight is None else number(weight, "weight")
-        drivers, sums = self._drivers, self._sums
+        drivers, rounds = self._drivers, self.rounds
         try:
-            weights = [driver.begin(self.rounds, weight) for driver in drivers]
+            weights = [driver.begin(rounds, weight) for driver in drivers]
             if any(driver.looks_ahead for driver in drivers):
-                self._differentiate()
+                self._closure.differentiate(rounds)
                 for driver in drivers:
                     driver.look_ahead()
-            # Curvature is tested at rounds 1, 2, 4, 8, ...
-            probe = self.rounds & (self.rounds + 1) == 0 and self._obstacle() is None
-            value = self._differentiate(probe)
+            tangent = self._closure.differentiate(rounds, final=True)
+            if not rounds:
+                probe_reading(self._closure)
             for driver in drivers:
                 driver.finish()
             # Another library's step may fail, so it goes before anything of ours is stored.
             for driver in sorted(drivers, key=lambda driver: driver.player is not None):
-                driver.commit(self._differentiate)
+                driver.commit(lambda: self._closure.differentiate(rounds).value)
         except BaseException:
             for driver in drivers:
                 driver.undo()
             raise
         weight = next((w for w in weights if w is not None), weight or 1.0)
-        dtypes = {value.dtype, *(p.dtype for driver in drivers for p in driver.parameters)}
-        self._sums = {
-            "rounds": sums["rounds"] + 1,
-            "weight": sums["weight"] + weight,
-            "payoff": sums["payoff"] + weight * float(value),
-            "size": sums["size"] + weight * abs(float(value)),
-            "precision": max(sums["precision"], *(torch.finfo(dtype).eps for dtype in dtypes)),
-        }
-        return value
+        self._sums = self._sums.after(weight, tangent.number, self._closure.accuracy())
+        for account, nudge in zip(self._accounts, tangent.nudges, strict=False):
+            account.add(weight, nudge)
+        return tangent.value
 
-    def _differentiate(self, probe: bool = False) -> Tensor:
-        """Evaluate the payoff, and leave each player the gradient that it is to follow."""
-        parameters = [parameter for driver in self._drivers for parameter in driver.parameters]
-        value = differentiate(self.payoff, "payoff", parameters, keep_graph=probe)
-        for driver in self._drivers:
-            if probe:
-                require_curvature(
-                    value, driver.sets(), ("payoff", driver.name), driver.ascends, self.rounds
-                )
-            driver.orient()
-        return value.detach()
-
-    def _obstacle(self) -> str | None:
-        """Why no interval can be proved, if that is so."""
-        if not self._certify:
-            return "no interval was asked for (certify=False)"
-        return self._drivers[0].obstacle() or self._drivers[1].obstacle()
-
-    def _interval(self) -> tuple[float, float, float]:
-        """The value's estimate and its two bounds."""
+    def _interval(self) -> Interval:
+        """What the sums say."""
         if not self.rounds:
-            return math.nan, -math.inf, math.inf
-        sums = self._sums
-        mean = sums["payoff"] / sums["weight"]
-        if self._obstacle():
-            return mean, -math.inf, math.inf
-        below, above = (driver.regret(self.rounds) for driver in self._drivers)
-        # The payoff and its gradients came in the user's dtype, and are trusted no further.
-        entries = sum(p.numel() for driver in self._drivers for p in driver.parameters)
-        noise = (4 + math.sqrt(entries)) * sums["precision"] + rounding(self.rounds)
-        margin = noise * (sums["size"] / sums["weight"] + self._scale())
-        lower, upper = mean - below - margin, mean + above + margin
-        return (min(max(mean, lower), upper) if lower <= upper else mean), lower, upper
+            return Interval(math.nan)
+        if self._closure.obstacle():
+            return Interval(self._sums.payoff / self._sums.weight)
+        return game_interval(self._sums, *self._accounts)
 
-    def _scale(self) -> float:
-        return sum(driver.scale() for driver in self._drivers)
+    def _checked_interval(self) -> Interval:
+        """`_interval`, held against the payoff itself if that is the same in every round."""
+        closure, witness, interval = self._closure, self._closure.witness, self._interval()
+        if not self.rounds or closure.obstacle():
+            return interval
+        if witness.changed:
+            self._probe_changing()
+            return interval
+        sound = witness.seen and witness.vouched and witness.convexity == "proved"
+        if sound and interval.gap >= 0:
+            return interval
+        # After a load, the first round's payoff shows whether it goes by the round's index.
+        for index in [self.rounds - 1] if witness.seen else [self.rounds - 1, 0]:
+            with self._replaying(index):
+                closure.look()
+        if witness.changed:
+            return interval
+        means = [account.mean(self._sums.weight) for account in self._accounts]
+        with self._replaying(self.rounds - 1):
+            probe(closure, means)
+            if not witness.vouched:
+                options, tolerance = RunOptions(_AFRESH_ROUNDS), Tolerance(_AFRESH_TOL, None)
+                below, above = (best_reply(closure, s, means, options, tolerance) for s in (0, 1))
+                return interval.holding(below.lower, -above.lower)
+        if interval.gap < 0:
+            raise crossed_bounds(interval.lower, interval.upper, "payoff is convex-concave")
+        return interval
 
-    def _result(self, ending: Ending) -> Result:
-        value, lower, upper = self._interval()
-        if obstacle := self._obstacle():
-            ending = Ending(Status.UNCERTIFIED, obstacle)
-        x, y = (driver.strategy() for driver in self._drivers)
-        status, message = ending
+    def _probe_changing(self) -> None:
+        """A value that leaves torch and comes back looks like new data, so it is looked into."""
+        closure, reading = self._closure, self._closure.witness.reading
+        if reading and reading.escapes and not closure.probed_at:
+            with self._replaying(self.rounds - 1):
+                if closure.look() == closure.look():
+                    probe(closure, [account.mean(self._sums.weight) for account in self._accounts])
+
+    @contextmanager
+    def _replaying(self, index: int) -> Iterator[None]:
+        self._replayed = index
+        try:
+            yield
+        finally:
+            self._replayed = None
+
+    def _result(self, interval: Interval, ending: Ending, history: History = ()) -> Result:
+        if obstacle := self._closure.obstacle():
+            ending = Ending.uncertified(obstacle)
+        x, y = (account.strategy(self._sums.weight) for account in self._accounts)
         return Result(
             x=x,
             y=y,
-            value=value,
-            lower=lower,
-            upper=upper,
+            **interval._asdict(),
             rounds=self.rounds,
-            status=status,
-            message=message,
+            **ending._asdict(),
+            convexity=self._closure.convexity,
+            history=history if self._closure.witness.vouched else history[-1:],
         )
 
     def _snapshot(self) -> Snapshot:
         snapshot = Snapshot(interval_scalars("game", *self._interval()))
-        snapshot.scalars["game/guarantee"] = None if self._obstacle() else self.guarantee()
+        snapshot.scalars["game/guarantee"] = None if self._closure.obstacle() else self.guarantee()
         for driver in self._drivers:
             add_player(snapshot, driver.name, driver.optimizer)
         return snapshot
@@ -253,8 +322,9 @@ class _Run:
     """A game, as the run loop sees it."""
 
     def __init__(self, game: SaddlePointGame, tolerance: Tolerance | None) -> None:
-        self._game, self.tolerance = game, tolerance
-        self._standing = (math.inf, 0.0)
+        self._game, self._tolerance = game, tolerance
+        self._interval, self._target = Interval(math.nan), 0.0
+        self._next_check = 0
         self.snapshot = game._snapshot
 
     @property
@@ -263,16 +333,30 @@ class _Run:
 
     def advance(self) -> Ending | None:
         self._game._play(None)
-        due = self.rounds % (_CHECK_EVERY if self.tolerance else _CHECK_EVERY**2) == 0
-        return self.conclude() if due else None
+        if self.rounds == _CHECK_EVERY:
+            # A payoff that is to be refused is refused early.
+            self._game._checked_interval()
+        if self.rounds % (_CHECK_EVERY if self._tolerance else _CHECK_EVERY**2):
+            return None
+        if not self._judged(self._game._interval()) or self.rounds < self._next_check:
+            return None
+        # Sums that were not vouched for may fail the check, which is dear.
+        self._next_check = 2 * self.rounds
+        return self.conclude()
 
     def conclude(self) -> Ending | None:
-        _, lower, upper = self._game._interval()
-        if self.tolerance is None or math.isinf(upper - lower):
-            self._standing = (upper - lower, 0.0)
-            return None
-        self._standing = (upper - lower, self.tolerance.target(lower, upper, self._game._scale()))
-        return Ending(Status.OPTIMAL) if upper - lower <= self._standing[1] else None
+        return self._judged(self._game._checked_interval())
+
+    def interval(self) -> tuple[float, float, float]:
+        return self._interval
 
     def standing(self) -> tuple[float, float]:
-        return self._standing
+        return self._interval.gap, self._target
+
+    def _judged(self, interval: Interval) -> Ending | None:
+        self._interval = interval
+        if self._tolerance is None:
+            return None
+        scale = sum(driver.scale() for driver in self._game._drivers)
+        self._target = self._tolerance.target(interval.lower, interval.upper, scale)
+        return verdict(interval.gap, self._target)

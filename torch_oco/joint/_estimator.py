@@ -1,4 +1,4 @@
-"""The estimation side: its steps, and proven bounds on how far the estimate is from u*."""
+"""The estimation side: its steps, and what they show of the estimate's error."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -8,16 +8,19 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torch_oco._checks import number
-from torch_oco.functions import differentiate
-from torch_oco.maps import Geometry
-from torch_oco.players import Driver, StronglyConvex
+from torch_oco._checks import ArrayLike, finite_tensor, number
+from torch_oco.players import Driver
+from torch_oco.proofs import ErrorProof, Observation, joined
+from torch_oco.search import Closure, Tangent
 
 
 class Estimator:
     """An optimizer on the estimation loss g, or tensors that someone else fills in.
 
-    Distances are Euclidean, over all the estimate's tensors together.
+    Attributes:
+        steps: How many estimates have been used. The next is number `steps` + 1.
+        closure: g, or None for an outside estimate.
+        doubted: Whether g has been seen to change, or may have, since this was last reset.
     """
 
     def __init__(
@@ -26,108 +29,148 @@ class Estimator:
         optimizer: Optimizer | None,
         tensors: Sequence[Tensor],
         modulus: float | None,
+        error_bound: Callable[[int], float] | None,
         fixed: bool,
     ) -> None:
-        self._loss, self._fixed = loss, fixed
         self.modulus = None if modulus is None else number(modulus, "strong_convexity")
         self.driver = None if optimizer is None else Driver("u_player", optimizer, ascends=False)
         self.tensors = self.driver.parameters if self.driver else list(tensors)
-        #: The latest point at which g's gradient was seen, that gradient, and the error there.
-        self.last: dict[str, Any] = {}
+        self.closure: Closure | None = None
+        self._proof: ErrorProof | None = None
+        if loss and self.driver:
+            self.closure = Closure(
+                loss, "estimation_loss", [self.driver], certify=bool(modulus), regrets=False
+            )
+            if self.modulus:
+                self._proof = ErrorProof(self.driver, self.modulus, fixed)
+        self._error_bound = error_bound
+        self.steps = 0
+        # A bound on the error that the estimate had when it was `_bounded`.
+        self._bound, self._bounded = math.inf, self._outside()
+        self.doubted = False
 
-    def step(self) -> float:
+    def step(self, error: float | None = None) -> float:
         """Move the estimate. Returns a bound on the error that it had before the move."""
-        if self.driver is None:
-            return math.inf
-        seen: list[dict[str, Any]] = []
-
-        def closure() -> Tensor:
-            value = self._differentiate()
-            if not seen:
-                seen.append(self._observed())
-            return value
-
-        step: Callable[..., object] = self.driver.optimizer.step
-        if self.driver.looks_ahead or self.driver.needs_closure:
-            step(closure)
-        else:
-            closure()
-            self.driver.finish()
-            step()
-        self.last = seen[0]
-        return float(self.last.get("error", math.inf))
+        bound = min(self._declared(), checked_error(error))
+        if self.driver and self.closure:
+            bound = min(bound, self._descend(self.driver, self.closure))
+        self.steps += 1
+        self._bound, self._bounded = bound, self._outside()
+        return bound
 
     def error(self) -> float:
         """A bound on the present estimate's error, for one more gradient of g."""
-        if self.driver is None or self.modulus is None:
+        if self.closure is None:
+            return self._outside_error()
+        if self._proof is None:
+            return self._declared()
+        return min(self._declared(), self._observe(self.closure.tangent(self.steps)).error)
+
+    def known_error(self) -> float:
+        """`error` from the latest step alone."""
+        if self.closure is None:
+            return self._outside_error()
+        return min(self._declared(), self._proof.carried() if self._proof else math.inf)
+
+    def restart(self) -> None:
+        if self.driver:
+            self.driver.forget()
+        if self.closure:
+            self.closure.witness.restart()
+        if self._proof:
+            self._proof.restart()
+
+    def fitted(self, values: Sequence[ArrayLike]) -> list[Tensor]:
+        """`values` as tensors, if they have the estimate's shapes."""
+        tensors = [finite_tensor(value, "the estimate") for value in values]
+        given, wanted = ([tuple(t.shape) for t in ts] for ts in (tensors, self.tensors))
+        if given != wanted:
+            raise ValueError(f"the estimate has shapes {given}; give {wanted}")
+        return tensors
+
+    @torch.no_grad()
+    def assign(self, values: Sequence[Tensor]) -> None:
+        for tensor, value in zip(self.tensors, values, strict=True):
+            tensor.copy_(value)
+
+    def copies(self) -> list[Tensor]:
+        return [tensor.detach().clone() for tensor in self.tensors]
+
+    def state_dict(self) -> dict[str, Any]:
+        """Entries of the joint estimation's own state."""
+        return {
+            "estimate": self.copies(),
+            **(self._proof.state_dict() if self._proof else {"observed": {}}),
+            "estimates": self.steps,
+            "doubted": self.doubted,
+            "estimation_loss": self.closure.witness.state_dict() if self.closure else None,
+        }
+
+    def latest_error(self) -> float:
+        """The latest step's bound, as a checkpoint keeps it."""
+        return self._outside_error() if self.closure is None else self._bound
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.assign(self.fitted(state["estimate"]))
+        self.steps = state.get("estimates", state["rounds"][0])
+        self.doubted = state.get("doubted", False)
+        self._bound, self._bounded = state["latest"]["error"], self._outside()
+        if self.closure:
+            self.closure.witness.load_state_dict(state.get("estimation_loss"))
+        if self._proof:
+            self._proof.load_state_dict(state)
+
+    def _descend(self, driver: Driver, closure: Closure) -> float:
+        proof = self._proof
+        if proof and closure.witness.needs_nudge and proof.needs_restart():
+            self.restart()
+        seen: list[Observation] = []
+
+        def evaluate() -> Tensor:
+            tangent = closure.differentiate(self.steps)
+            if proof:
+                proof.allow(tangent.nudges)
+                seen.extend([] if seen else [self._observe(tangent)])
+            return tangent.value
+
+        step: Callable[..., object] = driver.optimizer.step
+        if driver.looks_ahead or driver.needs_closure:
+            step(evaluate)
+        else:
+            evaluate()
+            driver.finish()
+            step()
+        if proof is None:
             return math.inf
-        kept = [tensor.grad for tensor in self.tensors]
-        try:
-            self._differentiate()
-            return float(self._observed()["error"])
-        finally:
-            for tensor, gradient in zip(self.tensors, kept, strict=True):
-                tensor.grad = gradient
+        proof.last = seen[0]
+        return seen[0].error
 
-    def _differentiate(self) -> Tensor:
-        assert self._loss is not None
-        return differentiate(self._loss, "estimation_loss", self.tensors).detach()
-
-    def _observed(self) -> dict[str, Any]:
-        if self.modulus is None or self.driver is None:
-            return {}
-        point = joined(self.tensors)
-        gradient = joined([torch.zeros_like(t) if t.grad is None else t.grad for t in self.tensors])
-        # The gradient came in the user's dtype, from terms at least as large as μ·u.
-        noise = 8 * self.driver.precision() * float(gradient.norm() + self.modulus * point.norm())
-        error = self._from_gradient(point, gradient, noise)
-        if self._fixed and self.last:
-            moved = point - self.last["point"].to(point)
-            distance, change = float(moved.norm()), gradient - self.last["gradient"].to(point)
-            if float(change @ moved) < (0.99 * self.modulus * distance - 1e3 * noise) * distance:
-                raise ValueError(
-                    f"estimation_loss is not {self.modulus:g}-strongly convex, so no bound would "
-                    "hold; lower strong_convexity, or pass drifting=True if the loss changes"
-                )
-            error = min(error, self.last["error"] + distance, self._from_regret(point))
-        return {"point": point, "gradient": gradient, "error": error}
-
-    def _from_gradient(self, point: Tensor, gradient: Tensor, noise: float) -> float:
-        """Solve μ·e² ≤ <g, u - u*> ≤ A + B·e, where A and B come from one projected step."""
-        assert self.modulus is not None
-        assert self.driver is not None
-        modulus, constrained = self.modulus, False
-        moves = list((gradient / modulus).split([tensor.numel() for tensor in self.tensors]))
-        groups = [group for group in self.driver.optimizer.param_groups for _ in group["params"]]
-        for index, (tensor, group) in enumerate(zip(self.tensors, groups, strict=True)):
-            if self.driver.player and tensor.numel():
-                here, geometry = tensor.detach().double(), Geometry(group["mirror_map"])
-                target = here - moves[index].view_as(here)
-                there = geometry.project(target)
-                constrained |= not torch.equal(there, target)
-                moves[index] = (here - there).reshape(-1)
-        move = torch.cat(moves)
-        linear = modulus * float(move.norm()) + noise
-        constant = max(float((gradient - modulus * move) @ move), 0.0)
-        # On the set's edge, the estimate may lie outside by its own rounding.
-        constant += (
-            constrained * 4 * self.driver.precision() * float(gradient.norm() * point.norm())
+    def _observe(self, tangent: Tangent) -> Observation:
+        closure, proof = self.closure, self._proof
+        assert closure is not None
+        assert proof is not None
+        self.doubted |= closure.witness.changed or not closure.witness.vouched
+        if not closure.witness.vouched:
+            proof.distrust()
+            closure.witness.restart()
+        sets = [member.geometry for member in closure.members()]
+        return proof.observe(
+            sets, *tangent.in_float64(), closure.accuracy(), closure.witness.changed
         )
-        return (linear + math.sqrt(linear**2 + 4 * modulus * constant)) / (2 * modulus)
 
-    def _from_regret(self, point: Tensor) -> float:
-        """At a kink no gradient is small, but μ/2·‖mean - u*‖² is at most the player's regret."""
-        assert self.driver is not None
-        player = self.driver.player
-        if player is None or self.modulus is None or not player.rounds or self.driver.obstacle():
-            return math.inf
-        if not any(isinstance(group["step_size"], StronglyConvex) for group in player.param_groups):
-            return math.inf
-        regret = max(player.regret(), 0.0) + 8 * self.driver.precision() * self.driver.scale()
-        return float((point - joined(player.average())).norm()) + math.sqrt(
-            2 * regret / self.modulus
-        )
+    def _declared(self) -> float:
+        bound = self._error_bound
+        return math.inf if bound is None else checked_error(bound(self.steps + 1))
+
+    def _outside(self) -> Tensor | None:
+        return joined(self.tensors) if self.tensors and self.driver is None else None
+
+    def _outside_error(self) -> float:
+        """The latest round's bound, plus how far an outside estimate has been moved since."""
+        now = self._outside()
+        moved = 0.0 if now is None or self._bounded is None else float((now - self._bounded).norm())
+        return self._bound + moved
 
 
-def joined(tensors: Sequence[Tensor]) -> Tensor:
-    return torch.cat([tensor.detach().to_dense().reshape(-1).double() for tensor in tensors])
+def checked_error(bound: float | None) -> float:
+    return math.inf if bound in (None, math.inf) else number(bound, "the error bound", zero=True)

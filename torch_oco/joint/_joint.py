@@ -1,39 +1,30 @@
 """Deciding while the data are still being estimated."""
 
-import dataclasses
-import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torch_oco._checks import ArrayLike, count, finite_tensor, number
-from torch_oco.functions import differentiate, require_curvature
-from torch_oco.joint._certificate import Certificate, Certifier, Sums
-from torch_oco.joint._estimator import Estimator, joined
+from torch_oco._checks import ArrayLike, count, number
+from torch_oco.joint._budget import Spending
+from torch_oco.joint._estimator import Estimator
+from torch_oco.joint._pair import Pair
 from torch_oco.joint._result import JointResult
-from torch_oco.joint._run import Run
-from torch_oco.loop import CheckpointPath, RunOptions, run_rounds
+from torch_oco.joint._runs import TERMS, Finishing, Run, Together
+from torch_oco.loop import CheckpointPath, RunOptions, run
 from torch_oco.monitor import (
     Dashboard,
     LogTarget,
-    Snapshot,
-    add_player,
     interval_charts,
-    interval_scalars,
     lines,
     player_settings,
     regret_chart,
 )
-from torch_oco.players import Driver, header, read_header
-from torch_oco.proofs import Ending, Status, Tolerance
+from torch_oco.players import header, read_header
+from torch_oco.proofs import Ending, History, Lemma2, Tolerance
+from torch_oco.search import play
 
-_TERMS = ("regret", "gradient_penalty", "value_penalty")
-# A result may spend one round in this many, up to the most, on a lower bound that works at a kink.
-_REFINEMENT_SHARE = 10
-_MOST_REFINEMENT = 200
 _FOR_ESTIMATE = (
     "the interval is for the latest estimate; for the true problem give lipschitz, and "
     "strong_convexity or a bound on the estimate's error"
@@ -64,6 +55,7 @@ class JointEstimation:
     With `lipschitz` and a bound on the error, the interval is for the true problem. Otherwise it is
     for the latest estimate. The result's `holds_for` says which.
 
+    >>> import torch
     >>> from torch_oco import Box, WeightedMirrorDescent
     >>> x, u = torch.zeros(1, requires_grad=True), torch.zeros(1, requires_grad=True)
     >>> joint = JointEstimation(
@@ -113,34 +105,32 @@ class JointEstimation:
         if u_player is None and strong_convexity is not None:
             raise ValueError("strong_convexity needs estimation_loss; give error_bound instead")
         self.objective, self.x_player, self.u_player = objective, x_player, u_player
-        self._every = None if restart_every is None else count(restart_every, "restart_every")
-        drifting = drifting or self._every is not None
-        self._driver = Driver("x_player", x_player, ascends=False)
+        every = None if restart_every is None else count(restart_every, "restart_every")
+        drifting = drifting or every is not None
+        constants = {"lipschitz": lipschitz, "gradient_lipschitz": gradient_lipschitz}
+        lemma = Lemma2(
+            *(None if c is None else number(c, name, zero=True) for name, c in constants.items())
+        )
         tensors = [estimate] if isinstance(estimate, Tensor) else estimate
         modulus = strong_convexity if certify else None
-        self._estimator = Estimator(estimation_loss, u_player, tensors, modulus, not drifting)
-        if {id(p) for p in self._driver.parameters} & {id(u) for u in self._estimator.tensors}:
-            raise ValueError("the decision and the estimate share a parameter; give each its own")
-        constants = [
-            None if value is None else number(value, name, zero=True)
-            for name, value in (
-                ("lipschitz", lipschitz),
-                ("gradient_lipschitz", gradient_lipschitz),
-            )
-        ]
-        self._certifier = Certifier(objective, self._driver, constants[0], constants[1], drifting)
-        self._error_bound, self._certify = error_bound, certify
-        self._rounds = self._restarted_at = 0
-        self._fed = self._outside_estimate()
-        self._sums, self._latest = Sums(), {"value": math.nan, "error": math.inf}
+        self._pair = Pair(
+            lambda: self.objective(),
+            x_player,
+            Estimator(estimation_loss, u_player, tensors, modulus, error_bound, not drifting),
+            lemma,
+            drifting=drifting,
+            restart_every=every,
+            certify=certify,
+        )
+        self._modes = self._pair.closure.modes
         charts = {**interval_charts("joint"), **regret_chart("x_player")}
-        charts["Lemma 2: regret and penalties"] = lines(*(f"joint/{term}" for term in _TERMS))
+        charts["Lemma 2: regret and penalties"] = lines(*(f"joint/{term}" for term in TERMS))
         self._dashboard = Dashboard(log_dir, "joint", charts, self._settings)
 
     @property
     def rounds(self) -> int:
         """The number of rounds played. Inside the closures, the index of this round, from 0."""
-        return self._rounds
+        return self._pair.rounds
 
     def step(
         self,
@@ -156,9 +146,10 @@ class JointEstimation:
             error: A bound on the error of this round's estimate.
             weight: Replaces this round's scheduled weight.
         """
-        value = self._play(estimate, error, weight)
-        if self._dashboard.due(self.rounds):
-            self._dashboard.write(self.rounds, self._snapshot)
+        with self._modes():
+            value = self._pair.play(estimate, error, weight)
+            if self._dashboard.due(self.rounds):
+                self._dashboard.write(self.rounds, Run(self._pair).snapshot)
         return value
 
     def run(
@@ -178,198 +169,132 @@ class JointEstimation:
         is only for the estimate, `tol` also waits for the value to stop changing. `checkpoint` is
         as in `SaddlePointGame.run`.
         """
-        stream = None if estimates is None else iter(estimates)
-        search = Run(self, Tolerance.optional(tol, atol), stream)
+        tolerance = Tolerance.optional(tol, atol)
+        search = Together(self._pair, tolerance, None if estimates is None else iter(estimates))
         options = RunOptions(rounds, time_limit, None, progress, checkpoint)
-        ending = run_rounds(self, search, options, self._dashboard)
-        return self._result(search.certificate, ending)
+        with self._modes():
+            ending = play(
+                f"{header(self)['class']}.run",
+                search,
+                options,
+                self._dashboard,
+                state=self.state_dict,
+                resume=self._resume,
+                aims=tolerance is not None,
+            )
+            return self._result(search, ending, tuple(options.history))
+
+    def solve(
+        self,
+        tol: float = 1e-6,
+        *,
+        atol: float | None = None,
+        max_rounds: int | None = 100_000,
+        time_limit: float | None = None,
+        progress: bool = False,
+    ) -> JointResult:
+        """Play rounds until the estimate has settled, and finish the decision with the engine.
+
+        The engine is that of `solve_saddle`, which gains digits far faster than a player. Its
+        decision is the result's `x`, in float64; the parameters stay where the players left them.
+        The arguments are as in `solve_saddle`.
+        """
+        if obstacle := self._pair.closure.obstacle():
+            raise ValueError(f"solve() stops by its proof, but {obstacle}; or use run()")
+        options = RunOptions(max_rounds, time_limit, None, progress)
+        with self._modes():
+            search = Finishing(self._pair, Tolerance(tol, atol), options)
+            ending = run(search, options, self._dashboard)
+            return self._result(search, ending, tuple(options.history))
+
+    def spend(
+        self, gradients: int, *, time_limit: float | None = None, progress: bool = False
+    ) -> JointResult:
+        """Make the best decision that about this many calls of the two closures allow.
+
+        The budget is divided by itself: the estimator steps alone for as long as its error costs
+        more than the decision's will, and the decision gets the rest. A round is then one step of
+        one side. The mean decision begins anew.
+        """
+        if self.u_player is None or self._pair.drifting:
+            raise ValueError(
+                "spend() divides gradients between the objective and an estimation_loss that does "
+                "not drift; use run() for an outside or a drifting estimate"
+            )
+        options = RunOptions(None, time_limit, None, progress)
+        with self._modes():
+            search = Spending(self._pair, count(gradients, "gradients"))
+            ending = run(search, options, self._dashboard)
+            return self._result(search, ending, tuple(options.history))
 
     def result(self) -> JointResult:
         """The mean decision, the latest estimate and the interval after the rounds so far."""
-        return self._result(self._certificate(refine=True), Ending(Status.LIMIT))
+        with self._modes():
+            search = Run(self._pair)
+            search.conclude()
+            return self._result(search, Ending.limit())
 
     def restart(self) -> None:
         """Forget the steps and averages so far, and go on from the present points."""
-        for driver in self._drivers():
-            driver.forget()
-        self._sums, self._restarted_at, self._estimator.last = Sums(), self.rounds, {}
+        with self._modes():
+            self._pair.restart()
 
     def close(self) -> None:
         """Log the latest round and close the log. `run` does this itself."""
         if self.rounds:
-            self._dashboard.write(self.rounds, self._snapshot, last=True)
+            with self._modes():
+                self._dashboard.write(self.rounds, Run(self._pair).snapshot, last=True)
         self._dashboard.close()
 
     def state_dict(self) -> dict[str, Any]:
         """Both players, their parameters, the estimate and the run's sums, as plain data."""
-        return {
-            "torch_oco": header(self),
-            "rounds": [self._rounds, self._restarted_at],
-            "sums": dataclasses.asdict(self._sums),
-            "latest": self._latest | {"error": self._fed_error()},
-            "observed": dict(self._estimator.last),
-            "estimate": [tensor.detach().clone() for tensor in self._estimator.tensors],
-            "players": [driver.state_dict() for driver in self._drivers()],
-        }
+        with self._modes():
+            return {"torch_oco": header(self), **self._pair.state_dict()}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Resume from `state_dict()`. A checkpoint that does not fit changes nothing."""
+        """Resume from `state_dict()`. A checkpoint that does not fit changes nothing.
+
+        If the closures' data have been edited since, no bound rests on the saved sums.
+        """
         read_header(state_dict, self)
-        if len(state_dict["players"]) != len(self._drivers()):
-            raise ValueError(
-                "only one of the checkpoint and this run has a u_player; build it as saved"
-            )
-        estimate = self._fitted(state_dict["estimate"])
-        pairs = list(zip(self._drivers(), state_dict["players"], strict=True))
-        for driver, saved in pairs:
-            driver.require_fit(saved)
-        for driver, saved in pairs:
-            driver.load_state_dict(saved)
-        self._set_estimate(estimate)
-        self._rounds, self._restarted_at = state_dict["rounds"]
-        self._sums, self._latest = Sums(**state_dict["sums"]), dict(state_dict["latest"])
-        self._estimator.last = dict(state_dict["observed"])
-        self._fed = self._outside_estimate()
+        with self._modes():
+            self._pair.load_state_dict(state_dict)
         self._dashboard.resume(self.rounds)
 
-    def _play(
-        self, estimate: ArrayLike | None, error: float | None, weight: float | None
-    ) -> Tensor:
-        driver, kept = self._driver, None
-        bound = min(self._declared_error(self.rounds + 1), _error(error))
-        if estimate is not None:
-            if self.u_player is not None or not self._estimator.tensors:
-                raise ValueError(
-                    "to feed estimates in, build with estimate=<tensor> and no u_player"
-                )
-            fed = self._fitted(estimate if len(self._estimator.tensors) > 1 else [estimate])
-            kept = [tensor.detach().clone() for tensor in self._estimator.tensors]
-            self._set_estimate(fed)
-        if self._every and self.rounds - self._restarted_at >= self._every:
-            self.restart()
-        try:
-            weight = driver.begin(self.rounds - self._restarted_at, weight) or weight or 1.0
-            if driver.looks_ahead:
-                self._differentiate()
-                driver.look_ahead()
-            value = self._differentiate(
-                self.rounds & (self.rounds + 1) == 0 and not self._obstacle()
-            )
-            driver.finish()
-            # Our player's move is stored last, so that a failure on the other side undoes it.
-            if driver.player is None:
-                driver.commit(self._differentiate)
-            bound = min(bound, self._estimator.step())
-            if driver.player is not None:
-                driver.commit(self._differentiate)
-        except BaseException:
-            driver.undo()
-            if kept:
-                self._set_estimate(kept)
-            raise
-        sums, loss = self._sums, float(value)
-        self._sums = Sums(
-            sums.weight + weight,
-            sums.value + weight * loss,
-            sums.size + weight * abs(loss),
-            sums.error + weight * bound,
+    def _resume(self, state: dict[str, Any]) -> bool:
+        self._pair.load_state_dict(state)
+        whole = self._pair.keep_if_unedited()
+        self._dashboard.resume(self.rounds)
+        return whole
+
+    def _result(self, search: Run, ending: Ending, history: History = ()) -> JointResult:
+        pair = self._pair
+        pair.probe()
+        if obstacle := pair.closure.obstacle():
+            ending = Ending.uncertified(obstacle)
+        elif search.bounds.holds_for == "estimate":
+            ending = ending.noting(_FOR_ESTIMATE)
+        x = search.decision or pair.account.mean(pair.sums.weight)
+        x, y = (
+            parts[0] if len(parts) == 1 else tuple(parts) for parts in (x, pair.estimator.copies())
         )
-        self._rounds, self._latest = self._rounds + 1, {"value": loss, "error": bound}
-        self._fed = self._outside_estimate()
-        return value
-
-    def _differentiate(self, probe: bool = False) -> Tensor:
-        value = differentiate(
-            self.objective, "objective", self._driver.parameters, keep_graph=probe
-        )
-        if probe:
-            require_curvature(
-                value, self._driver.sets(), ("objective", "x_player"), False, self.rounds
-            )
-        return value.detach()
-
-    def _outside_estimate(self) -> Tensor | None:
-        tensors = self._estimator.tensors
-        return joined(tensors) if tensors and self.u_player is None else None
-
-    def _fed_error(self) -> float:
-        """The latest round's bound, plus how far an outside estimate has been moved since."""
-        now = self._outside_estimate()
-        moved = 0.0 if now is None or self._fed is None else float((now - self._fed).norm())
-        return self._latest["error"] + moved
-
-    def _declared_error(self, t: int) -> float:
-        return math.inf if self._error_bound is None else _error(self._error_bound(t))
-
-    def _fitted(self, values: Sequence[ArrayLike]) -> list[Tensor]:
-        tensors = [finite_tensor(value, "the estimate") for value in values]
-        given, wanted = ([tuple(t.shape) for t in ts] for ts in (tensors, self._estimator.tensors))
-        if given != wanted:
-            raise ValueError(f"the estimate has shapes {given}; give {wanted}")
-        return tensors
-
-    @torch.no_grad()
-    def _set_estimate(self, values: Sequence[Tensor]) -> None:
-        for tensor, value in zip(self._estimator.tensors, values, strict=True):
-            tensor.copy_(value)
-
-    def _drivers(self) -> list[Driver]:
-        return [self._driver, *filter(None, [self._estimator.driver])]
-
-    def _obstacle(self) -> str | None:
-        return (
-            self._driver.obstacle()
-            if self._certify
-            else "no interval was asked for (certify=False)"
-        )
-
-    def _certificate(self, refine: bool, tol: float = 1e-9) -> Certificate:
-        if self._obstacle():
-            return Certificate(self._latest["value"])
-        self._driver.require_in_step(self.rounds - self._restarted_at)
-        error = self._fed_error()
-        if self.u_player is not None:
-            error = min(self._estimator.error(), self._declared_error(self.rounds + 1))
-        refinement = min(self.rounds // _REFINEMENT_SHARE, _MOST_REFINEMENT) if refine else 0
-        return self._certifier.certify(self._sums, error, refinement, tol)
-
-    def _result(self, certificate: Certificate, ending: Ending) -> JointResult:
-        status, message = ending
-        if obstacle := self._obstacle():
-            status, message = Status.UNCERTIFIED, obstacle
-        elif certificate.holds_for == "estimate":
-            message = "; ".join(filter(None, [message, _FOR_ESTIMATE]))
-        estimate = tuple(tensor.detach().clone() for tensor in self._estimator.tensors)
         return JointResult(
-            x=self._driver.strategy(),
-            y=estimate[0] if len(estimate) == 1 else estimate,
+            x=x,
+            y=y,
             rounds=self.rounds,
-            status=status,
-            message=message,
-            **vars(certificate),
+            convexity=pair.closure.convexity,
+            method=search.method,
+            history=history,
+            **ending._asdict(),
+            **vars(search.bounds),
         )
-
-    def _snapshot(self, certificate: Certificate | None = None) -> Snapshot:
-        found = certificate or self._certificate(refine=False)
-        snapshot = Snapshot(interval_scalars("joint", found.value, found.lower, found.upper))
-        snapshot.scalars |= {
-            f"joint/{key}": getattr(found, key) for key in (*_TERMS, "estimate_error")
-        }
-        for driver in self._drivers():
-            add_player(snapshot, driver.name, driver.optimizer)
-        return snapshot
 
     def _settings(self) -> dict[str, object]:
         settings: dict[str, object] = {
-            "lipschitz": self._certifier.lipschitz,
-            "gradient_lipschitz": self._certifier.gradient_lipschitz,
-            "strong_convexity": self._estimator.modulus,
-            "restart_every": self._every,
+            **self._pair.lemma._asdict(),
+            "strong_convexity": self._pair.estimator.modulus,
+            "restart_every": self._pair.restart_every,
         }
-        for driver in self._drivers():
+        for driver in self._pair.drivers:
             settings |= player_settings(driver.name, driver.optimizer)
         return settings
-
-
-def _error(bound: float | None) -> float:
-    return math.inf if bound in (None, math.inf) else number(bound, "the error bound", zero=True)

@@ -14,18 +14,30 @@ from torch_oco.proofs._saddle import SaddleProof
 from torch_oco.proofs._status import AT_ROUNDING, Ending, Interval, Status, Tolerance, verdict
 from torch_oco.proofs._table import product_error, table_bounds
 from torch_oco.proofs._tree import TreeCertificate, TreeGameResult, TreeProof
+from torch_oco.proofs.rounds._account import Account, Detour, carry_back
+from torch_oco.proofs.rounds._estimate import ErrorProof, Observation, joined
+from torch_oco.proofs.rounds._game import GameSums, game_interval
+from torch_oco.proofs.rounds._joint import JointBounds, JointSums, Lemma2, tangent_bounds
 
 __all__ = [
     "AT_ROUNDING",
+    "Account",
     "Accuracy",
     "Convexity",
+    "Detour",
     "Ending",
+    "ErrorProof",
     "Evidence",
+    "GameSums",
     "History",
     "Interval",
+    "JointBounds",
+    "JointSums",
+    "Lemma2",
     "MatrixGameBatch",
     "MatrixGameResult",
     "Mean",
+    "Observation",
     "Point",
     "Result",
     "SaddleProof",
@@ -35,12 +47,16 @@ __all__ = [
     "TreeCertificate",
     "TreeGameResult",
     "TreeProof",
+    "carry_back",
     "crossed_bounds",
     "draw",
+    "game_interval",
+    "joined",
     "narrow_rounding",
     "product_error",
     "record_of",
     "support_bound",
     "table_bounds",
+    "tangent_bounds",
     "verdict",
 ]

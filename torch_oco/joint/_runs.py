@@ -1,0 +1,172 @@
+"""The ways to run a joint estimation, as the run loop sees them."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from torch_oco._checks import ArrayLike
+from torch_oco.joint._pair import Pair
+from torch_oco.loop import RunOptions
+from torch_oco.monitor import Snapshot, add_player, interval_scalars
+from torch_oco.proofs import Ending, JointBounds, Tolerance, joined, verdict
+
+TERMS = ("regret", "gradient_penalty", "value_penalty")
+
+_CHECK_EVERY = 10
+# With no tolerance to guide it, a refinement aims at this relative gap.
+_FINEST = 1e-9
+# The estimate has settled once each end pays at most this share of the target for it.
+_PENALTY_SHARE = 1 / 8
+# An estimator has stalled after this many checks without a new best, and at least these rounds.
+_STALLED_CHECKS = 3
+_LEAST_PATIENCE = 100
+
+
+class Run:
+    """What all runs share.
+
+    Attributes:
+        bounds: The latest.
+        decision: The point that they are for, if that is not the players' mean.
+    """
+
+    method = "players"
+
+    def __init__(self, pair: Pair, tolerance: Tolerance | None = None) -> None:
+        self._pair, self._tolerance = pair, tolerance
+        self.bounds = JointBounds(math.nan)
+        self.decision: Any = None
+        self._bounded_at, self._target = -1, 0.0
+
+    @property
+    def rounds(self) -> int:
+        return self._pair.rounds
+
+    def conclude(self) -> Ending | None:
+        return self._check(refine=True)
+
+    def interval(self) -> tuple[float, float, float]:
+        return self.bounds.value, self.bounds.lower, self.bounds.upper
+
+    def standing(self) -> tuple[float, float]:
+        return self.bounds.upper - self.bounds.lower, self._target
+
+    def snapshot(self) -> Snapshot:
+        found = self.bounds if self._bounded_at == self.rounds else self._pair.bounds()
+        snapshot = Snapshot(interval_scalars("joint", found.value, found.lower, found.upper))
+        for key in (*TERMS, "estimate_error"):
+            snapshot.scalars[f"joint/{key}"] = getattr(found, key)
+        for driver in self._pair.drivers:
+            add_player(snapshot, driver.name, driver.optimizer)
+        return snapshot
+
+    def _check(self, refine: bool) -> Ending | None:
+        earlier, bounds = self.bounds.value, self._pair.bounds()
+        if refine and bounds.holds_for:
+            tol = 0.1 * self._tolerance.tol if self._tolerance else _FINEST
+            bounds = self._pair.refined(bounds, tol)
+        ending = self._judged(bounds)
+        steady = bounds.holds_for == "truth" or abs(bounds.value - earlier) <= self._target
+        return ending if steady else None
+
+    def _judged(self, bounds: JointBounds) -> Ending | None:
+        self.bounds, self._bounded_at = bounds, self.rounds
+        if self._tolerance is None or bounds.holds_for is None:
+            return None
+        self._target = self._tolerance.target(bounds.lower, bounds.upper, self._pair.driver.scale())
+        return verdict(bounds.upper - bounds.lower, self._target)
+
+
+class Together(Run):
+    """One step of each side a round."""
+
+    def __init__(
+        self, pair: Pair, tolerance: Tolerance | None, estimates: Iterator[ArrayLike] | None
+    ) -> None:
+        super().__init__(pair, tolerance)
+        self._estimates, self._played, self._next_check = estimates, 0, _CHECK_EVERY
+
+    def advance(self) -> Ending | None:
+        estimate = None if self._estimates is None else next(self._estimates, self)
+        if estimate is self:
+            return self.conclude() or Ending.limit("the estimates ran out")
+        self._pair.play(estimate, None, None)
+        self._played += 1
+        if self._played < self._next_check:
+            return None
+        if self._played == _CHECK_EVERY:
+            # An objective that is to be refused is refused early.
+            self._pair.probe()
+        if self._tolerance is None:
+            # These checks serve only the history.
+            self._next_check *= 2
+            return self._judged(self._pair.bounds())
+        self._next_check += max(_CHECK_EVERY, self.rounds // _CHECK_EVERY)
+        # Refining is dear, so it waits until the regret says that it may be enough.
+        return self._check(refine=self.bounds.regret <= self._target)
+
+
+class Finishing(Run):
+    """Rounds of both sides until the estimate has settled, and then the engine on the decision."""
+
+    def __init__(self, pair: Pair, tolerance: Tolerance, options: RunOptions) -> None:
+        super().__init__(pair, tolerance)
+        self._options, self._aim = options, tolerance.share(1 - 4 * _PENALTY_SHARE)
+        self._played, self._next_check = 0, 1
+        self._estimate = pair.estimator.copies()
+        self._least_error, self._stalls = math.inf, 0
+        # The target as the latest finish showed it, which knows the value better than the players.
+        self._true_target = math.inf
+
+    def advance(self) -> Ending | None:
+        self.decision, self.method = None, Run.method
+        if self._pair.estimator.driver is None:
+            return self._finish(self._pair.bounds(), last=True)
+        self._pair.play(None, None, None)
+        self._played += 1
+        if self._played < self._next_check:
+            return None
+        self._next_check = math.ceil(1.5 * self._next_check)
+        bounds = self._pair.bounds()
+        ending, doubt = self._judged(bounds), self._doubt(bounds)
+        settled = doubt <= _PENALTY_SHARE * min(self._target, self._true_target)
+        if ending and (settled or bounds.holds_for == "truth"):
+            return ending
+        stalled = self._stalls >= _STALLED_CHECKS and self._played >= _LEAST_PATIENCE
+        return self._finish(bounds, last=stalled) if settled or stalled else None
+
+    def conclude(self) -> Ending | None:
+        if self.decision is None:
+            self._check(refine=not self._options.limits.hurried)
+        return None
+
+    def _doubt(self, bounds: JointBounds) -> float:
+        """What the estimate's error costs each end: proven, or else guessed from its last moves."""
+        doubt = error = bounds.value_penalty
+        if bounds.holds_for != "truth":
+            error, doubt = self._pair.effect_since(self._estimate)
+            self._estimate = self._pair.estimator.copies()
+            # One decision may happen not to feel a move that the best decision would.
+            if error > math.sqrt(self._aim.tol) * float(joined(self._estimate).norm()):
+                doubt = math.inf
+        self._stalls = 0 if error < self._least_error else self._stalls + 1
+        self._least_error = min(self._least_error, error)
+        return doubt
+
+    def _finish(self, bounds: JointBounds, last: bool) -> Ending | None:
+        reply = self._pair.best_reply(self._options, self._aim)
+        bounds = bounds.with_lower(reply.lower)
+        if reply.upper + bounds.penalty < bounds.upper:
+            bounds = bounds.with_decision(reply.value, reply.upper)
+            self.decision, self.method = reply.point, reply.method
+        if ending := self._judged(bounds):
+            return ending
+        self._true_target = self._target
+        if bounds.penalty <= _PENALTY_SHARE * self._target:
+            return Ending.limit(reply.message or "the decision's bounds allow no narrower interval")
+        if not last:
+            return None
+        return Ending.limit(
+            f"the estimate's error is bounded only by {bounds.estimate_error:.2g}, which no longer "
+            "falls; ask for a larger tol, or improve the estimator"
+        )

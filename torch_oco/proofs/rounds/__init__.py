@@ -1,0 +1,1 @@
+"""Bounds from the rounds that users' own players have played."""

@@ -1,0 +1,335 @@
+"""A user's closure over optimizers' parameters, differentiated so that bounds may rest on it.
+
+It is read when it is first called, and again if it takes other steps. Where autograd's answer
+might not be a subgradient, every later call is made a tiny random nudge away.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_oco._modes import plain_modes
+from torch_oco._precision import EPSILON, InFloat64
+from torch_oco.functions import Nudge, differentiate, require_curvature, require_scalar
+from torch_oco.maps import Euclidean, Geometry
+from torch_oco.players import Driver
+from torch_oco.proofs import Accuracy, Convexity, Detour, Interval, carry_back, tangent_bounds
+from torch_oco.search.rounds._standing import StandingIn, holding
+from torch_oco.search.rounds._witness import Witness
+
+
+class Member(NamedTuple):
+    """A parameter, with its set and the strong convexity that is declared on it."""
+
+    parameter: Tensor
+    geometry: Geometry
+    modulus: float
+    driver: Driver
+
+
+class Tangent(NamedTuple):
+    """A closure's value, and for each member the point of the call and the gradient there."""
+
+    value: Tensor
+    #: The value, to all the digits with which it was computed.
+    number: float
+    points: Sequence[Tensor] = ()
+    gradients: Sequence[Tensor | None] = ()
+    nudged: bool = False
+    #: For each driver, if the gradients were nudged and have been handed over.
+    nudges: Sequence[Detour] = ()
+
+    def in_float64(self) -> tuple[list[Tensor], list[Tensor]]:
+        points = [point.detach().double() for point in self.points]
+        pairs = zip(points, self.gradients, strict=True)
+        return points, [
+            torch.zeros_like(z) if g is None else g.to_dense().double() for z, g in pairs
+        ]
+
+
+class Closure:
+    """Calls `function`, which is convex for each of `drivers`, or concave for one that ascends.
+
+    Args:
+        function: Takes no arguments, and returns one number.
+        name: What errors call it.
+        drivers: Those whose parameters get its gradient.
+        others: Tensors that it reads and that are meant to change.
+        certify: Whether any bound is to rest on it. If not, it is only called.
+        regrets: Whether those bounds need the drivers' regrets.
+
+    Attributes:
+        calls: How often it has been called.
+        probed_at: That number, when its convexity was last probed.
+        witness: What is known of those calls.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[], Tensor],
+        name: str,
+        drivers: Sequence[Driver],
+        others: Sequence[Tensor] = (),
+        *,
+        certify: bool,
+        regrets: bool = True,
+    ) -> None:
+        self._function, self.name, self.drivers, self._others = function, name, drivers, others
+        self._regrets, self.calls, self.probed_at = regrets, 0, 0
+        self._obstacle = None if certify else "no interval was asked for (certify=False)"
+        with self.modes():
+            for tensor in (*self.parameters, *others):
+                _leave_inference_mode(tensor)
+            self._obstacle = self.obstacle()
+        self.witness = Witness(name, [not driver.ascends for driver in drivers])
+        self._members: list[Member] = []
+        self._nudges: dict[tuple[int, float], list[Nudge]] = {}
+        self._stands_in = True
+
+    @property
+    def parameters(self) -> list[Tensor]:
+        return [parameter for driver in self.drivers for parameter in driver.parameters]
+
+    @property
+    def convexity(self) -> Convexity | None:
+        return None if self.obstacle() else self.witness.convexity
+
+    def members(self) -> list[Member]:
+        parameters = self.parameters
+        if len(parameters) != len(self._members):
+            self._members = [member for driver in self.drivers for member in _members_of(driver)]
+        return self._members
+
+    def modes(self) -> AbstractContextManager[None]:
+        """What a call from the user is sheltered by. Autocast is the user's choice, and stays."""
+        return plain_modes(self.drivers[0].parameters[0], grad=True, autocast=True)
+
+    def obstacle(self) -> str | None:
+        """Why no bound can rest on it, if that is so."""
+        found = (driver.obstacle() for driver in self.drivers if self._regrets)
+        return self._obstacle or next(filter(None, found), None)
+
+    def accuracy(self) -> Accuracy:
+        parameters = self.parameters
+        precision = max(self.witness.precision, *(torch.finfo(p.dtype).eps for p in parameters))
+        return Accuracy(precision, sum(p.numel() for p in parameters), self.witness.terms)
+
+    def differentiate(self, index: int, final: bool = False) -> Tangent:
+        """Leave each driver the gradient that it is to follow in round `index`.
+
+        `final` marks the call that the round is charged with.
+        """
+        if self._obstacle:
+            self.calls += 1
+            value = differentiate(self._function, self.name, self.parameters).detach()
+            tangent = Tangent(value, float(value))
+        else:
+            # Curvature is tested, and the data are looked at anew, at rounds 1, 2, 4, 8, ...
+            tangent = self._tangent(index, store=True, thorough=final and not index & (index + 1))
+            if tangent.nudged:
+                tangent = self._handed_over(tangent)
+        for driver in self.drivers:
+            driver.orient()
+        return tangent
+
+    def tangent(self, index: int) -> Tangent:
+        """A linearisation at the parameters, or a nudge away. It leaves their gradients alone."""
+        return self._tangent(index, store=False, thorough=False)
+
+    def tangent_bounds(self, index: int, side: int = 0, exact: bool = False) -> Interval:
+        """Bounds on one side's least loss. With `exact`, the upper is for the parameters' own."""
+        tangent, driver = self.tangent(index), self.drivers[side]
+        sign = -1 if driver.ascends else 1
+        parts = [
+            (member.geometry, member.modulus, point, sign * gradient)
+            for member, point, gradient in zip(self.members(), *tangent.in_float64(), strict=True)
+            if member.driver is driver and member.parameter.requires_grad and point.numel()
+        ]
+        value = self.look() if exact and tangent.nudged else tangent.number
+        return tangent_bounds(sign * tangent.number, parts, sign * value, self.accuracy())
+
+    def look(self) -> float:
+        """The value at the parameters themselves."""
+        return float(self._call(compare=True).detach())
+
+    def at(self, points: Sequence[Tensor]) -> Tensor:
+        """The value with float64 `points` standing in for the parameters.
+
+        Raises:
+            Unfollowed: If the closure reaches a parameter past its stand-in.
+        """
+        return self._standing_in(points, self._plain)
+
+    def _tangent(self, index: int, store: bool, thorough: bool) -> Tangent:
+        members = self.members()
+        if not self.witness.needs_nudge:
+            value = self._call(thorough)
+            if not self.witness.needs_nudge:
+                points = [member.parameter for member in members]
+                return self._differentiated(value, points, points, index, store, thorough)
+        # Only float64 has room for a nudge that is tiny and yet breaks every tie.
+        narrow = self.accuracy().precision > EPSILON
+        if narrow and self._stands_in:
+            pairs = zip(self._nudged(index), members, strict=True)
+            points = [z.requires_grad_(m.parameter.requires_grad) for z, m in pairs]
+            try:
+                value = self._call(thorough, lambda call: self._standing_in(points, call))
+                return self._differentiated(value, points, points, index, store, thorough)
+            except Unfollowed:
+                self._stands_in = False
+        size = math.sqrt(self.accuracy().precision) if narrow else 0.0
+        parameters = [member.parameter for member in members]
+        with holding(parameters, self._nudged(index, size)):
+            points = [parameter.detach().clone() for parameter in parameters]
+            value = self._call(thorough)
+            return self._differentiated(value, parameters, points, index, store, thorough)
+
+    def _plain(self) -> Tensor:
+        self.calls += 1
+        return self._function()
+
+    def _call(
+        self,
+        thorough: bool = False,
+        around: Callable[[Callable[[], Tensor]], Tensor] | None = None,
+        compare: bool = False,
+    ) -> Tensor:
+        with torch.enable_grad():
+            if self._obstacle:
+                return require_scalar(self._plain(), self.name)
+            groups = [[m for m in self.members() if m.driver is d] for d in self.drivers]
+            sets = [[(m.parameter, m.geometry) for m in group] for group in groups]
+            value = self.witness.call(
+                self._plain,
+                sets,
+                self._others,
+                around,
+                compare=compare or thorough,
+                measure=thorough,
+            )
+            return require_scalar(value, self.name)
+
+    def _standing_in(self, points: Sequence[Tensor], call: Callable[[], Tensor]) -> Tensor:
+        mode = StandingIn(self.parameters, points)
+
+        def swapped() -> Tensor:
+            with mode:
+                return call()
+
+        try:
+            # A new one each time, since its copies of the data would miss some kinds of change.
+            value: Tensor = InFloat64(swapped)()
+        except RuntimeError as error:
+            raise Unfollowed(f"{self.name} cannot be run in float64 ({error})") from error
+        if mode.leaks(value):
+            raise Unfollowed(f"{self.name} uses its parameters in compiled or custom code")
+        return value
+
+    def _nudged(self, index: int, least: float = 0.0) -> list[Tensor]:
+        members, least = self.members(), max(least, self.witness.least_nudge)
+        if (key := (len(members), least)) not in self._nudges:
+            self._nudges = {
+                key: [Nudge(m.geometry, least=least, seed=i) for i, m in enumerate(members)]
+            }
+        points = [member.parameter.detach().to(torch.float64, copy=True) for member in members]
+        for place, (member, nudge) in enumerate(zip(members, self._nudges[key], strict=True)):
+            if member.parameter.requires_grad and member.parameter.numel():
+                points[place] = nudge(points[place], index)
+        return points
+
+    def _differentiated(
+        self,
+        value: Tensor,
+        inputs: Sequence[Tensor],
+        points: Sequence[Tensor],
+        index: int,
+        store: bool,
+        thorough: bool,
+    ) -> Tangent:
+        """The tangent of `value`, which was computed from `inputs` while they held `points`."""
+        parameters, live = self.parameters, [z for z in inputs if z.requires_grad]
+        direct = inputs[0] is parameters[0]
+        if store and direct:
+            for parameter in parameters:
+                parameter.grad = None
+            # Unlike autograd.grad, backward lets DistributedDataParallel average the gradients.
+            value.backward(inputs=live, retain_graph=thorough)
+            gradients = [parameter.grad for parameter in parameters]
+        else:
+            found = iter(torch.autograd.grad(value, live, retain_graph=thorough, allow_unused=True))
+            gradients = [next(found) if z.requires_grad else None for z in inputs]
+        if thorough:
+            self._require_curvature(value, inputs, gradients, index)
+        if store and not direct:
+            _accumulate(parameters, gradients)
+        shown = value.detach() if direct else value.detach().to(parameters[0].dtype)
+        return Tangent(
+            shown, float(value.detach()), points, gradients, points[0] is not parameters[0]
+        )
+
+    def _require_curvature(
+        self, value: Tensor, inputs: Sequence[Tensor], gradients: Sequence[Tensor | None], seed: int
+    ) -> None:
+        for driver in self.drivers:
+            own = [i for i, member in enumerate(self.members()) if member.driver is driver]
+            if all(gradients[i] is None for i in own):
+                raise ValueError(
+                    f"{self.name} gave {driver.name} no gradient, so no interval would hold; set "
+                    "requires_grad on its parameters and look for .detach(), or pass certify=False"
+                )
+            if self.witness.convexity != "proved":
+                sets = [(inputs[i], self.members()[i].geometry) for i in own if inputs[i].numel()]
+                for i in own:
+                    inputs[i].grad = gradients[i]
+                require_curvature(value, sets, (self.name, driver.name), driver.ascends, seed)
+
+    def _handed_over(self, tangent: Tangent) -> Tangent:
+        """Give each player the gradient to book at its own point, and note what that costs."""
+        shifts: dict[Driver, list[Tensor]] = {driver: [] for driver in self.drivers}
+        costs = dict.fromkeys(self.drivers, 0.0)
+        for member, nudged in zip(self.members(), tangent.points, strict=True):
+            parameter, geometry, modulus, driver = member
+            played, nudged = parameter.detach().double(), nudged.detach().double()
+            shifts[driver].append(nudged - played)
+            if parameter.grad is not None:
+                sign = -1 if driver.ascends else 1
+                seen = sign * parameter.grad.to_dense().double()
+                field, cost = carry_back(geometry, modulus, played, nudged, seen)
+                costs[driver] += cost
+                if modulus:
+                    parameter.grad = (sign * field).to(parameter.dtype)
+        return tangent._replace(nudges=[Detour(shifts[d], costs[d]) for d in self.drivers])
+
+
+class Unfollowed(ValueError):
+    """A closure cannot be run on stand-ins for its parameters."""
+
+
+def _members_of(driver: Driver) -> list[Member]:
+    """Another library's optimizer has no sets, so its parameters are free."""
+    pairs = zip(driver.sets(), driver.moduli(), strict=True)
+    known = {id(parameter): (geometry, modulus) for (parameter, geometry), modulus in pairs}
+    free = (Geometry(Euclidean()), 0.0)
+    return [Member(p, *known.get(id(p), free), driver) for p in driver.parameters]
+
+
+def _accumulate(parameters: Sequence[Tensor], gradients: Sequence[Tensor | None]) -> None:
+    """Set the gradients by way of autograd, so that the parameters' hooks see them."""
+    pairs = [
+        (p, g.to(p.dtype)) for p, g in zip(parameters, gradients, strict=True) if g is not None
+    ]
+    for parameter in parameters:
+        parameter.grad = None
+    torch.autograd.backward([p for p, _ in pairs], [g for _, g in pairs])
+
+
+def _leave_inference_mode(tensor: Tensor) -> None:
+    """Make a tensor from inference mode an ordinary one, in place, so that autograd follows it."""
+    if tensor.is_inference():
+        torch.utils.swap_tensors(
+            tensor, tensor.detach().clone().requires_grad_(tensor.requires_grad)
+        )

@@ -1,0 +1,91 @@
+"""Two ways to call a closure at another point than the one that its parameters hold."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+
+@contextmanager
+def holding(parameters: Sequence[Tensor], values: Sequence[Tensor]) -> Iterator[None]:
+    """Write `values` into the parameters for the length of a block, rounded to their dtypes."""
+    # Through `data`, so that neither a player nor a live graph takes this for a move.
+    memory = [parameter.data for parameter in parameters]
+    kept = [part.clone() for part in memory]
+    try:
+        for part, value in zip(memory, values, strict=True):
+            part.copy_(value)
+        yield
+    finally:
+        for part, value in zip(memory, kept, strict=True):
+            part.copy_(value)
+
+
+class StandingIn(TorchFunctionMode):
+    """Gives each operation a stand-in for a parameter, or for a view of one made at any time.
+
+    Compiled code and custom autograd functions get past it. `leaks` tells whether they have.
+    """
+
+    def __init__(self, parameters: Sequence[Tensor], stand_ins: Sequence[Tensor]) -> None:
+        super().__init__()
+        self._pairs = list(zip(parameters, stand_ins, strict=True))
+        self._known = {id(p): (p, stand_in) for p, stand_in in self._pairs}
+
+    def leaks(self, value: Tensor) -> bool:
+        """Whether autograd leads from `value` to a parameter itself."""
+        waiting, seen = [value.grad_fn], set()
+        while waiting:
+            if (step := waiting.pop()) is None or step in seen:
+                continue
+            seen.add(step)
+            if any(getattr(step, "variable", None) is p for p, _ in self._pairs):
+                return True
+            waiting += [earlier for earlier, _ in step.next_functions]
+        return False
+
+    def __torch_function__(
+        self,
+        func: Callable[..., Any],
+        types: Sequence[type],
+        args: Sequence[Any] = (),
+        kwargs: dict[str, Any] | None = None,
+    ) -> Any:
+        named = {key: self._swapped(value) for key, value in (kwargs or {}).items()}
+        result = func(*self._swapped(tuple(args)), **named)
+        if isinstance(result, Tensor):
+            self._known.setdefault(id(result), (result, result))
+        return result
+
+    def _swapped(self, value: Any) -> Any:
+        if type(value) in (list, tuple):
+            return type(value)(map(self._swapped, value))
+        if not isinstance(value, Tensor):
+            return value
+        if id(value) not in self._known:
+            self._known[id(value)] = (value, self._view_for(value))
+        return self._known[id(value)][1]
+
+    def _view_for(self, tensor: Tensor) -> Tensor:
+        with torch._C.DisableTorchFunction():
+            for parameter, stand_in in self._pairs:
+                if (offset := offset_within(tensor, parameter)) is not None:
+                    twin = stand_in.new_empty_strided(parameter.shape, parameter.stride())
+                    view = twin.copy_(stand_in).as_strided(tensor.shape, tensor.stride(), offset)
+                    return view if tensor.requires_grad else view.detach()
+        return tensor
+
+
+def offset_within(tensor: Tensor, parameter: Tensor) -> int | None:
+    """How many entries into the memory of `parameter` the `tensor` lies, if it lies within."""
+    if not (tensor.layout == parameter.layout == torch.strided and tensor.dtype == parameter.dtype):
+        return None
+    offset = (tensor.data_ptr() - parameter.data_ptr()) // parameter.element_size()
+    return offset if 0 <= offset <= _span(parameter) - _span(tensor) and tensor.numel() else None
+
+
+def _span(tensor: Tensor) -> int:
+    return sum((n - 1) * step for n, step in zip(tensor.shape, tensor.stride(), strict=True))

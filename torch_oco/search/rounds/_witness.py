@@ -1,0 +1,186 @@
+"""What is known of a closure from the calls seen so far: its structure, and whether it changes."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+
+from torch_oco._precision import epsilon
+from torch_oco.functions import Reading, interior, read_closure
+from torch_oco.maps import Geometry
+from torch_oco.proofs import Convexity
+from torch_oco.search.rounds._trace import Trace
+
+# A closure that takes more kinds of steps than this is read no more, and taken to have kinks.
+_MOST_READINGS = 8
+_FORMAT = 1
+
+
+class Witness:
+    """Watches the calls of a closure that is convex in some groups of tensors, concave in others.
+
+    Attributes:
+        changed: Whether two calls since the last restart have differed in their steps or data.
+        vouched: False if the sums of a loaded checkpoint may be of another closure than this.
+        seen: Whether it has been called since the last load.
+        precision: The coarsest of any call.
+        terms: The size of the terms that cancelled within it when they were last measured.
+        reading: The latest.
+        doubtful: Whether any reading has failed to prove its convexity.
+        least_nudge: The share of the way into the sets that a nudge must go.
+    """
+
+    def __init__(self, name: str, convex: Sequence[bool]) -> None:
+        self._name = name
+        self._wanted = ["convex" if flag else "concave" for flag in convex]
+        self.changed, self.vouched, self.seen = False, True, False
+        self.precision = self.least_nudge = self.terms = 0.0
+        self._measured = False
+        self._forget_readings()
+        self._trace: Trace | None = None
+        self._checksum: int | None = None
+
+    @property
+    def needs_nudge(self) -> bool:
+        # Whether the chain rule holds at a kink may depend on the signs of the data.
+        return bool(self._read) and (self._unsafe or (self._kinked and self.changed))
+
+    @property
+    def convexity(self) -> Convexity:
+        return "probed" if self.doubtful or self.changed or not self._read else "proved"
+
+    def call(
+        self,
+        function: Callable[[], Tensor],
+        groups: Sequence[Sequence[tuple[Tensor, Geometry]]],
+        others: Sequence[Tensor],
+        around: Callable[[Callable[[], Tensor]], Tensor] | None,
+        *,
+        compare: bool,
+        measure: bool,
+    ) -> Tensor:
+        """Call `function`, by way of `around` if that is given.
+
+        `compare` looks for changes in its data that torch has not seen. `measure` updates `terms`.
+        """
+        variables = [*(tensor for group in groups for tensor, _ in group), *others]
+        trace = Trace(variables)
+
+        def traced() -> Tensor:
+            return trace.run(function)
+
+        if not self._read or (measure and self.changed and not around):
+            value = self._reading(traced, groups, others)
+        else:
+            value = around(traced) if around else traced()
+        if not self.needs_nudge:
+            # Autocast and TF32 can narrow the very same steps.
+            device = variables[0].device
+            kind = (tuple(trace.steps), frozenset(trace.dtypes), epsilon(torch.float32, device))
+            if self._read and kind not in self._read:
+                self._reading(function, groups, others)
+            self._read.add(kind)
+            self._unsafe |= len(self._read) > _MOST_READINGS
+        self.precision = max([self.precision, *(_eps(dtype) for dtype in trace.dtypes)])
+        self._compare(trace, compare)
+        if measure or not self._measured:
+            self._measure(variables)
+        return value
+
+    def edited(self, look: Callable[[], object]) -> bool:
+        """Whether the closure now differs from the one last seen before the loaded checkpoint."""
+        saved = self._checksum
+        look()
+        assert self._trace is not None
+        return saved is not None and saved != self._trace.checksum()
+
+    def restart(self) -> None:
+        """Take the next call for the first."""
+        if self.changed or not self.vouched:
+            self._forget_readings()
+        self.changed, self.vouched = False, True
+        self._trace = self._checksum = None
+
+    def state_dict(self) -> dict[str, Any]:
+        checksum = self._trace.checksum() if self.changed and self._trace else self._checksum
+        return {
+            "format": _FORMAT,
+            "checksum": checksum,
+            "changed": self.changed,
+            "vouched": self.vouched,
+            "precision": self.precision,
+            "terms": self.terms if self._measured else None,
+        }
+
+    def load_state_dict(self, state: dict[str, Any] | None) -> None:
+        """Release 0.1 saved no state, so nothing vouches for its sums."""
+        state = state or {"checksum": None, "changed": False, "vouched": False}
+        self._checksum, self.changed = state["checksum"], state["changed"]
+        self.vouched, self.seen, self._trace = state["vouched"], False, None
+        self.precision = max(self.precision, state.get("precision", 0.0))
+        self.terms, self._measured = state.get("terms") or 0.0, state.get("terms") is not None
+        self._forget_readings()
+
+    def _forget_readings(self) -> None:
+        self._read: set[Hashable] = set()
+        self.reading: Reading | None = None
+        self.doubtful = self._kinked = self._unsafe = self._random = False
+
+    def _measure(self, variables: Sequence[Tensor]) -> None:
+        sizes = self.reading.size(*(z.detach() for z in variables)) if self.reading else None
+        self.terms, self._measured = 0.0 if sizes is None else float(sizes.sum()), True
+
+    def _compare(self, trace: Trace, thorough: bool) -> None:
+        known = self._trace is not None and trace.same_as(self._trace)
+        if not self.changed and (thorough or not known):
+            checksum = trace.checksum()
+            if self._checksum not in (None, checksum):
+                self.changed, self.vouched = self.seen, self.vouched and self.seen
+                self._measured = False
+            self._checksum = checksum
+        self._trace, self.seen = trace, True
+        self.changed |= self._random
+
+    def _reading(
+        self,
+        function: Callable[[], Tensor],
+        groups: Sequence[Sequence[tuple[Tensor, Geometry]]],
+        others: Sequence[Tensor],
+    ) -> Tensor:
+        members = [member for group in groups for member in group]
+        ranges = [geometry.ranges(z) if z.numel() else None for z, geometry in members]
+        tensors = [*([tensor for tensor, _ in group] for group in groups), others]
+        value, reading = read_closure(function, tensors, [*ranges, *(None for _ in others)])
+        if reading is not None:
+            self._note(reading)
+            if reading.kinked:
+                generator = torch.Generator().manual_seed(0)
+                inside = [
+                    [*(_inside(*member, generator) for member in members), *others]
+                    for _ in range(2)
+                ]
+                self.least_nudge = max(self.least_nudge, reading.least_nudge(*inside))
+        return cast(Tensor, value)
+
+    def _note(self, reading: Reading) -> None:
+        if reading.stale:
+            raise ValueError(
+                f"{self._name} uses {reading.stale[0]}: it was made from a parameter outside the "
+                "closure, so it does not follow that parameter. Compute it inside, or detach it"
+            )
+        wanted, self.reading = [*self._wanted, None], reading
+        self.doubtful |= not reading.proves(wanted)
+        self._kinked |= reading.kinked
+        self._unsafe |= reading.needs_nudge(wanted)
+        self._random |= any(unread.name == "random" for unread in reading.unread)
+        self.precision = max(self.precision, reading.precision)
+
+
+def _inside(tensor: Tensor, geometry: Geometry, generator: torch.Generator) -> Tensor:
+    zeros = torch.zeros_like(tensor, dtype=torch.float64)
+    return interior(geometry, geometry.project(zeros), 1.0, generator) if zeros.numel() else zeros
+
+
+def _eps(dtype: torch.dtype) -> float:
+    return torch.finfo(dtype).eps if dtype.is_floating_point else 0.0
