@@ -84,6 +84,11 @@ CASES = [
     Case("own-caps", oco.CappedSimplex(CAPS), lambda x: [*_simplex(x), x <= CAPS]),
     Case("kl", oco.KLBall(0.3), lambda x: [*_simplex(x), cp.sum(cp.entr(x)) >= np.log(N) - 0.3]),
     Case("chi", oco.ChiSquareBall(0.8), lambda x: [*_simplex(x), cp.norm(N * x - 1) <= 2]),
+    Case(
+        "treeplex",
+        oco.Treeplex([0, 1], [2, 2]),
+        lambda x: [x >= 0, x[0] == 1, x[1] + x[2] == 1, x[3] + x[4] == x[1]],
+    ),
     Case("spectrahedron", oco.Spectrahedron(), lambda x: [x >> 0, cp.trace(x) == 1], (3, 3)),
     Case("psd", oco.PositiveSemidefinite(0.2), lambda x: [x >> 0.2 * np.eye(3)], (3, 3), False),
     Case("user", Slab(), lambda x: [cp.norm(x) <= 1, Slab.normal.numpy() @ x == 0]),

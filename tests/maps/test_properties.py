@@ -29,6 +29,9 @@ def bregman(case, x, start):
     """V_start(x) up to a constant, written from the definition of each geometry."""
     if case.name in ("simplex", "kl"):
         return cp.sum(cp.rel_entr(x, start))
+    if case.name == "treeplex":
+        above = [0, 0, 0, 1, 1]
+        return cp.sum(cp.rel_entr(x, cp.multiply(start / start[above], x[above])))
     if case.name == "spectrahedron":
         values, vectors = np.linalg.eigh(start)
         return -cp.von_neumann_entr(x) - dot((vectors * np.log(values)) @ vectors.T, x)

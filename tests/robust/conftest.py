@@ -1,7 +1,13 @@
+import functools
+
 import pytest
 
+import torch_oco as oco
 
-@pytest.fixture(params=["engine alone", "with the finish"])
+
+@pytest.fixture(params=["players", "auto"])
 def each_method(request, monkeypatch):
-    if request.param == "engine alone":
-        monkeypatch.setattr("torch_oco.robust.linear._finish._MOST_ENTRIES", 0)
+    """Run once with the players alone, and once with the finishes."""
+    for name in ("minimize", "maximize", "check_feasibility"):
+        solve = functools.partialmethod(getattr(oco.RobustProblem, name), method=request.param)
+        monkeypatch.setattr(oco.RobustProblem, name, solve)

@@ -81,3 +81,13 @@ def frontier(folder, number, line):
         equalities=[lambda x: mean @ x - target],
     )
     return problem, variance
+
+
+def black_box(function):
+    """The same function, with a branch on its argument that no reader can see through."""
+
+    def branching(x, *rest):
+        first = next(iter(x.values())) if isinstance(x, dict) else x
+        return function(x, *rest) if first.sum() != 0.123456789 else function(x, *rest) + 0
+
+    return branching

@@ -10,6 +10,7 @@ from torch.testing import assert_close
 
 import torch_oco as oco
 from tests.robust import known
+from tests.robust.known import black_box
 
 BOX, BALL = oco.Box(-1, 1), oco.Ball()
 
@@ -121,10 +122,14 @@ def test_constraints_with_no_interior():
 
 
 @pytest.mark.parametrize("x_map", [None, oco.Box(-1e20, 1e20), oco.Box(0, math.inf)])
-def test_an_unbounded_set_gives_advice_and_no_made_up_bound(x_map):
+def test_an_unbounded_set_is_proved_if_read_and_otherwise_gets_no_made_up_bound(x_map):
     row = oco.Uncertain(lambda x, u: (1 + u) @ x - 1, oco.Box(-0.25, 0.25), (2,))
     result = minimum(lambda x: (x - 1) @ (x - 1), [row], x_map=x_map)
-    assert result.status == "uncertified"
+    assert (result.status, result.proved) == ("optimal", ("lower", "upper"))
+    assert result.lower <= 0.72 <= result.upper
+    result = minimum(black_box(lambda x: (x - 1) @ (x - 1)), [row], x_map=x_map)
+    assert (result.status, result.solved) == ("uncertified", True)
+    assert "within a distance of" in result.message
     assert "Ball or a Box" in result.message
     assert result.lower <= 0.72 <= result.upper <= 0.7201
     assert result.violation == 0
@@ -134,8 +139,12 @@ def test_an_unbounded_set_gives_advice_and_no_made_up_bound(x_map):
     )
 
 
-def test_an_unbounded_scenario_gives_the_best_point_and_no_upper_bound():
+def test_an_unbounded_scenario_is_proved_if_read_and_otherwise_gives_no_upper_bound():
     loss = oco.Uncertain(lambda x, u: (x - 1) @ (x - 1) + u @ x - u @ u, oco.Euclidean(), (2,))
+    result = oco.RobustProblem([0, 0], BOX, loss).minimize()
+    assert result.status == "optimal"
+    assert result.lower <= 0.4 <= result.upper
+    loss.function = black_box(loss.function)
     result = oco.RobustProblem([0, 0], BOX, loss).minimize()
     assert (result.status, result.upper) == ("uncertified", math.inf)
     assert [*result.x.tolist(), result.value] == pytest.approx([0.8, 0.8, 0.4], abs=1e-4)

@@ -7,9 +7,11 @@ from torch_oco.maps._box import Box, Euclidean, Orthant
 from torch_oco.maps._divergence import ChiSquareBall, KLBall
 from torch_oco.maps._ellipsoid import Ellipsoid
 from torch_oco.maps._geometry import Geometry
+from torch_oco.maps._information_sets import InformationSets
 from torch_oco.maps._matrices import PositiveSemidefinite, Spectrahedron
 from torch_oco.maps._product import Factor, Product, factors_of
 from torch_oco.maps._simplex import CappedSimplex, EuclideanSimplex, Simplex
+from torch_oco.maps._treeplex import Treeplex
 
 __all__ = [
     "VAST",
@@ -25,6 +27,7 @@ __all__ = [
     "EuclideanSimplex",
     "Factor",
     "Geometry",
+    "InformationSets",
     "KLBall",
     "L1Ball",
     "MirrorMap",
@@ -34,5 +37,6 @@ __all__ = [
     "Sets",
     "Simplex",
     "Spectrahedron",
+    "Treeplex",
     "factors_of",
 ]

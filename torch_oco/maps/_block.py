@@ -1,7 +1,7 @@
 """One block of variables, in the Euclidean geometry that the solvers give every set."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -25,7 +25,8 @@ _ON_BOUND = 1e-8
 class Block:
     """A float64 variable in a set. A box is measured in its widths, an ellipsoid in its axes.
 
-    A `start` that is a dict names several variables, which are packed into one vector.
+    A `start` that is a dict names several variables, which are packed into one vector. Where
+    projecting is dear, `hull` is a simpler set around this one, and `retract` a quick way in.
 
     Attributes:
         start: The start, projected onto the set.
@@ -33,10 +34,18 @@ class Block:
         width: The squared distance, in this block's measure, that the solution may lie away.
     """
 
-    def __init__(self, geometry: Sets, start: ArrayLike, name: str) -> None:
-        self._named: dict[str, Factor] = {}
+    def __init__(
+        self,
+        geometry: Sets,
+        start: ArrayLike,
+        name: str,
+        *,
+        hull: "Block | None" = None,
+        retract: Callable[[Tensor], Tensor] | None = None,
+    ) -> None:
+        self.named: dict[str, Factor] = {}
         if isinstance(start, Mapping):
-            self._named, geometry, start = named_product(start, geometry or {}, name)
+            self.named, geometry, start = named_product(start, geometry or {}, name)
         elif isinstance(geometry, Mapping):
             raise TypeError(f"the sets are given by name, so {name} must be a dict of starts too")
         geometry = geometry or Euclidean()
@@ -49,6 +58,7 @@ class Block:
         self.map, self.name, self.shape = geometry, name, point.shape
         self.geometry = Geometry(geometry)
         self.project = self.geometry.project
+        self.hull, self.retract = hull or self, retract or self.project
         self.start = self.project(point)
         self.radius = geometry._radius(point)
         self.bounded = bool((self.radius < VAST).all())
@@ -58,21 +68,21 @@ class Block:
             usable = (sides > 0) & (sides < VAST)
             if usable.any() and (sides != sides[usable].max()).any():
                 self._stretch = torch.where(usable, sides / sides[usable].max(), 1.0).square()
-        self.width = self._first_width()
+        self.width = hull.width if hull else self._first_width()
 
     def shown(self, point: Tensor) -> Any:
         """`point` as the user knows it: for named variables, a dict of views."""
-        return {key: factor.of(point) for key, factor in self._named.items()} or point
+        return {key: factor.of(point) for key, factor in self.named.items()} or point
 
     def packed(self, given: ArrayLike, name: str) -> Tensor:
         """The inverse of `shown`, for a point that the user gave as `name`."""
-        if not self._named:
+        if not self.named:
             return self._fitted(given, name, self.shape, self.name)
-        if not isinstance(given, Mapping) or given.keys() != self._named.keys():
-            raise ValueError(f"{name} must be a dict with the keys {list(self._named)}")
+        if not isinstance(given, Mapping) or given.keys() != self.named.keys():
+            raise ValueError(f"{name} must be a dict with the keys {list(self.named)}")
         parts = [
             self._fitted(given[key], f"{name}[{key!r}]", factor.shape, f"{self.name}[{key!r}]")
-            for key, factor in self._named.items()
+            for key, factor in self.named.items()
         ]
         return torch.cat([part.reshape(-1) for part in parts])
 
@@ -113,10 +123,10 @@ class Block:
         size = length(self.map._rows(point)).squeeze(-1)
         size = torch.where(size > 0, size, self.radius.clamp(max=1))
         unit = noise / math.sqrt(self.map._size(point))
-        return self.project(point + share * self.map._spread(size, point) * unit)
+        return self.retract(point + share * self.map._spread(size, point) * unit)
 
     def outline(self) -> str:
-        parts = [f"{key} {tuple(f.shape)} in {f.geometry!r}" for key, f in self._named.items()]
+        parts = [f"{key} {tuple(f.shape)} in {f.geometry!r}" for key, f in self.named.items()]
         return ", ".join(parts) or f"shape {tuple(self.shape)} in {self.map!r}"
 
     def extents(self) -> Tensor:

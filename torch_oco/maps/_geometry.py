@@ -1,6 +1,10 @@
 """A map as the rest of the package sees it."""
 
+import copy
+
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_oco.maps._base import MirrorMap
@@ -32,6 +36,19 @@ class Geometry:
 
     def __reduce__(self) -> tuple[type, tuple[MirrorMap]]:
         return Geometry, (self.map,)
+
+    def copy_of_entries(self, like: Tensor) -> NDArray[np.intp]:
+        """For each entry of a point on the CPU, flattened, the index of its copy of the set."""
+        rows = self.rows(like)
+        copies = torch.arange(rows.shape[:-1].numel(), device=like.device).view(*rows.shape[:-1], 1)
+        return self.unrows(copies.expand_as(rows), like).reshape(-1).numpy()
+
+    def batched(self, like: Tensor) -> "Geometry":
+        """The same set for tensors that have one more dimension in front of `like`'s."""
+        dims = tuple(d - like.ndim for d in self.dims(like))
+        twin = copy.copy(self.map)
+        twin.dim = dims[0] if len(dims) == 1 else dims
+        return Geometry(twin)
 
     def ranges(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """For each entry of a point shaped as `like`, a float64 interval that it never leaves."""

@@ -5,49 +5,16 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_oco.monitor import Charts, Snapshot, interval_charts, interval_scalars, regret_chart
-from torch_oco.proofs import AT_ROUNDING, Ending, Point, Status
-from torch_oco.robust._audit import result_fields
-from torch_oco.robust._bounds import Bounds, Regrets
-from torch_oco.robust._lagrangian import Lagrangian
-from torch_oco.robust._match import PairedRun
-from torch_oco.robust._model import Model
-from torch_oco.robust._pairing import Pairing
-from torch_oco.robust._probes import Prober
-from torch_oco.robust._results import FeasibilityResult
-from torch_oco.search import CHECK_EVERY
-
-CHARTS: Charts = {
-    **interval_charts("robust"),
-    **regret_chart("decision"),
-    **regret_chart("scenario"),
-}
-
-INFEASIBLE = Ending(Status.INFEASIBLE, "the multipliers and scenarios prove that no x is feasible")
-
-
-def unbounded(model: Model, reason: str) -> Ending:
-    wide = " and ".join(
-        block.name.replace("x0", "x") for block in model.blocks if not block.bounded
-    )
-    advice = f"a proof needs bounded sets: give {wide} a Ball or a Box around the solution"
-    return Ending(Status.UNCERTIFIED, f"{reason}; {advice}")
-
-
-def saved_state(
-    model: Model, rounds: int, points: list[Point], weights: Tensor | None
-) -> dict[str, Any]:
-    copies = [[part.clone() for part in point[: len(model.blocks)]] for point in points]
-    return {"rounds": rounds, "points": copies, "weights": weights}
-
-
-def add_regrets(snapshot: Snapshot, regrets: Regrets) -> None:
-    snapshot.scalars |= {
-        "scenario/regret": regrets.scenario,
-        "scenario/guarantee": regrets.scenario_guarantee,
-        "decision/regret": regrets.decision,
-        "decision/guarantee": regrets.decision_guarantee,
-    }
+from torch_oco.loop import Limits
+from torch_oco.monitor import Snapshot, interval_scalars
+from torch_oco.proofs import AT_ROUNDING, Ending, History, Point, Status
+from torch_oco.proofs.robust import Bounds, FeasibilityResult, Regrets, feasibility_verdict
+from torch_oco.robust._finishes import ConicPlan
+from torch_oco.robust._reporting import add_curves, result_fields, saved_state, wide_sets
+from torch_oco.robust.game import Lagrangian
+from torch_oco.robust.model import Model, Prober
+from torch_oco.robust.pairings import PairedRun, Pairing
+from torch_oco.search import CHECK_EVERY, STALLED, StallWatch
 
 
 class FeasibilitySearch:
@@ -61,36 +28,49 @@ class FeasibilitySearch:
         weights: Tensor | None,
         eps: float,
         pairing: Pairing | None,
+        limits: Limits,
+        finishing: bool,
     ) -> None:
-        self._model, self._prober, self._eps = model, prober, eps
-        self._bounds, start = Bounds(model, prober, 0.0), starts[0]
+        self._model, self._prober, self._eps, self._limits = model, prober, eps, limits
+        self._bounds, start = Bounds(model, 0.0), starts[0]
         self._start = start
         #: The rounds played before a resume.
         self.earlier = 0
-        self._bounds.consider(starts[1:])
+        for evidence in filter(None, map(model.evidence, starts[1:])):
+            self._bounds.bound_above(evidence)
+        self._plan = ConicPlan(model, prober, self._bounds, limits)
+        self._plan.due = self._plan.due if finishing and not pairing else math.inf
+        self._stall, self._finishes = StallWatch(), 0
         self._paired = PairedRun(model, self._bounds, pairing, start, None) if pairing else None
         self._game = (
             None if pairing else Lagrangian(model, self._bounds, start, weights, optimising=False)
         )
-        if pairing and (evidence := model.evidence(start, model.steepness * 0)):
-            self._opening = Bounds(model, prober, 0.0).bound_above(evidence)
+        if pairing and (opening := model.evidence(start)):
+            self._opening = Bounds(model, 0.0).bound_above(opening)
 
     @property
     def rounds(self) -> int:
         return (
             self.earlier
+            + self._finishes
             + (self._paired.rounds if self._paired else 0)
             + (self._game.engine.rounds if self._game else 0)
         )
 
     def advance(self) -> Ending | None:
         paired = self._paired
+        if self._game and self._game.engine.rounds >= self._plan.due:
+            return self._finish()
         if self._game:
             if self._game.advance():
                 self._prober.near(self._game.engine.point, self._game.values())
             elif self.rounds > self.earlier + 1:
                 return None
-            return self._verdict()
+            lower, upper = self._interval()
+            stalled = self._stall.stalled(
+                self.rounds - self.earlier, upper - lower, self._game.engine.score
+            )
+            return self._verdict() or (STALLED if stalled else None)
         assert paired is not None
         paired.advance()
         if paired.refused:
@@ -115,16 +95,20 @@ class FeasibilitySearch:
         lower, upper = self._interval()
         return upper - lower, self._eps
 
+    def interval(self) -> tuple[float, float, float]:
+        lower, upper = self._interval()
+        return upper, lower, upper
+
     def snapshot(self) -> Snapshot:
         lower, upper = self._interval()
         snapshot, regrets = (
             Snapshot(interval_scalars("robust", upper, lower, upper)),
             self._regrets(),
         )
-        add_regrets(snapshot, regrets)
+        add_curves(
+            snapshot, self._model, self._bounds.safest, regrets, [self._game] if self._game else []
+        )
         snapshot.scalars["robust/tau"] = self._tau(regrets)
-        if self._bounds.safest:
-            snapshot.histograms["decision/strategy"] = self._bounds.safest.point[:1]
         return snapshot
 
     def state(self) -> dict[str, Any]:
@@ -136,13 +120,15 @@ class FeasibilitySearch:
             points, weights = [best, *points], self._game.weights(best)
         return saved_state(self._model, self.rounds, points, weights)
 
-    def result(self, ending: Ending, hurry: bool) -> FeasibilityResult:
+    def result(self, ending: Ending, history: History) -> FeasibilityResult:
+        hurry = self._limits.hurried
         model, bounds, regrets = self._model, self._bounds, self._regrets()
         decision = bounds.safest or self._opening
         if not hurry:
             self._prober.around(decision.point)
         if ending.status == Status.LIMIT and not model.bounded:
-            ending = unbounded(model, ending.message)
+            advice = f"a proof needs bounded sets: give {wide_sets(model)} a Ball or a Box"
+            ending = Ending.uncertified(ending.message).noting(advice)
         lower, upper = self._interval()
         return FeasibilityResult(
             **result_fields(model, decision, bounds.refutation, hurry),
@@ -152,12 +138,20 @@ class FeasibilitySearch:
             rounds=self.rounds,
             status=ending.status,
             message=ending.message,
+            history=history,
             scenario_regret=regrets.scenario,
             decision_regret=regrets.decision,
             tau=self._tau(regrets),
             scenario_guarantee=regrets.scenario_guarantee,
             decision_guarantee=regrets.decision_guarantee,
         )
+
+    def _finish(self) -> Ending | None:
+        x = self._bounds.safest.point[0] if self._bounds.safest else self._start[0]
+        found = self._plan.least_violation(x, self._eps + 1e-3 * float(self._model.sizes.median()))
+        self._finishes = int(found is not None)
+        hopeless = found and found.converged and found.floors and found.floors[0].near > self._eps
+        return self._verdict() or (Ending.limit("no x seems feasible") if hopeless else None)
 
     def _interval(self) -> tuple[float, float]:
         refutation = self._bounds.refutation
@@ -173,14 +167,10 @@ class FeasibilitySearch:
         return self._game.regrets()
 
     def _verdict(self) -> Ending | None:
-        if self._bounds.infeasible:
-            return INFEASIBLE
-        if self._bounds.least_violation <= self._eps:
-            return Ending(Status.FEASIBLE)
+        if ending := feasibility_verdict(self._bounds, self._eps):
+            return ending
         if self._game and self._game.engine.stuck:
-            return Ending(Status.LIMIT, self._game.engine.stuck)
+            return Ending.limit(self._game.engine.stuck)
         if self._game and self._game.settled(1e-13):
-            return (
-                AT_ROUNDING if self._model.bounded else Ending(Status.LIMIT, "no x seems feasible")
-            )
+            return AT_ROUNDING if self._model.bounded else Ending.limit("no x seems feasible")
         return None

@@ -1,36 +1,39 @@
 """Robust optimization problems: the public face."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_oco._checks import ArrayLike, finite_tensor, number
+from torch_oco._checks import ArrayLike, number
+from torch_oco._modes import plain_modes
+from torch_oco.functions.lifting import Unliftable
 from torch_oco.loop import CheckpointPath, Limits, RunOptions, Saver, Saving, SplitRows, run
-from torch_oco.maps import Block, Euclidean, MirrorMap
+from torch_oco.maps import Block, Sets
 from torch_oco.monitor import Dashboard, LogTarget
 from torch_oco.players import StronglyConvex
 from torch_oco.proofs import Ending, Point, Tolerance
-from torch_oco.robust._audit import audit
-from torch_oco.robust._feasibility import CHARTS, FeasibilitySearch
-from torch_oco.robust._model import Model
-from torch_oco.robust._optimum import Bisection, OptimumSearch
-from torch_oco.robust._pairing import Pairing
-from torch_oco.robust._probes import Prober
-from torch_oco.robust._results import Audit, FeasibilityResult, RobustResult
-from torch_oco.robust._split import SplitTerm
-from torch_oco.robust._term import Source, Term
-from torch_oco.robust._uncertain import Uncertain
+from torch_oco.proofs.robust import Audit, Decision, FeasibilityResult, RobustResult
+from torch_oco.robust._bisection import Bisection
+from torch_oco.robust._conic import LiftedModel, data_of
+from torch_oco.robust._feasibility import FeasibilitySearch
+from torch_oco.robust._optimum import OptimumSearch
+from torch_oco.robust._reporting import CHARTS
+from torch_oco.robust.game import audit, worst_cases
+from torch_oco.robust.model import Model, Prober, Source, SplitTerm, Term, Uncertain
+from torch_oco.robust.pairings import Pairing
+from torch_oco.search import Method, wants_finish
 
 
 class RobustProblem:
     """Optimise the worst case of `objective` while every constraint is ≤ 0 in its worst case.
 
     Args:
-        x0: A start for the decision, which also gives its shape and device.
-        x_map: The decision's set. A proof needs it to be bounded.
+        x0: A start for the decision, which also gives its shape and device. A dict names several
+            variables; the functions then receive a dict, and results hold one.
+        x_map: The decision's set, by default the whole space. For named variables, a dict of sets;
+            a name that is left out is free.
         objective: An `Uncertain`, or a plain function of x. It returns one number.
         constraints: Each an `Uncertain` or a plain convex function of x, with one value or many.
             `SplitRows` of either spreads the rows over processes.
@@ -49,13 +52,13 @@ class RobustProblem:
     def __init__(
         self,
         x0: ArrayLike,
-        x_map: MirrorMap | None = None,
+        x_map: Sets = None,
         objective: Source | None = None,
         constraints: Sequence[Source | SplitRows] = (),
-        equalities: Sequence[Callable[[Tensor], Tensor]] = (),
+        equalities: Sequence[Callable[[Any], Tensor]] = (),
     ) -> None:
-        with _solving():
-            self._decision = Block(x_map or Euclidean(), x0, "x0")
+        with plain_modes(x0):
+            self._decision = Block(x_map, x0, "x0")
         self.objective = objective
         self.constraints, self.equalities = _listed(constraints), _listed(equalities)
         for role, source in self._sources(with_objective=True):
@@ -76,12 +79,12 @@ class RobustProblem:
         log_dir: "LogTarget | None" = None,
         progress: bool = False,
         checkpoint: CheckpointPath = None,
+        method: Method = "auto",
     ) -> RobustResult:
         """Minimise the objective's worst case.
 
-        If the constraints have a strictly feasible point and there are no equalities, the result's
-        `x` is feasible and both ends of the interval are proved. Otherwise `violation` is reported,
-        `lower` is still proved, and `upper` is an estimate.
+        The result's `proved` says which ends of the interval are proofs. `upper` is an estimate if
+        no point could be proved feasible, and `lower` is -inf if an unbounded set allows no proof.
 
         Args:
             tol: Stop at gap ≤ atol + tol·max(|lower|, |upper|).
@@ -94,9 +97,12 @@ class RobustProblem:
             log_dir: A folder or a `SummaryWriter` for the curves.
             progress: Show a progress bar.
             checkpoint: A file to resume from if it exists, and to save to as the run goes.
+            method: "auto" lets a solver finish what the players began. "players" forbids that.
         """
         options = RunOptions(max_rounds, time_limit, log_dir, progress, checkpoint)
-        return self._optimise(False, Tolerance(tol, atol), warm_start, pairing, options)
+        return self._optimise(
+            False, Tolerance(tol, atol), warm_start, pairing, options, wants_finish(method)
+        )
 
     def maximize(
         self,
@@ -110,10 +116,13 @@ class RobustProblem:
         log_dir: "LogTarget | None" = None,
         progress: bool = False,
         checkpoint: CheckpointPath = None,
+        method: Method = "auto",
     ) -> RobustResult:
         """Maximise the objective's least value over its scenarios: `minimize`'s mirror image."""
         options = RunOptions(max_rounds, time_limit, log_dir, progress, checkpoint)
-        return self._optimise(True, Tolerance(tol, atol), warm_start, pairing, options)
+        return self._optimise(
+            True, Tolerance(tol, atol), warm_start, pairing, options, wants_finish(method)
+        )
 
     def check_feasibility(
         self,
@@ -125,6 +134,7 @@ class RobustProblem:
         log_dir: "LogTarget | None" = None,
         progress: bool = False,
         checkpoint: CheckpointPath = None,
+        method: Method = "auto",
     ) -> FeasibilityResult:
         """Find an x whose constraints are all ≤ `eps` in the worst case, or prove none is ≤ 0.
 
@@ -134,16 +144,19 @@ class RobustProblem:
         """
         options = RunOptions(max_rounds, time_limit, log_dir, progress, checkpoint)
         limits, eps = options.limits, number(eps, "eps", zero=True)
+        finishing = wants_finish(method)
         if not self.constraints and not self.equalities:
             raise ValueError("the problem has no constraints, so every x in its set is feasible")
-        with _solving():
+        with plain_modes(self._decision.start):
             model, prober, start = self._prepared(None, limits, pairing)
             saver = Saver(checkpoint, "RobustProblem.check_feasibility", model.outline, model.ranks)
             starts, weights = _resumed(model, saver.state, [start], None)
-            search = FeasibilitySearch(model, prober, starts, weights, eps, pairing)
+            search = FeasibilitySearch(
+                model, prober, starts, weights, eps, pairing, limits, finishing
+            )
             settings = {"eps": eps, "pairing": pairing}
             ending = self._run(model, search, saver, options, settings)
-            return search.result(ending, limits.hurried)
+            return search.result(ending, tuple(options.history))
 
     def worst_case(
         self,
@@ -165,13 +178,15 @@ class RobustProblem:
             time_limit: The most seconds to spend in all.
         """
         limits, tol = Limits(max_rounds, time_limit), number(tol, "tol", zero=True)
-        with _solving():
-            decision = self._shaped(x, "x")
+        with plain_modes(self._decision.start):
+            decision = self._decision.packed(x, "x")
             maximize = self._maximised if maximize is None else maximize
             model, prober, start = self._prepared(maximize, limits)
             point = [decision, *start[1:]]
-            prober.around(point, in_x=False)
-            return audit(model, point, tol, limits)
+            prober.around([self._decision.project(decision), *start[1:]])
+            prober.settle_at(point)
+            found = _conic_worst_cases(model, decision, limits)
+            return audit(model, found or worst_cases(model, point, tol, limits))
 
     def _optimise(
         self,
@@ -180,11 +195,12 @@ class RobustProblem:
         warm_start: RobustResult | ArrayLike | None,
         pairing: Pairing | None,
         options: RunOptions,
+        finishing: bool,
     ) -> RobustResult:
         limits = options.limits
         if self.objective is None:
             raise ValueError("the problem has no objective; give one, or call check_feasibility")
-        with _solving():
+        with plain_modes(self._decision.start):
             model, prober, start = self._prepared(maximised, limits, pairing)
             starts, weights = [start], None
             if warm_start is not None:
@@ -193,13 +209,13 @@ class RobustProblem:
             saver = Saver(options.checkpoint, "RobustProblem", model.outline, model.ranks)
             starts, weights = _resumed(model, saver.state, starts, weights)
             if pairing is None:
-                search = OptimumSearch(model, prober, starts, weights, tolerance)
+                search = OptimumSearch(model, prober, starts, weights, tolerance, limits, finishing)
             else:
-                search = Bisection(model, prober, starts, tolerance, pairing)
+                search = Bisection(model, prober, starts, tolerance, limits, pairing)
             sense = "maximize" if maximised else "minimize"
             settings = {"sense": sense, "tol": tolerance.tol, "pairing": pairing}
             ending = self._run(model, search, saver, options, settings)
-            result = search.result(ending, limits.hurried)
+            result = search.result(ending, tuple(options.history))
         self._maximised = maximised
         return result
 
@@ -220,12 +236,12 @@ class RobustProblem:
                 f"pairing must be a Pairing, such as Pairing.baseline(), not {pairing!r}"
             )
         terms = [
-            SplitTerm(source, role, self._decision.start)
+            SplitTerm(source, role, self._decision)
             if isinstance(source, SplitRows)
             else Term(
                 source,
                 role,
-                self._decision.start,
+                self._decision,
                 sign=-1.0 if maximised and role == "objective" else 1.0,
                 equality=role.startswith("equalities"),
             )
@@ -236,6 +252,8 @@ class RobustProblem:
             raise ValueError("the problem has no objective and no constraints; give it some")
         if has_objective and terms[0].rows != 1:
             raise ValueError(f"{terms[0].name} returned {terms[0].rows} values; return one number")
+        for term in terms:
+            term.examine(self._decision)
         model = Model(self._decision, terms, has_objective)
         prober, limits.ranks = Prober(model), model.ranks
         start = prober.start()
@@ -250,7 +268,7 @@ class RobustProblem:
         self, model: Model, earlier: RobustResult | ArrayLike, cold: Point
     ) -> tuple[Point, Tensor | None]:
         given = earlier.x if isinstance(earlier, RobustResult) else earlier
-        point = [self._decision.project(self._shaped(given, "warm_start")), *cold[1:]]
+        point = [self._decision.project(self._decision.packed(given, "warm_start")), *cold[1:]]
         if not isinstance(earlier, RobustResult):
             return point, None
         sizes = [term.shape.numel() for term in model.terms[1:]]
@@ -269,15 +287,6 @@ class RobustProblem:
             weights[place][: part.numel()] = part.reshape(-1)
         return point, weights
 
-    def _shaped(self, x: ArrayLike, name: str) -> Tensor:
-        point = finite_tensor(x, name).to(self._decision.start)
-        if point.shape != self._decision.shape:
-            raise ValueError(
-                f"{name} has shape {tuple(point.shape)}, but x0 has {tuple(self._decision.shape)}; "
-                "give a decision of that shape"
-            )
-        return point
-
     def _run(
         self,
         model: Model,
@@ -294,6 +303,18 @@ class RobustProblem:
         search.earlier = saver.state["rounds"] if saver.state else 0
         dashboard.resume(search.earlier)
         return run(search, options, dashboard, Saving(saver, search.state))
+
+
+def _conic_worst_cases(model: Model, x: Tensor, limits: Limits) -> Decision | None:
+    """By a solver, where some worst case is not a set's own `maximizer`."""
+    if all(term.affine_in_u and not term.cut for term in model.terms) or data_of(model) is None:
+        return None
+    try:
+        lifted = LiftedModel(model, limits)
+        found = lifted.decision(lifted.finish.ceiling(lifted.entries(x)))
+    except Unliftable:
+        return None
+    return found if found.ceilings.isfinite().all() else None
 
 
 def _resumed(
@@ -315,9 +336,3 @@ def _listed(sources: Any) -> list[Source | SplitRows]:
         if isinstance(sources, Uncertain | SplitRows) or callable(sources)
         else list(sources)
     )
-
-
-@contextmanager
-def _solving() -> Iterator[None]:
-    with torch.inference_mode(False), torch.no_grad():
-        yield

@@ -1,11 +1,27 @@
 """Ways to propose points. A search may use any heuristic, since it proves nothing."""
 
-from torch_oco.search._cuts import MOST_VARIABLES, Cuts, flat, mixed
-from torch_oco.search._engine import CHECK_EVERY, Engine, Problem
-from torch_oco.search._level import SaddleLevels
+from torch_oco.search._blend import blending_weights
+from torch_oco.search._engine import Engine, Problem
 from torch_oco.search._saddle import SIDES, SaddleProblem, SaddleSearch
+from torch_oco.search._stall import STALLED, StallWatch
+from torch_oco.search._tuning import CHECK_EVERY, FINISH_SHARE
 from torch_oco.search._working_set import in_play, with_spares
-from torch_oco.search.conic import Answer, Program, solve_program
+from torch_oco.search.bilinear import Plans, SparseFinish, SparseGame
+from torch_oco.search.conic import (
+    Answer,
+    ConicFinish,
+    Findings,
+    Method,
+    Program,
+    boxed,
+    has_conic_form,
+    nearest_in,
+    rounds_before_finish,
+    solve_program,
+    wants_finish,
+    with_inside,
+    worst_in,
+)
 from torch_oco.search.interior import (
     SIMPLICES,
     Cone,
@@ -16,6 +32,7 @@ from torch_oco.search.interior import (
     cone_of,
     describable,
 )
+from torch_oco.search.level import Cut, MinimumLevels, SaddleLevels
 from torch_oco.search.rounds import (
     Closure,
     Reply,
@@ -29,16 +46,22 @@ from torch_oco.search.rounds import (
 
 __all__ = [
     "CHECK_EVERY",
-    "MOST_VARIABLES",
+    "FINISH_SHARE",
     "SIDES",
     "SIMPLICES",
+    "STALLED",
     "Answer",
     "Closure",
     "Cone",
+    "ConicFinish",
     "ConicSolver",
-    "Cuts",
+    "Cut",
     "Engine",
+    "Findings",
     "InteriorPoint",
+    "Method",
+    "MinimumLevels",
+    "Plans",
     "Problem",
     "Program",
     "Reply",
@@ -47,17 +70,26 @@ __all__ = [
     "SaddleProblem",
     "SaddleSearch",
     "Solution",
+    "SparseFinish",
+    "SparseGame",
+    "StallWatch",
     "Tangent",
     "best_reply",
+    "blending_weights",
+    "boxed",
     "cone_of",
     "describable",
-    "flat",
+    "has_conic_form",
     "holding",
     "in_play",
-    "mixed",
+    "nearest_in",
     "play",
     "probe",
     "probe_reading",
+    "rounds_before_finish",
     "solve_program",
+    "wants_finish",
+    "with_inside",
     "with_spares",
+    "worst_in",
 ]

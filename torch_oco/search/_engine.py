@@ -1,7 +1,7 @@
 """The default engine: restarted mirror prox with a line search, over any number of blocks.
 
 The engine only searches. What is proved comes from the evidence that it hands to the problem, so
-none of the constants here can make an interval false. docs/games.md describes the method.
+it cannot make an interval false. docs/internals.md describes the method.
 """
 
 import math
@@ -14,34 +14,8 @@ from torch import Tensor
 from torch_oco._precision import EPSILON
 from torch_oco.maps import Block
 from torch_oco.proofs import Evidence, Mean, Point, Sample, record_of
+from torch_oco.search import _tuning
 from torch_oco.search._window import Window, unflatten
-
-CHECK_EVERY = 10
-_THINNING = 200
-_SPARSEST = 4
-# The step grows by the first factor each round. A refused step is cut by the second, then halved.
-_GROWTH = 1.03
-_BACKOFF = 0.8
-_HALVINGS = 200
-# Restart when the score has fallen to this share of the last restart's, when the epoch is this
-# share of all rounds, or when an extrapolation scores below this share of the other candidates.
-_ENOUGH_DECAY = 0.3
-_LONGEST_EPOCH = 0.36
-_GOOD_EXTRAPOLATION = 0.9
-_LARGEST_REBALANCE = 1.5
-_TRAIL = 64
-# A kink is looked for whenever the step has fallen to the first share, and assumed at the second.
-_SUSPECT = 1e-2
-_COLLAPSED = 1e-10
-# At kinks, a round is refused only if it errs by this many times the score.
-_WILD = 20.0
-# Drift alone would halve the score as an epoch doubles. Above this share, it has stalled.
-_STALLED = 0.6
-_BUNDLE = 256
-# A level method gets this multiple of the engine's effort at kinks. Without kinks it gets the
-# inverse, once the engine has played this many rounds.
-_LEVEL_SHARE = 3.0
-_PATIENCE = 300
 
 
 class Problem(Protocol):
@@ -72,7 +46,7 @@ class _Epoch:
 
     def __init__(self, start: Point, score: float, entries: int) -> None:
         self.start, self.score = start, score
-        self.mean, self.bundle = Mean(), Window(_BUNDLE, entries)
+        self.mean, self.bundle = Mean(), Window(_tuning.BUNDLE, entries)
         self.errors, self.erred = 0.0, False
         self.there, self.back = [0.0] * len(start), [0.0] * len(start)
         self.mixed_at = 0
@@ -101,7 +75,7 @@ class Engine:
         self.point, self.sample = point, sample
         self.step_scales = [block.width for block in self._blocks]
         self.rounds = self.checks = 0
-        self._interval = self._next_check = CHECK_EVERY
+        self._interval = self._next_check = _tuning.CHECK_EVERY
         self.nonsmooth = False
         self.stuck: str | None = None
         self.step = 1 / (self._steepness(sample.fields) or 1.0)
@@ -111,15 +85,15 @@ class Engine:
         self._drift: float | None = None
         self.best = self._at(point, sample)
         self.score = self._score(self.best)
-        self._trail = Window(_TRAIL, 2 * sum(part.numel() for part in point))
+        self._trail = Window(_tuning.EXTRAPOLATION_MEMORY, 2 * sum(part.numel() for part in point))
         self._epoch = _Epoch(point, self.score, len(self.best.record))
         problem.weigh(self.best)
 
     def advance(self) -> bool:
         """Play one round. Returns whether it ended with a check."""
-        for attempt in range(_HALVINGS):
+        for attempt in range(_tuning.HALVINGS):
             trial = self._try()
-            allowed = _WILD * self.step * self._epoch.score if self.nonsmooth else 0.0
+            allowed = _tuning.WILD * self.step * self._epoch.score if self.nonsmooth else 0.0
             sound = trial is not None and trial.error <= allowed
             if trial and sound and (sample := self._problem.evaluate(trial.following)):
                 self._accept(trial, sample)
@@ -131,7 +105,9 @@ class Engine:
         if self.rounds < self._next_check and not self.stuck:
             return False
         # Checks thin out as the run grows, which delays its end by a few percent at most.
-        self._interval = CHECK_EVERY * min(1 + self.rounds // _THINNING, _SPARSEST)
+        self._interval = _tuning.CHECK_EVERY * min(
+            1 + self.rounds // _tuning.THINNING, _tuning.SPARSEST
+        )
         self._next_check = self.rounds + self._interval
         self.checks += 1
         self.certify()
@@ -154,7 +130,7 @@ class Engine:
         scores = [self._score(candidate) for candidate in candidates]
         self.score = min(scores)
         self.best = candidates[scores.index(self.score)]
-        self._extrapolated_well = self.score < _GOOD_EXTRAPOLATION * min(
+        self._extrapolated_well = self.score < _tuning.GOOD_EXTRAPOLATION * min(
             *scores[:2], self._epoch.score
         )
 
@@ -169,13 +145,21 @@ class Engine:
     def spare_effort(self) -> float:
         """How many rounds' worth of work a level method deserves after a check."""
         if self.nonsmooth:
-            return self._interval * _LEVEL_SHARE
-        return self._interval / _LEVEL_SHARE if self.rounds >= _PATIENCE else 0.0
+            return self._interval * _tuning.LEVEL_SHARE
+        return (
+            self._interval / _tuning.LEVEL_SHARE if self.rounds >= _tuning.LEVEL_PATIENCE else 0.0
+        )
 
     def mean(self) -> Evidence:
         """The mean since the last restart, or what that restart began from."""
         mean = self._epoch.mean
         return Evidence(self._blocks, mean.record(), mean.terms) if mean.terms else self.best
+
+    def regret(self) -> float:
+        """The blocks' summed regret since the last restart, each copy by its importance."""
+        mean = self.mean()
+        counted = enumerate(self._counted(mean.point))
+        return sum(float(_total(mean.regret(b), count)) for b, (_, count) in counted)
 
     def guarantee(self) -> float | None:
         """Proposition 2's bound on the summed regret since the last restart, on bounded sets."""
@@ -232,13 +216,13 @@ class Engine:
                 max(self._highest, self.step),
                 max(self._cleared, self.step),
             )
-            if self.step < _SUSPECT * self._cleared:
+            if self.step < _tuning.SUSPECT * self._cleared:
                 self._cleared = self.step
-                if self.step < _COLLAPSED * self._highest or self._crosses_kink(erring):
+                if self.step < _tuning.COLLAPSED * self._highest or self._crosses_kink(erring):
                     self.nonsmooth = self._epoch.erred = True
-                    self.step = min(self._highest, self.step / _SUSPECT)
-        self.step *= _BACKOFF if gently and self._growth == _GROWTH else 0.5
-        self._growth = _GROWTH
+                    self.step = min(self._highest, self.step / _tuning.SUSPECT)
+        self.step *= _tuning.BACKOFF if gently and self._growth == _tuning.GROWTH else 0.5
+        self._growth = _tuning.GROWTH
 
     def _crosses_kink(self, trial: _Round) -> bool:
         """Whether much of the field's change over the move lies within one eighth of it."""
@@ -282,10 +266,12 @@ class Engine:
         return Evidence(self._blocks, mixed[0], len(epoch.bundle)) if mixed else None
 
     def _time_to_restart(self) -> bool:
-        long = self._epoch.mean.terms >= _LONGEST_EPOCH * self.rounds
+        long = self._epoch.mean.terms >= _tuning.LONGEST_EPOCH * self.rounds
         if not (self.nonsmooth and self._epoch.erred):
             return (
-                long or self._extrapolated_well or self.score <= _ENOUGH_DECAY * self._epoch.score
+                long
+                or self._extrapolated_well
+                or self.score <= _tuning.ENOUGH_DECAY * self._epoch.score
             )
         if self._drift is None:
             return False
@@ -295,7 +281,7 @@ class Engine:
         epoch = self._epoch
         halfway = [score for terms, score in epoch.scores if terms <= epoch.mean.terms / 2]
         epoch.scores.append((epoch.mean.terms, self.score))
-        stalled = bool(halfway) and self.score > _STALLED * halfway[-1]
+        stalled = bool(halfway) and self.score > _tuning.SCATTERING * halfway[-1]
         if self._drift < (4 if stalled else 0.5) * scatter:
             self.step /= 3
             return True
@@ -318,7 +304,9 @@ class Engine:
         strain = {b: math.log(max(back / there, 1e-12)) / 2 for b, (there, back) in moves if there}
         for b, own in strain.items():
             factor = math.exp(sum(strain.values()) / len(strain) - own)
-            self.step_scales[b] *= min(max(factor, 1 / _LARGEST_REBALANCE), _LARGEST_REBALANCE)
+            self.step_scales[b] *= min(
+                max(factor, 1 / _tuning.LARGEST_REBALANCE), _tuning.LARGEST_REBALANCE
+            )
 
     # Measures on the product of the blocks.
 

@@ -28,9 +28,8 @@ from torch_oco.proofs import (
     Tolerance,
     verdict,
 )
-from torch_oco.search._cuts import MOST_VARIABLES
 from torch_oco.search._engine import Engine
-from torch_oco.search._level import SaddleLevels
+from torch_oco.search.level import SaddleLevels
 
 SIDES = ("min_player", "max_player")
 _WANTED = ("convex", "concave")
@@ -151,7 +150,6 @@ class SaddleSearch:
         self._proof, self._first_swing = problem.proof, problem.swing
         self._bounded = all(block.bounded for block in problem.blocks)
         self._levels: SaddleLevels | None = None
-        self._credit = 0.0
         self._engine = Engine(problem, *problem.start)
         self.method = "players"
 
@@ -166,15 +164,11 @@ class SaddleSearch:
         problem.probe(engine.sample, engine.checks % 2)
         if not engine.checks & (engine.checks - 1):
             problem.measure_terms(engine.sample)
-        small = sum(block.shape.numel() for block in problem.blocks) <= MOST_VARIABLES
-        if small and self._bounded and (effort := engine.spare_effort()):
+        if SaddleLevels.suits(problem.blocks) and (effort := engine.spare_effort()):
             self._levels = self._levels or SaddleLevels(
-                problem, engine.point, engine.sample, proof.gap
+                problem, engine.point, engine.sample, lambda: (proof.lower, proof.upper)
             )
-            self._credit += effort
-            while self._credit > 0 and not self._verdict():
-                self._levels.advance(proof.lower, proof.upper)
-                self._credit -= self._levels.cost
+            self._levels.spend(effort, self._verdict)
         return self._verdict()
 
     def conclude(self) -> Ending | None:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torch_oco.functions import gradients
-from torch_oco.robust._term import Term
+from torch_oco.robust.model import Term
 
 # A batch of evaluations may make tensors of this many entries.
 _BATCH_ENTRIES = 1 << 21

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torch_oco.maps import Box
 from torch_oco.proofs import Point
-from torch_oco.robust._model import Model
 from torch_oco.robust.linear._coefficients import offsets_at, slopes_along
+from torch_oco.robust.model import Model
 from torch_oco.search import Cone, ConicSolver, Rows, Solution, cone_of
 
 

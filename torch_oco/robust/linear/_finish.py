@@ -9,12 +9,11 @@ from torch import Tensor
 
 from torch_oco.maps import Box
 from torch_oco.proofs import Point
-from torch_oco.robust._bounds import Bounds
-from torch_oco.robust._lagrangian import Lagrangian
-from torch_oco.robust._model import Model
-from torch_oco.robust._probes import Prober
+from torch_oco.proofs.robust import Bounds
+from torch_oco.robust.game import Lagrangian
 from torch_oco.robust.linear._coefficients import looks_affine
 from torch_oco.robust.linear._core import Core
+from torch_oco.robust.model import Model, Prober
 from torch_oco.search import SIMPLICES, describable, in_play
 
 # A finish takes in these shares more variables and rows than are in use.
@@ -50,6 +49,7 @@ class LinearFinish:
         self._possible = (
             model.bounded
             and not model.ranks
+            and not any(term.shared or term.cut for term in model.terms)
             and (self._sums or type(geometry.map) is Box)
             and all(describable(term.block, term.rows) for term, _ in model.uncertain if term.block)
         )
@@ -64,6 +64,12 @@ class LinearFinish:
         sizes = [1 + (t.block.shape.numel() // t.rows if t.block else 0) for t in model.terms]
         pairs = zip(sizes, model.terms, strict=True)
         self._lines = torch.cat([start.new_full((term.rows,), size) for size, term in pairs])
+
+    @property
+    def serves(self) -> bool:
+        """Whether the problem is known to be of this kind, with scenarios that are short enough."""
+        short = 6 * float(self._lines.square().sum()) < _MOST_ENTRIES / 2
+        return self._possible and short and all(term.affine for term in self._model.terms)
 
     def attempt(self, game: Lagrangian, rounds: int, goal: float) -> Iterator[None]:
         """Narrow the bounds to within `goal`, if that is worth trying. Pauses after each step."""

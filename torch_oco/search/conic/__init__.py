@@ -1,6 +1,36 @@
-"""Conic programs: stating them, and handing them to a solver."""
+"""Conic programs: stating them, solving them, and having their answers proved."""
 
+from torch_oco.search.conic._finish import (
+    ConicFinish,
+    Findings,
+    Method,
+    rounds_before_finish,
+    wants_finish,
+)
+from torch_oco.search.conic._highs import by_highs
 from torch_oco.search.conic._program import Answer, Program
+from torch_oco.search.conic._regions import boxed, nearest_in, with_inside, worst_in
+from torch_oco.search.conic._saddle import SaddleFindings, SaddleFinish
+from torch_oco.search.conic._sets import has_conic_form
 from torch_oco.search.conic._solve import solve_program
+from torch_oco.search.conic._stop import Stop
 
-__all__ = ["Answer", "Program", "solve_program"]
+__all__ = [
+    "Answer",
+    "ConicFinish",
+    "Findings",
+    "Method",
+    "Program",
+    "SaddleFindings",
+    "SaddleFinish",
+    "Stop",
+    "boxed",
+    "by_highs",
+    "has_conic_form",
+    "nearest_in",
+    "rounds_before_finish",
+    "solve_program",
+    "wants_finish",
+    "with_inside",
+    "worst_in",
+]

@@ -1,0 +1,48 @@
+"""A function that was read, as sparse coefficients on its variables and on convex atoms."""
+
+from torch_oco.functions.lifting import _atoms as atoms
+from torch_oco.functions.lifting._atoms import Atom
+from torch_oco.functions.lifting._data import Data
+from torch_oco.functions.lifting._lift import lift, lift_uncertain, worst_case_rows
+from torch_oco.functions.lifting._region import LiftedProblem, Region
+from torch_oco.functions.lifting._side import Group, Side, Unliftable
+from torch_oco.functions.lifting._sparse import (
+    Indices,
+    Sparse,
+    Vector,
+    from_dense,
+    from_entries,
+    magnitudes,
+    picking,
+    row_of_entries,
+    scaled_rows,
+    stacked,
+    widened,
+    with_values,
+)
+
+__all__ = [
+    "Atom",
+    "Data",
+    "Group",
+    "Indices",
+    "LiftedProblem",
+    "Region",
+    "Side",
+    "Sparse",
+    "Unliftable",
+    "Vector",
+    "atoms",
+    "from_dense",
+    "from_entries",
+    "lift",
+    "lift_uncertain",
+    "magnitudes",
+    "picking",
+    "row_of_entries",
+    "scaled_rows",
+    "stacked",
+    "widened",
+    "with_values",
+    "worst_case_rows",
+]

@@ -1,0 +1,39 @@
+"""The size and kind of a function, as far as they decide how it is best solved."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import torch
+
+from torch_oco.functions.reading import Node, ordered
+
+_KINKS = {"abs", "maximum", "max", "top_sum", "support"}
+_STEEP = {"exp", "log", "softplus", "xlogx", "logsumexp"}
+_CURVED = {"power", "huber", "norm", *_STEEP}
+
+
+class Data(NamedTuple):
+    """`steep` functions hold exponentials or logarithms, and `curved` ones any smooth atom."""
+
+    nonzeros: int
+    entries: int
+    kinks: bool = False
+    curved: bool = False
+    steep: bool = False
+
+    @classmethod
+    def of(cls, output: Node) -> "Data":
+        nodes = ordered(output)
+        kinds = {node.kind for node in nodes}
+        constants = [node.data for node in nodes if node.kind == "constant"]
+        nonzeros = sum(
+            int(data.count_nonzero() if data.layout == torch.strided else data._nnz())
+            for data in constants
+        )
+        entries = sum(data.numel() for data in constants)
+        return cls(nonzeros, entries, *(bool(kinds & some) for some in (_KINKS, _CURVED, _STEEP)))
+
+    @classmethod
+    def total(cls, parts: Iterable["Data"]) -> "Data":
+        nonzeros, entries, *kinds = zip(*parts, strict=True)
+        return cls(sum(nonzeros), sum(entries), *map(any, kinds))

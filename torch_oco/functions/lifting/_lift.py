@@ -1,0 +1,272 @@
+"""From a function's graph to its lifted form."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from torch_oco.functions.lifting import _atoms, _sparse
+from torch_oco.functions.lifting._atoms import Atom
+from torch_oco.functions.lifting._forms import MOST_NONZEROS, Form, joined, nothing
+from torch_oco.functions.lifting._region import Region
+from torch_oco.functions.lifting._side import Side, Unliftable
+from torch_oco.functions.lifting._sparse import Indices, Sparse, Vector
+from torch_oco.functions.reading import Node, ordered
+
+_PLAIN_ATOMS: dict[str, Atom] = {
+    "abs": _atoms.Abs(),
+    "exp": _atoms.Exp(),
+    "log": _atoms.NegativeLog(),
+    "softplus": _atoms.Softplus(),
+    "xlogx": _atoms.XLogX(),
+    "logsumexp": _atoms.LogSumExp(),
+    "max": _atoms.TopSum(1),
+}
+
+
+def lift(output: Node, side: Side, sign: float = 1.0) -> Sparse:
+    """`sign` times a convex function of one variable, as rows over `side`, adding its atoms."""
+    rows = _Lifter(side, None).form(output, sign).decision
+    return _checked(side, rows)
+
+
+def lift_uncertain(output: Node, side: Side, region: Region, shared: bool, sign: float) -> Sparse:
+    """Likewise each value's worst case over its part of `region`, or if `shared` over a copy."""
+    region = region.extended()
+    lifter = _Lifter(side, region.side)
+    form = lifter.form(output, sign)
+    rows, columns, factors, sources = lifter.terms(form)
+    if shared:
+        columns = region.column_in_copy(columns, rows, form.height)
+        region = region.repeated(form.height)
+    if (np.r_[0, region.owners][columns] != rows)[columns > 0].any():
+        raise Unliftable("a value reads the scenario of another")
+    places = np.where(columns > 0, region.rows + columns - 1, rows)
+    height = region.rows + region.side.columns - 1
+    arguments = _sparse.from_entries(places, sources[0], factors, (height, sources[1].shape[0]))
+    return worst_case_rows(side, region, arguments @ sources[1])
+
+
+def worst_case_rows(side: Side, region: Region, arguments: Sparse) -> Sparse:
+    """Add a group over `region` to `side`, and return the rows that pick its values."""
+    _checked(side, arguments[: region.rows])
+    group = side.add(region, region.rows, arguments, np.r_[np.arange(region.rows), region.owners])
+    _require_finite(arguments)
+    return _sparse.picking(np.arange(group.first, group.place.stop), side.columns)
+
+
+class _Lifter:
+    """Position 0 is the variable of `decision`, and position 1 that of `scenario`."""
+
+    def __init__(self, decision: Side, scenario: Side | None) -> None:
+        self._sides = (decision, scenario)
+        self._forms: dict[Node, Form] = {}
+        # Product column p is row _left_rows[p] of the _lefts, times the like row of the _rights.
+        self._lefts: list[Sparse] = []
+        self._rights: list[Sparse] = []
+        self._left_rows = self._right_rows = np.zeros(0, np.intp)
+
+    def form(self, output: Node, sign: float) -> Form:
+        with np.errstate(all="ignore"):
+            for node in ordered(output):
+                if node.kind != "constant":
+                    self._forms[node] = self._step(node)
+        return self._of(output).scaled(np.full(output.size, sign))
+
+    def terms(self, form: Form) -> tuple[Indices, Indices, Vector, tuple[Indices, Sparse]]:
+        """`form` as a sum of terms: each one's row, column of u, factor, and row over x."""
+        decision, scenario = self._sides
+        assert scenario is not None
+        one = _sparse.picking([0], decision.columns)
+        sources = _sparse.stacked([*self._lefts, form.decision, one], decision.columns)
+        every, first = np.arange(form.height), sources.shape[0] - 1 - form.height
+        parts = [(every, 0 * every, np.ones(form.height), first + every)]
+        if (alone := form.scenario) is not None:
+            last = np.full(alone.nnz, sources.shape[0] - 1)
+            parts.append((_sparse.row_of_entries(alone), alone.indices, alone.data, last))
+        if (products := form.products) is not None:
+            rights = _sparse.stacked(self._rights, scenario.columns)
+            rights = _limited(rights, self._right_rows[products.indices])
+            entry = _sparse.row_of_entries(rights)
+            rows, lefts = _sparse.row_of_entries(products), self._left_rows[products.indices]
+            parts.append(
+                (rows[entry], rights.indices, rights.data * products.data[entry], lefts[entry])
+            )
+        rows, columns, factors, lefts = (np.concatenate(part) for part in zip(*parts, strict=True))
+        return rows, columns, factors, (lefts, sources)
+
+    def _step(self, node: Node) -> Form:
+        kind, parts = node.kind, node.inputs
+        if kind == "variable":
+            own = _sparse.picking(1 + np.arange(node.size), 1 + node.size)
+            return Form(nothing(node.size), own) if node.data else Form(own)
+        if kind == "take":
+            whole = joined([self._of(part) for part in parts])
+            return whole if node.data.key == "reshape" else whole.taken(node.data.positions)
+        if kind == "scatter":
+            index = node.data.positions
+            sums = _sparse.from_entries(index, np.arange(len(index)), 1.0, (node.size, len(index)))
+            return self._of(parts[0]).under(sums)
+        if kind == "cumsum":
+            return self._running_sums(self._of(parts[0]), node.shape[-1])
+        if kind == "matmul":
+            return self._matmul(node)
+        if kind in ("add", "multiply", "maximum"):
+            return self._paired(node)
+        if kind == "support":
+            region, arguments = node.data.region, self._of(parts[0]).in_decision()
+            if arguments is None:
+                raise Unliftable("a worst case is taken inside an uncertain function")
+            rest = nothing(region.side.columns - 1 - region.side.size)
+            whole = _sparse.stacked([nothing(region.rows), arguments, rest], self._sides[0].columns)
+            return Form(worst_case_rows(self._sides[0], region, whole))
+        atom, sign = _atom_of(node)
+        return self._atoms(atom, node.size, self._of(parts[0]), sign)
+
+    def _paired(self, node: Node) -> Form:
+        spreads = [_spread(part.shape, node.shape) for part in node.inputs]
+        if node.kind == "multiply":
+            for place, part in enumerate(node.inputs):
+                factors = _dense(part) if part.kind == "constant" else self._of(part).values()
+                if factors is not None:
+                    other = self._of(node.inputs[1 - place]).taken(spreads[1 - place])
+                    return other.scaled(factors.reshape(-1)[spreads[place]])
+            return self._products([self._of(part) for part in node.inputs], spreads)
+        ours, theirs = (self._of(p).taken(s) for p, s in zip(node.inputs, spreads, strict=True))
+        if node.kind == "add":
+            return ours.plus(theirs)
+        pairs = joined([ours, theirs]).taken(np.arange(2 * node.size).reshape(2, -1).T.ravel())
+        return self._atoms(_atoms.TopSum(1), node.size, pairs, 1.0)
+
+    def _matmul(self, node: Node) -> Form:
+        left, right = node.inputs
+        *_, height, inner = left.shape
+        width, batches = right.shape[-1], math.prod(node.shape[:-2])
+        for data, other, on_left in ((left, right, True), (right, left, False)):
+            if data.kind != "constant":
+                continue
+            matrix = _matrix(data)
+            if batches == 1 and (width if on_left else height) == 1:
+                return self._of(other).under(matrix if on_left else matrix.T.tocsr())
+            lines = np.arange(width if on_left else height)[:, None]
+            if matrix.nnz * len(lines) > MOST_NONZEROS:
+                raise Unliftable("it has too many coefficients")
+            rows, columns = _sparse.row_of_entries(matrix), matrix.indices
+            if on_left:
+                places = rows * width + lines, (rows // height * inner + columns) * width + lines
+            else:
+                outer = rows // inner * height + lines
+                places = outer * width + columns, outer * inner + rows % inner
+            return self._of(other).under(
+                _sparse.from_entries(*places, matrix.data, (node.size, other.size))
+            )
+        if node.size * inner > MOST_NONZEROS:
+            raise Unliftable("it has too many coefficients")
+        shape = (batches, height, width, inner)
+        lefts = np.arange(left.size).reshape(batches, height, 1, inner)
+        rights = np.arange(right.size).reshape(batches, 1, inner, width).swapaxes(2, 3)
+        spreads = [np.broadcast_to(index, shape).ravel() for index in (lefts, rights)]
+        count = node.size * inner
+        sums = _sparse.from_rows(
+            np.ones(count), np.arange(count), inner * np.arange(node.size + 1), count
+        )
+        return self._products([self._of(left), self._of(right)], spreads).under(sums)
+
+    def _products(self, forms: Sequence[Form], spreads: Sequence[Indices]) -> Form:
+        """New columns for the products of these rows of a form in x and a form in u."""
+        for x, u in ((0, 1), (1, 0)):
+            lefts, rights = forms[x].in_decision(), forms[u].in_scenario()
+            if lefts is None or rights is None or self._sides[1] is None:
+                continue
+            first, count = len(self._left_rows), len(spreads[x])
+            self._left_rows = np.r_[self._left_rows, spreads[x] + _height(self._lefts)]
+            self._right_rows = np.r_[self._right_rows, spreads[u] + _height(self._rights)]
+            self._lefts.append(lefts)
+            self._rights.append(rights)
+            own = _sparse.picking(first + np.arange(count), first + count)
+            return Form(nothing(count), None, own)
+        raise Unliftable("it multiplies two terms that depend on the same variable")
+
+    def _atoms(self, atom: Atom, count: int, arguments: Form, sign: float) -> Form:
+        rows, place = arguments.in_decision(), 0
+        if rows is None:
+            rows, place = arguments.in_scenario(), 1
+        if rows is None or (side := self._sides[place]) is None:
+            raise Unliftable("a curved term depends on both x and u")
+        convex, concave = side.curvatures(_require_finite(rows))
+        low, high = atom.slope_range
+        if (convex & concave).any() or (low >= 0 and concave.any()) or (high <= 0 and convex.any()):
+            raise Unliftable("its convexity does not follow from the signs alone")
+        group = side.add(atom, count, rows, np.arange(count).repeat(arguments.height // count))
+        own = _sparse.picking(np.arange(group.first, group.place.stop), side.columns, sign)
+        return Form(nothing(count), own) if place else Form(own)
+
+    def _running_sums(self, form: Form, length: int) -> Form:
+        if form.height * length > MOST_NONZEROS:
+            raise Unliftable("it has too many coefficients")
+        starts, (rows, columns) = (
+            np.arange(0, form.height, length)[:, None],
+            np.tril_indices(length),
+        )
+        shape = (form.height, form.height)
+        return form.under(_sparse.from_entries(starts + rows, starts + columns, 1.0, shape))
+
+    def _of(self, node: Node) -> Form:
+        return Form.constant(_dense(node)) if node.kind == "constant" else self._forms[node]
+
+
+def _atom_of(node: Node) -> tuple[Atom, float]:
+    """The convex atom, and the sign with which it is the node."""
+    if node.kind in _PLAIN_ATOMS:
+        return _PLAIN_ATOMS[node.kind], -1.0 if node.kind == "log" else 1.0
+    if node.kind == "power":
+        return (atom := _atoms.Power(float(node.data))), atom.sign
+    if node.kind == "huber":
+        return _atoms.Huber(float(node.data)), 1.0
+    if node.kind == "top_sum":
+        return _atoms.TopSum(int(node.data)), 1.0
+    if node.kind == "norm" and node.data == 2:
+        return _atoms.Norm(), 1.0
+    raise Unliftable(f"it uses {node.kind}")
+
+
+def _checked(side: Side, rows: Sparse) -> Sparse:
+    if side.curvatures(_require_finite(rows))[1].any():
+        raise Unliftable("its convexity does not follow from the signs alone")
+    return rows
+
+
+def _require_finite(rows: Sparse) -> Sparse:
+    if not np.isfinite(rows.data).all():
+        raise Unliftable("it has an infinite coefficient")
+    return rows
+
+
+def _limited(matrix: Sparse, rows: Indices) -> Sparse:
+    if np.diff(matrix.indptr)[rows].sum() > MOST_NONZEROS:
+        raise Unliftable("it has too many coefficients")
+    return matrix[rows]
+
+
+def _dense(constant: Node) -> Vector:
+    array = constant.array()
+    return np.asarray(array.toarray() if hasattr(array, "toarray") else array, dtype=np.float64)
+
+
+def _matrix(constant: Node) -> Sparse:
+    """A constant with its leading dimensions flattened into rows."""
+    array = constant.array()
+    return (
+        array
+        if hasattr(array, "toarray")
+        else _sparse.from_dense(array.reshape(-1, array.shape[-1]))
+    )
+
+
+def _spread(shape: Sequence[int], whole: Sequence[int]) -> Indices:
+    """For each entry of `whole`, the entry of `shape` that broadcasts to it."""
+    return np.broadcast_to(np.arange(math.prod(shape)).reshape(shape), whole).ravel()
+
+
+def _height(matrices: Sequence[Sparse]) -> int:
+    return sum(matrix.shape[0] for matrix in matrices)

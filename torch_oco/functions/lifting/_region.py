@@ -1,0 +1,175 @@
+"""A set in lifted terms: a map's set, cut by convex conditions."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_oco._precision import rounding
+from torch_oco.functions.lifting._side import Side, Unliftable
+from torch_oco.functions.lifting._sparse import (
+    Indices,
+    Sparse,
+    Vector,
+    from_entries,
+    from_rows,
+    magnitudes,
+    row_of_entries,
+    widened,
+)
+from torch_oco.maps import Geometry
+
+# A solver meets a condition to about this share of its terms.
+_SLIP = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """The points of `geometry` at which the `conditions`, rows over `side`, are at most 0.
+
+    It is a product of `rows` parts, which share out the entries in order and in equal numbers.
+
+    Attributes:
+        inside: One of its points, as deep inside as is known.
+    """
+
+    geometry: Geometry
+    shape: torch.Size
+    side: Side
+    conditions: Sparse
+    inside: Vector
+    rows: int = 1
+
+    @classmethod
+    def plain(cls, geometry: Geometry, shape: torch.Size, rows: int = 1) -> "Region":
+        size = shape.numel()
+        center = geometry.center(torch.zeros(shape, dtype=torch.float64, device="cpu"))
+        none = from_rows(np.zeros(0), np.zeros(0, int), np.zeros(1, int), 1 + size)
+        return cls(geometry, shape, Side(size), none, center.reshape(-1).numpy(), rows)
+
+    @property
+    def cut(self) -> bool:
+        return bool(self.conditions.shape[0])
+
+    @cached_property
+    def owners(self) -> Indices:
+        """For each column but the first, its part. Raises `Unliftable` if an atom reads two."""
+        owners = np.zeros(self.side.columns, np.intp)
+        owners[self.side.entries] = np.arange(self.side.size) // (self.side.size // self.rows)
+        for group in self.side.groups:
+            owners[group.place] = _owners(group.arguments, group.owners, group.count, owners)
+        return owners[1:]
+
+    @cached_property
+    def condition_owners(self) -> Indices:
+        count = self.conditions.shape[0]
+        return _owners(self.conditions, np.arange(count), count, np.r_[0, self.owners])
+
+    @cached_property
+    def ranges(self) -> tuple[Vector, Vector]:
+        low, high = self.geometry.ranges(self.tensor(self.inside))
+        return low.reshape(-1).numpy(), high.reshape(-1).numpy()
+
+    def tensor(self, entries: Vector) -> Tensor:
+        return torch.from_numpy(np.ascontiguousarray(entries)).view(self.shape)
+
+    def excess(self, entries: Vector) -> Vector:
+        """Each condition's value, less the rounding that it may carry."""
+        columns = self.side.values(entries)
+        conditions = widened(self.conditions, len(columns))
+        noise = rounding(np.diff(conditions.indptr)) * (magnitudes(conditions) @ np.abs(columns))
+        excess: Vector = np.nan_to_num(conditions @ columns - noise, nan=math.inf)
+        return excess
+
+    def holds(self, entries: Vector) -> bool:
+        """Whether a point of the plain set meets the conditions."""
+        return not self.cut or bool((self.excess(entries) <= 0).all())
+
+    def retract(self, entries: Vector) -> Vector:
+        """A point of the region near `entries`: projected, then drawn toward `inside`."""
+        entries = self.geometry.project(self.tensor(entries)).reshape(-1).numpy()
+        if not self.cut:
+            return entries
+        excess, depth = self.excess(entries), -self.excess(self.inside).clip(max=0)
+        # Two conditions that make an equality have no depth, and a solver's slip is left in them.
+        sizes = (
+            magnitudes(self.conditions)
+            @ np.abs(self.side.values(entries))[: self.conditions.shape[1]]
+        )
+        if not (broken := (excess > 0) & (excess + depth > _SLIP * sizes)).any():
+            return entries
+        # By convexity each condition is at most the same mixture of its values at the two ends.
+        shares = np.zeros(self.rows)
+        needed = 1 / (1 + depth[broken] / excess[broken]) * (1 + 1e-6) + rounding(64)
+        np.maximum.at(shares, self.condition_owners[broken], needed.clip(max=1))
+        share = shares[self.owners[: self.side.size]]
+        mixed: Vector = (1 - share) * entries + share * self.inside
+        return mixed
+
+    def slopes(self, entries: Vector) -> Vector:
+        """The scenario `entries` as slopes on the arguments of a group over this region."""
+        return np.concatenate([np.ones(self.rows), self.side.values(entries)[1:]])
+
+    def scenario(self, slopes: Vector) -> Vector:
+        """The inverse of `slopes`."""
+        return slopes[self.rows : self.rows + self.side.size]
+
+    def extended(self) -> "Region":
+        """The same set, on a side to which atoms can be added without changing this one."""
+        return dataclasses.replace(self, side=Side(self.side.size, list(self.side.groups)))
+
+    def repeated(self, copies: int) -> "Region":
+        """The product of so many copies of the whole region, each one part."""
+        side = Side(copies * self.side.size)
+        for group in self.side.groups:
+            owners = (np.arange(copies)[:, None] * group.count + group.owners).ravel()
+            side.add(group.atom, copies * group.count, self._tiled(group.arguments, copies), owners)
+        geometry = self.geometry.batched(self.tensor(self.inside))
+        conditions, shape = self._tiled(self.conditions, copies), torch.Size((copies, *self.shape))
+        return Region(geometry, shape, side, conditions, np.tile(self.inside, copies), copies)
+
+    def column_in_copy(self, columns: Indices, copy: Indices, copies: int) -> Indices:
+        """Where `columns` of this region stand for each `copy` in `repeated(copies)`."""
+        firsts = np.array([0, 1, *(group.first for group in self.side.groups)])
+        counts = np.diff([*firsts, self.side.columns])
+        run = firsts.searchsorted(columns, "right") - 1
+        moved = 1 + (firsts[run] - 1) * copies + copy * counts[run] + columns - firsts[run]
+        return np.where(columns > 0, moved, 0)
+
+    def _tiled(self, matrix: Sparse, copies: int) -> Sparse:
+        copy, (height, width) = np.arange(copies)[:, None], matrix.shape
+        columns = self.column_in_copy(matrix.indices, copy, copies)
+        shape = (copies * height, 1 + (width - 1) * copies)
+        return from_entries(copy * height + row_of_entries(matrix), columns, matrix.data, shape)
+
+
+@dataclass(frozen=True, eq=False)
+class LiftedProblem:
+    """Minimise row 0 over `region`, with the other rows at most 0, or equal to 0 where `equal`.
+
+    Without an `objective`, row 0 is a constraint like the rest.
+    """
+
+    region: Region
+    rows: Sparse
+    equal: np.ndarray
+    objective: bool = True
+
+    @property
+    def side(self) -> Side:
+        return self.region.side
+
+
+def _owners(matrix: Sparse, readers: Indices, count: int, column_owners: Indices) -> Indices:
+    """The part that each of `count` readers reads, row i of `matrix` being that of readers[i]."""
+    varying = matrix.indices > 0
+    who, what = readers[row_of_entries(matrix)[varying]], column_owners[matrix.indices[varying]]
+    owners = np.zeros(count, np.intp)
+    owners[who] = what
+    if (owners[who] != what).any():
+        raise Unliftable("it ties the scenarios of several rows together")
+    return owners

@@ -1,0 +1,74 @@
+"""Small helpers for SciPy's CSR arrays, which are imported only when first used."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+#: A NumPy array of float64.
+Vector = NDArray[Any]
+Indices = NDArray[np.intp]
+#: A SciPy CSR array.
+Sparse = Any
+
+
+def from_entries(rows: Any, columns: Any, values: Any, shape: tuple[int, int]) -> Sparse:
+    """The matrix with these entries, which broadcast. Those at one place are added."""
+    from scipy import sparse
+
+    rows, columns, values = (part.ravel() for part in np.broadcast_arrays(rows, columns, values))
+    matrix = sparse.csr_array((values.astype(np.float64), (rows, columns)), shape=shape)
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def from_rows(values: Any, columns: Any, ends: Any, width: int) -> Sparse:
+    from scipy import sparse
+
+    return sparse.csr_array((values, columns, ends), shape=(len(ends) - 1, width))
+
+
+def from_dense(array: Vector) -> Sparse:
+    present = array != 0
+    columns = np.broadcast_to(np.arange(array.shape[1], dtype=np.int32), array.shape)[present]
+    return from_rows(array[present], columns, np.r_[0, present.sum(1).cumsum()], array.shape[1])
+
+
+def picking(columns: Any, width: int, values: Any = 1.0) -> Sparse:
+    """One row for each of these columns, which holds its value there."""
+    data = np.array(np.broadcast_to(values, len(columns)), dtype=np.float64)
+    return from_rows(data, np.array(columns), np.arange(len(columns) + 1), width)
+
+
+def widened(matrix: Sparse, width: int) -> Sparse:
+    """`matrix` with empty columns added, sharing its memory."""
+    if matrix.shape[1] == width:
+        return matrix
+    return from_rows(matrix.data, matrix.indices, matrix.indptr, width)
+
+
+def stacked(matrices: Sequence[Sparse], width: int) -> Sparse:
+    if len(matrices) == 1:
+        return widened(matrices[0], width)
+    counts = np.concatenate([[0], *(np.diff(matrix.indptr) for matrix in matrices)])
+    values = np.concatenate([np.zeros(0), *(matrix.data for matrix in matrices)])
+    columns = np.concatenate([np.zeros(0, np.int32), *(matrix.indices for matrix in matrices)])
+    return from_rows(values, columns, counts.cumsum(), width)
+
+
+def with_values(matrix: Sparse, values: Vector) -> Sparse:
+    """The pattern of `matrix`, holding other values."""
+    return from_rows(values, matrix.indices.copy(), matrix.indptr.copy(), matrix.shape[1])
+
+
+def magnitudes(matrix: Sparse) -> Sparse:
+    return with_values(matrix, np.abs(matrix.data))
+
+
+def scaled_rows(matrix: Sparse, factors: Vector) -> Sparse:
+    return with_values(matrix, matrix.data * np.repeat(factors, np.diff(matrix.indptr)))
+
+
+def row_of_entries(matrix: Sparse) -> Indices:
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))

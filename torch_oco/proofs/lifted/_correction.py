@@ -1,0 +1,84 @@
+"""Proof that a linear system has an exact solution near an approximate one.
+
+A bound over free variables needs a slope of exactly 0, and a feasible point must meet its
+equalities exactly. Floating point gives neither, but an approximate right inverse proves that a
+small correction exists (Jansson 2004; Neumaier and Shcherbina 2004).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_oco._precision import rounding
+from torch_oco.functions import lifting
+from torch_oco.functions.lifting import Sparse, Vector
+
+# The inverse is dense, so these limit its cost to about a second.
+_MOST_EQUATIONS = 2500
+_MOST_ENTRIES = 2e7
+# The inverse favours moves with much room, by at most this ratio. Its square costs digits.
+_FAVOUR = 1e5
+
+
+class Enclosure(NamedTuple):
+    """Each number lies within `radius` of `middle`."""
+
+    middle: Vector
+    radius: Vector
+
+    @property
+    def size(self) -> Vector:
+        return np.abs(self.middle) + self.radius
+
+
+def correction(
+    effects: Sparse, errors: Sparse, residual: Enclosure, room: Vector
+) -> Enclosure | None:
+    """Enclose moves θ with |θ| ≤ `room` and θ @ effects + residual = 0, or None if none is proved.
+
+    It holds for any effects within `errors` of those given, and any residual in its enclosure.
+    """
+    equations = effects.shape[1]
+    if equations > _MOST_EQUATIONS:
+        return None
+    units = lifting.magnitudes(effects).T @ room
+    if not (units > 0).all():
+        return None
+    effects, errors = (lifting.with_values(m, m.data / units[m.indices]) for m in (effects, errors))
+    residual = Enclosure(residual.middle / units, residual.radius / units)
+    lengths = np.sqrt(lifting.with_values(effects, effects.data**2).sum(1))
+    strengths = room * lengths
+    kept = np.argsort(-strengths)[: min(int(_MOST_ENTRIES / equations), (strengths > 0).sum())]
+    effects, errors = effects[kept], errors[kept]
+    noise = rounding(int(np.bincount(effects.indices).max()))
+    errors = errors + noise * lifting.magnitudes(effects)
+    if effects.nnz > 0.05 * len(kept) * equations:
+        effects = effects.toarray()
+    weights = strengths[kept].clip(min=strengths.max() / _FAVOUR) / lengths[kept]
+    if (inverse := _right_inverse(effects, weights)) is None:
+        return None
+
+    # With θ = inverse @ w, the system reads w = -residual + (I - effects'·inverse) @ w.
+    sizes = np.abs(inverse)
+    misfit = np.abs(np.eye(equations) - effects.T @ inverse).sum(1) + errors.T @ sizes.sum(1)
+    if not misfit.max() < 0.5:
+        return None
+    spread = residual.radius + 2 * misfit * residual.size.max()
+    moves = Enclosure(np.zeros_like(room), np.zeros_like(room))
+    moves.middle[kept] = -inverse @ residual.middle
+    moves.radius[kept] = sizes @ (spread + rounding(equations) * residual.size)
+    return moves if (moves.size <= room).all() else None
+
+
+def _right_inverse(effects: Sparse, weights: Vector) -> Vector | None:
+    """An X with effects'·X near the identity. It is only a guess, which `correction` checks."""
+    dense = isinstance(effects, np.ndarray)
+    weighted = (
+        effects * weights[:, None] ** 2 if dense else lifting.scaled_rows(effects, weights**2)
+    )
+    gram = effects.T @ weighted
+    try:
+        inverse: Vector = weighted @ np.linalg.inv(gram if dense else gram.toarray())
+    except np.linalg.LinAlgError:
+        return None
+    return inverse

@@ -1,0 +1,158 @@
+"""Lower bounds on a lifted problem, from any multipliers and slopes."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_oco._precision import rounding
+from torch_oco.functions import lifting
+from torch_oco.functions.lifting import Atom, Group, LiftedProblem, Region, Sparse, Vector
+from torch_oco.maps import Box, factors_of
+from torch_oco.proofs._margins import support_bound
+from torch_oco.proofs.lifted._correction import Enclosure, correction
+from torch_oco.proofs.lifted._minorant import Combined, Minorant
+from torch_oco.proofs.lifted._room import slope_moves
+
+# A correction may turn more slopes the wrong way. Those then join it, this many times.
+_WIDENINGS = 4
+
+
+class Floor(NamedTuple):
+    """Over the region, Σ weights·rows ≥ `bound`, perhaps after a tiny change to the weights.
+
+    Row 0 keeps its weight if it is the objective. Where `bound` is useless, the sum is still at
+    least `near` - `rate`·d at the points whose entries are all within d of `point`'s.
+    """
+
+    bound: float
+    near: float
+    rate: float
+    point: Vector
+    weights: Vector
+    slopes: dict[Group, Vector]
+
+
+def floor_of(
+    problem: LiftedProblem, point: Vector, weights: Vector, slopes: Sequence[Vector], spare: float
+) -> Floor:
+    """The bound that these multipliers prove. A loss of `spare` is not worth any further work."""
+    region, minorant = problem.region, Minorant(problem.side, slopes)
+    weights = np.where(problem.equal, weights, weights.clip(min=0))
+    combined = minorant.combine(problem.rows, weights)
+    own, entries = np.r_[1.0, point], problem.side.entries
+    totals, errors = combined.totals[: len(own)], combined.errors[: len(own)]
+    value = totals @ own - (errors + rounding(len(own)) * np.abs(totals)) @ np.abs(own)
+    slope = Enclosure(totals[entries], errors[entries])
+    each, rest = _falls(region, point, slope)
+    bound = value - rest - each.sum()
+
+    # In these entries the set is so wide that a slope at the level of rounding spoils the bound.
+    wide = (each > spare / len(point)) & (each > 1e3 * slope.size * np.abs(point))
+    near, rate = value - rest - each[~wide].sum(), slope.size[wide].sum()
+    if wide.any() and each.sum() > spare:
+        loss = _corrected_fall(problem, minorant, combined, point, weights, wide, spare)
+        bound = max(bound, value - loss)
+    if math.isnan(bound) or math.isnan(near):
+        bound = near = -math.inf
+    if not minorant.sound:
+        bound, rate = -math.inf, math.inf
+    used = dict(zip(problem.side.groups, minorant.slopes, strict=True))
+    return Floor(float(bound), float(near), float(rate), point, weights, used)
+
+
+def _falls(region: Region, point: Vector, slope: Enclosure) -> tuple[Vector, float]:
+    """How far a linear function can fall from `point`: in each entry of a box, and in the rest."""
+    each, rest = np.zeros_like(point), 0.0
+    for factor in factors_of(region.geometry, region.shape):
+        here, middle, radius = (part[factor.place] for part in (point, *slope))
+        if isinstance(factor.geometry.map, Box):
+            low, high = (end[factor.place] for end in region.ranges)
+            up, down = middle + radius, radius - middle
+            below, above = np.where(up > 0, here - low, 0), np.where(down > 0, high - here, 0)
+            each[factor.place] = np.maximum(up * below, down * above) * (1 + rounding(len(point)))
+            continue
+        direction, error = (factor.of(region.tensor(part)) for part in slope)
+        rest += float(support_bound(factor.geometry, -direction, error).sum())
+        rest += float(middle @ here + (radius + rounding(len(here)) * abs(middle)) @ abs(here))
+    return each, rest
+
+
+def _corrected_fall(
+    problem: LiftedProblem,
+    minorant: Minorant,
+    combined: Combined,
+    point: Vector,
+    weights: Vector,
+    wide: np.ndarray,
+    spare: float,
+) -> float:
+    """Bound the loss after moving the multipliers so that the slopes in `wide` are exactly 0."""
+    entries, own = problem.side.entries, np.r_[1.0, point]
+    directions, sizes, room, prices = _directions(problem, minorant, combined, weights, own)
+    lines, line_sizes = minorant.expansion
+    effects = directions @ lines
+    errors = (sizes @ line_sizes) * float(minorant.noise(problem.rows)[1:].max())
+    prices = prices + np.abs(effects @ own) + errors @ np.abs(own)
+    effects, errors = effects[:, entries], errors[:, entries]
+    slope = Enclosure(combined.totals[entries], combined.errors[entries])
+    for _ in range(_WIDENINGS):
+        residual = Enclosure(slope.middle[wide], slope.radius[wide])
+        if (moves := correction(effects[:, wide], errors[:, wide], residual, room)) is None:
+            break
+        middle = slope.middle + moves.middle @ effects
+        radius = slope.radius + moves.radius @ lifting.magnitudes(effects) + 2 * moves.size @ errors
+        each, rest = _falls(problem.region, point, Enclosure(middle * ~wide, radius * ~wide))
+        turned = (each > spare / len(point)) & (each > 1e3 * (np.abs(middle) + radius) * abs(point))
+        if not turned.any() or each.sum() <= spare:
+            return float(prices @ moves.size + rest + each.sum())
+        wide = wide | turned
+    return math.inf
+
+
+def _directions(
+    problem: LiftedProblem, minorant: Minorant, combined: Combined, weights: Vector, own: Vector
+) -> tuple[Sparse, Sparse, Vector, Vector]:
+    """Rows that may be added to the weighted sum: with their sizes, room, and cost in conjugates.
+
+    A move changes the weights of the atoms beneath it. Each takes so small a share of its room
+    that, through all the levels, no atom loses half its weight.
+    """
+    side, share = problem.side, 1 / (4 * (1 + minorant.depth))
+    scale = combined.sizes[: len(own)] @ np.abs(own) or 1.0
+    row_sizes = lifting.magnitudes(problem.rows)
+    free = np.abs(weights) + scale / (row_sizes[:, : len(own)] @ (np.abs(own) + 1e-3)).clip(
+        min=1e-150
+    )
+    room = np.where(problem.equal, free, share * weights)
+    room[: problem.objective] = 0
+    parts = [(problem.rows, row_sizes, room, np.zeros_like(room))]
+    for group, slopes in zip(side.groups, minorant.slopes, strict=True):
+        moves, atom = slope_moves(side, group, slopes), group.atom
+        owners = group.owners if isinstance(atom, Atom) else atom.scenario(group.owners)
+        spans, prices = lifting.magnitudes(moves.directions), np.zeros_like(moves.room)
+        directions = moves.directions @ group.arguments
+        if isinstance(atom, Atom) and not atom.kinked:
+            # The conjugate is convex, so its slope over the room lies between two secants'.
+            span = spans.T @ moves.room
+            ends = [
+                atom.conjugate(group.table(slopes + sign * span)).ravel() for sign in (-1, 0, 1)
+            ]
+            width = span.clip(min=1e-300)
+            middle = np.where(span > 0, (ends[2] - ends[0]) / (2 * width), 0)
+            bend = np.abs(ends[2] + ends[0] - 2 * ends[1]) + rounding(0) * np.abs(ends).sum(0)
+            prices = spans @ np.where(span > 0, bend / width, 0)
+            shifts = lifting.picking(np.zeros_like(owners), group.first, moves.directions @ middle)
+            directions = directions - shifts
+        weight = (combined.totals - combined.errors)[group.place].clip(min=0)[owners]
+        sizes = spans @ lifting.magnitudes(group.arguments)
+        parts.append((directions, sizes, share * weight * moves.room, prices))
+    rows, sizes, rooms, costs = zip(*parts, strict=True)
+    useful = np.flatnonzero(np.concatenate(rooms) > 0)
+    return (
+        lifting.stacked(rows, side.columns)[useful],
+        lifting.stacked(sizes, side.columns)[useful],
+        np.concatenate(rooms)[useful],
+        np.concatenate(costs)[useful],
+    )

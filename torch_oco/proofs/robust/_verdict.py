@@ -1,0 +1,124 @@
+"""What the bounds on a robust problem amount to: an interval, a status, and what is proved."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from torch_oco.proofs._status import Ending, Interval, Status, Tolerance, verdict
+from torch_oco.proofs.robust._bounds import Bounds, Decision, Proof
+from torch_oco.proofs.robust._rows import Rows
+
+INFEASIBLE = Ending(Status.INFEASIBLE, "the multipliers and scenarios prove that no x is feasible")
+UNBOUNDED = Ending(
+    Status.UNBOUNDED,
+    "the objective improves without limit over feasible points, of which x is one; look for a "
+    "missing constraint or bound, or a wrong sign",
+)
+_NEARLY_FEASIBLE = "x is only nearly feasible, so its end of the interval is an estimate"
+# Around a value of 0, the objective's scale is at least this share of its scale at the start.
+_START_SHARE = 1e-3
+
+
+class Standing(NamedTuple):
+    """The answer as it stands, for a minimised objective."""
+
+    interval: Interval
+    decision: Decision | None
+    proof: Proof | None
+    upper_proved: bool
+
+
+class Judge:
+    """Decides when the bounds on an optimum are good enough."""
+
+    def __init__(self, rows: Rows, bounds: Bounds, tolerance: Tolerance) -> None:
+        self._rows, self._bounds, self._tolerance = rows, bounds, tolerance
+        self._first_scale = self._scale()
+
+    def target(self, lower: float, upper: float) -> float:
+        scale = self._scale()
+        if lower <= 0 <= upper:
+            scale = max(scale, _START_SHARE * self._first_scale)
+        return self._tolerance.target(lower, upper, scale)
+
+    def verdict(self) -> Ending | None:
+        if self._bounds.infeasible:
+            return INFEASIBLE
+        interval = self.standing().interval
+        return verdict(interval.gap, self.target(interval.lower, interval.upper))
+
+    def standing(self) -> Standing:
+        """A proven upper end is preferred to a better estimate, unless only that is good enough."""
+        bounds = self._bounds
+        if bounds.infeasible:
+            return Standing(Interval(*[math.inf] * 3), bounds.safest, bounds.refutation, True)
+        lower, upper, decision, floor = (
+            bounds.lower,
+            bounds.proven_upper,
+            bounds.proven,
+            self._floor(),
+        )
+        target = self.target(bounds.upper, bounds.upper)
+        # An estimate may lie a little below a proven lower bound. Far below, it was a bad one.
+        needed = floor if floor > -math.inf else bounds.upper - target / 2
+        if upper - needed > target and bounds.upper < upper and bounds.upper >= lower - target:
+            upper, decision = max(bounds.upper, lower), bounds.incumbent
+        value = float(decision.ceilings[0]) if decision else bounds.estimate
+        proof = bounds.local if floor > lower + target else bounds.proof or bounds.local
+        interval = Interval(min(max(value, lower), upper), lower, upper)
+        return Standing(interval, decision or bounds.latest, proof, decision is bounds.proven)
+
+    def solved_locally(self, guess: float = -math.inf) -> bool:
+        """Whether x is optimal among the points that are no farther from it than it is from 0.
+
+        `guess` is a lower bound that lacks only the proof that its scenarios are in their sets.
+        """
+        upper = self.standing().interval.upper
+        return upper - max(self._floor(), guess) <= self.target(upper, upper) and upper < math.inf
+
+    def unproved(self, ending: Ending, sign: float, wide: str) -> Ending:
+        """The ending of a run on the unbounded sets of `wide` that left an end without a proof."""
+        bounds, standing = self._bounds, self.standing()
+        local, upper, notes = bounds.local, standing.interval.upper, []
+        if local and local.center is not None and standing.decision and upper < math.inf:
+            claim = min(upper - self.target(upper, upper), 2 * local.floor - upper)
+            offset = float((local.center - standing.decision.point[0]).norm())
+            distance = (local.floor - claim) / local.rate - offset if local.rate else math.inf
+            if distance > 0 and claim > bounds.lower:
+                claim -= 1e-9 * abs(claim)
+                side = "lower" if sign > 0 else "upper"
+                notes.append(
+                    f"the {side} bound {sign * claim:.10g} is proved only within a distance of "
+                    f"{0.9 * distance:.2g} from x"
+                )
+        advice = f"for a proof over the whole set, give {wide} a Ball or a Box around the solution"
+        return Ending.uncertified(ending.message).noting(*notes, advice)
+
+    def noted(self, ending: Ending) -> Ending:
+        """`ending`, which says so if the upper end is an estimate."""
+        standing = self.standing()
+        estimated = not standing.upper_proved and standing.interval.upper < math.inf
+        return ending.noting(_NEARLY_FEASIBLE) if estimated else ending
+
+    def falls_for_ever(self, values: Sequence[float]) -> bool:
+        """Whether objectives at points ever a thousand times farther out keep falling as fast."""
+        falls = [near - far for near, far in itertools.pairwise(values)]
+        return len(falls) >= 2 and falls[-1] >= 0.9 * falls[-2] > 1e-9 * abs(values[0])
+
+    def _floor(self) -> float:
+        """The best lower bound, counting one that holds out to the point's own size."""
+        bounds, local = self._bounds, self._bounds.local
+        if local is None or local.center is None:
+            return bounds.lower
+        return max(bounds.lower, local.floor_within(float(local.center.abs().max())))
+
+    def _scale(self) -> float:
+        """How much the objective changes near the point, whatever the size of its set."""
+        return float(self._rows.sizes[0]) / math.sqrt(self._rows.blocks[0].shape.numel())
+
+
+def feasibility_verdict(bounds: Bounds, eps: float) -> Ending | None:
+    if bounds.infeasible:
+        return INFEASIBLE
+    return Ending(Status.FEASIBLE) if bounds.least_violation <= eps else None

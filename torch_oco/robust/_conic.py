@@ -1,0 +1,107 @@
+"""A robust problem's lifted form, handed to the conic finish."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_oco.functions import lifting
+from torch_oco.functions.lifting import Data, Group, LiftedProblem, Region, Unliftable, Vector
+from torch_oco.loop import Limits
+from torch_oco.proofs import Point
+from torch_oco.proofs.lifted import Ceiling, Floor, Worst
+from torch_oco.proofs.robust import Bounds, Decision, Proof
+from torch_oco.robust.model import Model
+from torch_oco.search import ConicFinish, Findings, has_conic_form
+
+
+def data_of(model: Model) -> Data | None:
+    """The size and kind of the problem, or None if it has no lifted form."""
+    parts = [term.data() for term in model.terms]
+    if None in parts or not has_conic_form(model.decision.geometry, model.decision.shape):
+        return None
+    return Data.total(filter(None, parts))
+
+
+class LiftedModel:
+    """Translates between the model's rows and points and the finish's. May raise `Unliftable`."""
+
+    def __init__(self, model: Model, limits: Limits) -> None:
+        self._model, decision = model, model.decision
+        region = Region.plain(decision.geometry, decision.shape)
+        parts, self._groups, kept = [], [], []
+        for term, place in zip(model.terms, model.places, strict=True):
+            parts.append(term.lifted(region.side))
+            self._groups += region.side.groups[-1:] if term.block else []
+            kept.append(np.arange(place.start, place.start + term.shape.numel()))
+            if term.equality and any(signs.any() for signs in region.side.curvatures(parts[-1])):
+                raise Unliftable("an equality holds a curved term")
+        # For each lifted row, the model's row; and for each of the model's, the lifted one.
+        self._kept = np.concatenate(kept)
+        starts = np.cumsum([0, *map(len, kept)])
+        self._source = np.concatenate(
+            [
+                start + np.arange(t.rows) % t.shape.numel()
+                for start, t in zip(starts, model.terms, strict=False)
+            ]
+        )
+        rows = lifting.stacked(parts, region.side.columns)
+        equal = model.equal.cpu().numpy()[self._kept]
+        problem = LiftedProblem(region, rows, equal, bool(model.first))
+        self.finish = ConicFinish(problem, self._evaluate, limits)
+
+    def entries(self, x: Tensor) -> Vector:
+        return x.reshape(-1).cpu().numpy()
+
+    def per_row(self, numbers: Tensor) -> Vector:
+        return numbers.cpu().numpy()[self._kept]
+
+    def scenarios(self, point: Point) -> dict[Group, Vector]:
+        return {group: self.entries(u) for group, u in zip(self._groups, point[1:], strict=False)}
+
+    def report(self, found: Findings, bounds: Bounds) -> None:
+        """Show `bounds` all that a finish proved."""
+        for floor in found.floors:
+            proof = self._proof(floor)
+            bounds.accept(proof)
+            if floor.rate < math.inf:
+                center = self._tensor(floor.point).view(self._model.decision.shape)
+                bounds.accept(proof._replace(floor=floor.near, rate=floor.rate, center=center))
+        for ceiling in [*found.ceilings, *found.ray]:
+            sizes = self.sizes(ceiling) if found.converged else None
+            bounds.offer(self.decision(ceiling, found.method), ceiling.upper, sizes)
+
+    def decision(self, ceiling: Ceiling, method: str = "") -> Decision:
+        point = self._point(ceiling.point, ceiling.worst)
+        values = self._tensor(ceiling.values[self._source])
+        mirrored = self._tensor(self._kept[self._source] != np.arange(len(values))).bool()
+        ceilings = self._tensor(ceiling.ceilings[self._source])
+        return Decision(point, ceilings, values.where(~mirrored, -values), method)
+
+    def sizes(self, ceiling: Ceiling) -> Tensor:
+        """The size of each row's terms, which is never far below what a move of x would add."""
+        return self._tensor(ceiling.sizes[self._source]).maximum(1e-3 * self._model.sizes)
+
+    def _proof(self, floor: Floor) -> Proof:
+        weights = np.zeros(self._model.rows)
+        weights[self._kept] = floor.weights
+        scenarios = []
+        for group, block in zip(self._groups, self._model.blocks[1:], strict=True):
+            assert isinstance(group.atom, Region)
+            scenario = group.atom.scenario(floor.slopes[group])
+            scenarios.append(self._tensor(scenario).view(block.shape))
+        return Proof(floor.bound, self._tensor(weights), scenarios)
+
+    def _evaluate(self, x: Vector, worst: Mapping[Group, Worst]) -> Vector:
+        return self.per_row(self._model.values(self._point(x, worst)))
+
+    def _point(self, x: Vector, worst: Mapping[Group, Worst]) -> Point:
+        parts = [x, *(worst[group].scenario for group in self._groups)]
+        return [
+            self._tensor(p).view(b.shape) for p, b in zip(parts, self._model.blocks, strict=True)
+        ]
+
+    def _tensor(self, array: np.ndarray) -> Tensor:
+        return torch.tensor(array, dtype=torch.float64, device=self._model.sizes.device)

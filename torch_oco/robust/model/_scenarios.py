@@ -1,0 +1,148 @@
+"""The set of a term's scenarios, arranged so that each row has a part of its own."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_oco.functions.lifting import Region, Unliftable
+from torch_oco.maps import Block, Box, EuclideanMap, Geometry, MirrorMap
+from torch_oco.proofs.lifted import Worst
+from torch_oco.search import nearest_in, worst_in
+
+
+class Scenarios:
+    """For `rows` values of a function of a u in `over`, cut down to `cut` if that is given.
+
+    Attributes:
+        shared: Whether each row has a copy of the whole u. If not, row i has u[i].
+        declared: The set of one u before the cut.
+        plain: The set of all rows' scenarios before the cut, for points of this `shape`.
+    """
+
+    def __init__(
+        self, over: MirrorMap, like: Tensor, cut: Region | None, rows: int, shared: bool, name: str
+    ) -> None:
+        geometry = cut.geometry if cut else Geometry(over)
+        self._cut, self.declared, self._shape, self.rows = cut, geometry, like.shape, rows
+        self.shared = rows > 1 and shared
+        self.plain, self.shape = geometry, like.shape
+        if rows > 1 and not shared:
+            self._share_out(like, name)
+        if self.shared:
+            self.plain, self.shape = geometry.batched(like), torch.Size((rows, *like.shape))
+
+    @cached_property
+    def single(self) -> Region:
+        """The set of the u that the user's function reads."""
+        geometry, shape = (self.declared, self._shape) if self.shared else (self.plain, self.shape)
+        rows = 1 if self.shared else self.rows
+        if self._cut is None:
+            return Region.plain(geometry, shape, rows)
+        return dataclasses.replace(self._cut, geometry=geometry, shape=shape, rows=rows)
+
+    @cached_property
+    def region(self) -> Region:
+        """The set of all rows' scenarios."""
+        return self.single.repeated(self.rows) if self.shared else self.single
+
+    @cached_property
+    def geometry(self) -> Geometry:
+        """`region` as a map."""
+        return Geometry(CutSet(self.region)) if self._cut else self.plain
+
+    def block(self, start: Tensor, name: str) -> Block:
+        """The solvers' variable, from one `start` of the declared shape."""
+        start = start.expand(self.shape) if self.shared else start.reshape(self.shape)
+        block = Block(self.plain.map, start, name)
+        if self._cut:
+            own = self.geometry.map
+            assert isinstance(own, CutSet)
+            block = Block(own, own.center(start), name, hull=block, retract=own.retract)
+        # Each row's scenario takes its own steps, so its measure is one row's.
+        block.width /= self.rows
+        return block
+
+    def _share_out(self, like: Tensor, name: str) -> None:
+        rows = self.rows
+        if like.shape == (rows,) and isinstance(self.plain.map, Box):
+            # One number for each row: a box is the same set whichever way it is split.
+            self.plain = Geometry(Box(*(end[:, None] for end in self.plain.ranges(like))))
+            self.shape = torch.Size((rows, 1))
+        elif like.shape[:1] != (rows,) or 0 in self.plain.dims(like):
+            raise ValueError(
+                f"{name} returned {rows} values for u of shape {tuple(like.shape)}; if they all "
+                f"read this one u, pass shared=True; if each has a scenario of its own, give "
+                f"shape=({rows}, k), with the set acting on k"
+            )
+        try:
+            if self._cut:
+                _ = self.single.condition_owners
+        except Unliftable:
+            # A condition ties the rows together, so each row faces the whole u.
+            del self.single
+            self.shared, self.plain = True, self.declared
+
+
+class CutSet(EuclideanMap):
+    """A region as a map. Its projection and support are conic programs, so they are slow."""
+
+    def __init__(self, region: Region) -> None:
+        super().__init__(dim=tuple(range(1, len(region.shape))) if region.rows > 1 else None)
+        self._region = region
+        self._latest: tuple[np.ndarray, Worst] | None = None
+
+    def project(self, point: Tensor) -> Tensor:
+        return self._through(lambda entries: nearest_in(self._region, entries), point)
+
+    def retract(self, point: Tensor) -> Tensor:
+        """A point of the set near `point`, found quickly."""
+        return self._through(self._region.retract, point)
+
+    def maximizer(self, direction: Tensor) -> Tensor:
+        return self._through(lambda gains: self._worst(gains).scenario, direction)
+
+    def support(self, direction: Tensor) -> Tensor:
+        gains = _entries(direction)
+        worst = self._worst(gains)
+        reached = (gains * worst.scenario).reshape(self._region.rows, -1).sum(1)
+        return self._per_copy(torch.from_numpy(reached + worst.regrets).to(direction))
+
+    def center(self, like: Tensor) -> Tensor:
+        return self._region.tensor(self._region.inside).to(like, copy=True)
+
+    def contains(self, point: Tensor) -> Tensor:
+        region = self._region
+        broken = np.bincount(
+            region.condition_owners, region.excess(_entries(point)) > 0, region.rows
+        )
+        plain = region.geometry.contains(point).reshape(region.rows, -1).all(1)
+        return self._per_copy(plain & torch.from_numpy(broken == 0).to(plain))
+
+    def width(self, start: Tensor) -> Tensor:
+        low, high = (torch.from_numpy(end).to(start).view_as(start) for end in self._region.ranges)
+        farthest = torch.maximum(high - start, start - low).nan_to_num(posinf=math.inf)
+        return self._per_copy(farthest.square().reshape(self._region.rows, -1).sum(1) / 2)
+
+    def __repr__(self) -> str:
+        return f"{self._region.geometry!r} cut by {self._region.conditions.shape[0]} conditions"
+
+    def _worst(self, gains: np.ndarray) -> Worst:
+        if self._latest is None or not np.array_equal(self._latest[0], gains):
+            padded = np.r_[gains, np.zeros(self._region.side.columns - 1 - len(gains))]
+            self._latest = gains.copy(), worst_in(self._region, padded, 0 * padded)
+        return self._latest[1]
+
+    def _through(self, change: Callable[[np.ndarray], np.ndarray], point: Tensor) -> Tensor:
+        return torch.from_numpy(change(_entries(point)).copy()).to(point).view(point.shape)
+
+    def _per_copy(self, per_row: Tensor) -> Tensor:
+        return per_row if self._region.rows > 1 else per_row[0]
+
+
+def _entries(point: Tensor) -> np.ndarray:
+    return point.detach().double().cpu().reshape(-1).numpy()

@@ -1,0 +1,281 @@
+"""An objective, constraint or equality, as rows that the solvers want at most 0 or least."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_oco._precision import EPSILON
+from torch_oco.functions import (
+    Function,
+    Nudge,
+    Reading,
+    Verdict,
+    examine,
+    gradients,
+    leaves,
+    lifting,
+)
+from torch_oco.loop import Ranks
+from torch_oco.maps import Block
+from torch_oco.proofs.robust import along, by_row
+from torch_oco.robust.model._scenarios import Scenarios
+from torch_oco.robust.model._shared import RowByRow
+from torch_oco.robust.model._uncertain import Uncertain
+from torch_oco.search import has_conic_form
+
+Source = Uncertain | Callable[[Any], Tensor]
+
+# A row with no multiplier is given this weight, so that one backward pass also yields its gradient
+# in u. It is a power of two, so dividing it out is exact.
+_LEAST_WEIGHT = 2.0**-200
+
+
+class Term:
+    """Rows convex in x and concave in u. A maximised objective is negated; h = 0 gives ±h.
+
+    Attributes:
+        function: The user's function, of x as one tensor and of u in its declared shape.
+        block: The scenarios of all rows, or None for a plain function.
+        shape: The shape of the user's values.
+        rows: The number of rows.
+        sound: Whether it is ready-made, and so needs no reading or probing.
+        reading: Its structure, if it was read.
+        proved: Whether its curvature is proved.
+        kinked: Whether autograd's answer may fail to be a subgradient, unless the point is moved by
+            at least the share `nudge`.
+    """
+
+    #: The processes that share the rows, if they are split.
+    ranks: Ranks | None = None
+
+    def __init__(
+        self,
+        source: Source,
+        role: str,
+        decision: Block,
+        *,
+        sign: float = 1.0,
+        equality: bool = False,
+    ) -> None:
+        self.sign, self.equality, x = sign, equality, decision.start
+        self.uncertain = source if isinstance(source, Uncertain) else None
+        if self.uncertain and equality:
+            raise TypeError(f"{role} is Uncertain, but an equality must be a plain affine function")
+        self.sound = self.proved = self.uncertain is not None and self.uncertain._sound
+        self.reading: Reading | None = None
+        self._verdict: Verdict | None = None
+        self.kinked, self.nudge = False, 0.0
+        written = source.function if isinstance(source, Uncertain) else source
+        self.function = Function(_of_packed(written, decision), role)
+        own_class = self.uncertain is not None and type(source) is not Uncertain
+        self.name = f"{role} ({type(source).__name__})" if own_class else self.function.name
+        self.function.name = self.name
+        self.start: Tensor | None = None
+        if self.uncertain:
+            self.uncertain._check(decision.shown(x), self.name, sign < 0)
+            self.start = self.uncertain._checked_start(x.device, self.name)
+        with torch.enable_grad():
+            self.shape = self.function(
+                *leaves([x] if self.start is None else [x, self.start])
+            ).shape
+        if len(self.shape) > 1 and not self.uncertain:
+            self.shape = torch.Size([self.shape.numel()])
+        if not self.shape.numel() or (len(self.shape) > 1 and not getattr(source, "shared", True)):
+            raise ValueError(
+                f"{self.name} returned shape {tuple(self.shape)}; return one number, or a vector "
+                "with one for each row of u; or pass shared=True if every value reads the whole u"
+            )
+        self.rows = self.shape.numel() * (1 + equality)
+        self.scenarios: Scenarios | None = None
+        self.block: Block | None = None
+        self._rows: Callable[..., Tensor] = self.function
+        if self.uncertain and self.start is not None:
+            self.scenarios = self.uncertain._scenarios(self.start, self.rows, self.name)
+            self.block = self.scenarios.block(self.start, f"the scenario of {self.name}")
+            if self.scenarios.shared:
+                self._rows = RowByRow(self.function, self.start, None)
+
+    @property
+    def shared(self) -> bool:
+        return self.scenarios is not None and self.scenarios.shared
+
+    @property
+    def cut(self) -> bool:
+        return self.block is not None and self.block.hull is not self.block
+
+    @property
+    def affine(self) -> bool:
+        """Whether it is known to be affine in x, and in u."""
+        if self.reading is None:
+            return self.uncertain is not None and self.uncertain._affine
+        return self.affine_in_u and self.reading.curvature(0) in ("constant", "affine")
+
+    @property
+    def affine_in_u(self) -> bool:
+        if self.reading is None or self.block is None:
+            return self.uncertain is None or self.uncertain._affine
+        return self.reading.curvature(1) in ("constant", "affine")
+
+    def examine(self, decision: Block) -> None:
+        """Prove or probe the function's curvature, unless it is ready-made."""
+        if self.sound:
+            return
+        blocks, sides = [decision], ["convex", "concave"][:: int(self.sign)]
+        if self.scenarios and self.start is not None:
+            blocks.append(Block(self.scenarios.declared.map, self.start, "u"))
+        wanted = ["affine"] if self.equality else sides[: len(blocks)]
+        verdict = self._verdict = examine(self.function, blocks, wanted)
+        self.reading, self.proved = verdict.reading, verdict.convexity == "proved"
+        self.kinked, self.nudge = verdict.kinked, verdict.nudge
+        if self.scenarios and self.start is not None and self.shared and self.affine_in_u:
+            low, high = self.scenarios.declared.ranges(self.start)
+            steps = (high - low).nan_to_num(posinf=0.0)
+            self._rows = RowByRow(self.function, self.start, steps.where(steps > 0, 1.0))
+
+    def off_kinks(self, u: Tensor) -> Tensor:
+        """`u`, or a point beside it at which autograd's answer is a true gradient."""
+        assert self.block is not None
+        if not self.kinked or self.affine_in_u:
+            return u
+        return self.block.retract(self._nudging(u)) if self.cut else self._nudging(u)
+
+    @cached_property
+    def _nudging(self) -> Nudge:
+        assert self.block is not None
+        return Nudge(self.block.hull.geometry, least=self.nudge, seed=1)
+
+    def probe_near(self, x: Tensor, u: Tensor | None) -> None:
+        if self._verdict:
+            self._verdict.probe_near(self._arguments(x, u))
+
+    def term_sizes(self, x: Tensor, u: Tensor | None) -> Tensor:
+        """For each row, the size of its terms before they cancel, as if they were float64."""
+        sizes = None
+        if self.reading and (sizes := self.reading.size(*self._arguments(x, u))) is not None:
+            sizes = sizes * (self.reading.precision / EPSILON)
+        elif self.uncertain and self.sound and u is not None:
+            sizes = self.uncertain._sizes(x, self.shown(u))
+        if sizes is None or sizes.numel() != self.shape.numel():
+            return x.new_zeros(self.rows)
+        return self._as_rows(sizes).abs().nan_to_num(0.0, 0.0)
+
+    def values(self, x: Tensor, u: Tensor | None) -> Tensor:
+        if u is None:
+            return self._as_rows(self.function(x))
+        assert self.start is not None
+        return self._as_rows(self._rows(x, u if self.shared else u.reshape(self.start.shape)))
+
+    def linearise(
+        self, x: Tensor, u: Tensor | None, weights: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
+        """The rows, the gradient in x of their weighted sum, and each row's own gradient in u."""
+        (values,), slope, (ascent,) = linearise([self], x, [u], [weights])
+        return values, slope, ascent
+
+    def direct(
+        self, x: Tensor, u: Tensor | None, weights: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor | None] | None:
+        """`linearise`, if the term can do without autograd."""
+        if self.uncertain is None or u is None or not self.sound:
+            return None
+        signed = weights.view(self.shape) if self.sign > 0 else -weights.view(self.shape)
+        found = self.uncertain._linearise(x, self.shown(u), signed)
+        return found and (self._as_rows(found[0]), found[1], self.sign * found[2].view_as(u))
+
+    def worst(self, x: Tensor) -> tuple[Tensor, Tensor] | None:
+        """The exact worst scenario and bounds on the rows there, if the term knows them."""
+        found = self.uncertain._worst(x, self.sign) if self.uncertain else None
+        return found and (found[0], found[1].reshape(-1))
+
+    def data(self) -> lifting.Data | None:
+        """Its size and kind, or None if it can have no lifted form."""
+        scenarios = self.scenarios
+        if self.ranks or (scenarios and not has_conic_form(scenarios.plain, scenarios.shape)):
+            return None
+        if self.uncertain and self.sound:
+            return self.uncertain._data()
+        return lifting.Data.of(self.reading.output) if self.reading and self.proved else None
+
+    def lifted(self, side: lifting.Side) -> lifting.Sparse:
+        """The rows' worst cases over `side`. An equality gives h alone."""
+        if self.uncertain and self.scenarios and self.sound:
+            return self.uncertain._lifted(side, self.scenarios.region, self.sign)
+        assert self.reading is not None
+        if self.scenarios is None:
+            return lifting.lift(self.reading.output, side, self.sign)
+        region = self.scenarios.single
+        return lifting.lift_uncertain(self.reading.output, side, region, self.shared, self.sign)
+
+    def along(self, per_row: Tensor, like: Tensor) -> Tensor:
+        return along(per_row, like)
+
+    def by_row(self, entries: Tensor) -> Tensor:
+        return by_row(entries, self.rows)
+
+    def shown(self, u: Tensor) -> Tensor:
+        """`u` in the shape that the user declared; for a shared one, after that of the values."""
+        assert self.start is not None
+        return u.reshape((*self.shape, *self.start.shape) if self.shared else self.start.shape)
+
+    def findings(self, x: Any, u: Tensor) -> tuple[Tensor, Any]:
+        """A worst `u` as the user knows it, and the distribution that it stands for, if any."""
+        assert self.uncertain is not None
+        return self.uncertain._scenario(x, self.shown(u)), self.uncertain._distribution(x, u)
+
+    def _arguments(self, x: Tensor, u: Tensor | None) -> list[Tensor]:
+        """A point for the user's function. Of a shared scenario's copies, it takes the first."""
+        if u is None or self.start is None:
+            return [x]
+        return [x, u[0] if self.shared else u.reshape(self.start.shape)]
+
+    def _as_rows(self, value: Tensor) -> Tensor:
+        rows = value.reshape(-1)
+        if self.equality:
+            return torch.cat([rows, -rows])
+        return rows if self.sign > 0 else -rows
+
+
+def _of_packed(function: Callable[..., Tensor], decision: Block) -> Callable[..., Tensor]:
+    """`function`, taking named variables as the one vector that holds them."""
+    if not callable(function) or not decision.named:
+        return function
+
+    def unpacking(x: Tensor, *rest: Tensor) -> Tensor:
+        return function(decision.shown(x), *rest)
+
+    unpacking.__name__ = getattr(function, "__name__", type(function).__name__)
+    return unpacking
+
+
+def linearise(
+    terms: Sequence[Term], x: Tensor, scenarios: Sequence[Tensor | None], weights: Sequence[Tensor]
+) -> tuple[list[Tensor], Tensor, list[Tensor | None]]:
+    """`Term.linearise` for several terms, with one backward pass and their slopes summed."""
+    values: list[Tensor] = []
+    ascents: list[Tensor | None] = [None] * len(terms)
+    slopes, parts, traced = [], [], []
+    inputs = leaves([x])
+    for index, (term, u, weight) in enumerate(zip(terms, scenarios, weights, strict=True)):
+        if direct := term.direct(x, u, weight):
+            values.append(direct[0])
+            slopes.append(direct[1])
+            ascents[index] = direct[2]
+            continue
+        if u is not None:
+            weight = weight.clamp(min=_LEAST_WEIGHT)
+            traced.append((index, term.along(weight, u)))
+            inputs += leaves([u])
+        with torch.enable_grad():
+            rows = term.values(inputs[0], None if u is None else inputs[-1])
+            parts.append(rows @ weight)
+        values.append(rows.detach())
+    if parts:
+        with torch.enable_grad():
+            slope, *found = gradients(sum(parts[1:], parts[0]), inputs)
+        slopes.append(slope)
+        for (index, weight), gradient in zip(traced, found, strict=True):
+            ascents[index] = gradient / weight
+    return values, sum(slopes[1:], slopes[0]), ascents
