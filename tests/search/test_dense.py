@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.search import shapes
+from scripts.benchmarks import shapes
 from torch_oco.search import solve_program
 from torch_oco.search.interior import dense_part, split
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import optimize, sparse, special
 
-from tests.search import shapes
+from scripts.benchmarks import shapes
 from torch_oco.search import Program, solve_program
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from torch_oco.search.conic._program import Answer, Program
 from torch_oco.search.conic._stop import Stop
-from torch_oco.search.conic._tuning import HIGHS_OPTIONS
+from torch_oco.search.conic._tuning import HIGHS_OPTIONS, PIVOTS
 
 
 def by_highs(program: Program, stop: Stop, interior: bool, basis: Any = None) -> Answer:
@@ -17,6 +17,7 @@ def by_highs(program: Program, stop: Stop, interior: bool, basis: Any = None) ->
     highs, matrix = highspy.Highs(), program.matrix
     solver = "ipm" if interior and basis is None else "simplex"
     options: dict[str, Any] = {**HIGHS_OPTIONS, "solver": solver, "time_limit": stop.seconds_left()}
+    options["simplex_iteration_limit"] = PIVOTS * (sum(matrix.shape) + 100)
     for name, value in options.items():
         highs.setOptionValue(name, value)
     floors = -program.offset

@@ -52,7 +52,9 @@ def solve_program(
         libraries.insert(later, lambda: by_highs(scaled, stop, interior, basis))
     for library in libraries:
         if answer.status == "failed":
-            answer = library()
+            later_answer = library()
+            # Of failures, the dense method's is the nearest to feasible.
+            answer = answer if later_answer.status == "failed" and dense else later_answer
     return scaling.unscaled(answer)
 
 

@@ -34,8 +34,12 @@ SIMPLEX_UP_TO = 100_000
 #: Clarabel is quicker still on a tall, thin program, such as a regression on a few features: one
 #: with this many rows, and half of its entries in so many columns. HiGHS's time is then quadratic.
 TALL, THIN = 2000, 100
+#: The most pivots for each row and column. A solve takes about one. With nearly dependent columns,
+#: as in a kernel matrix, it may never end.
+PIVOTS = 5
 HIGHS_OPTIONS = {
     "output_flag": False,
+    "ipm_iteration_limit": 200,
     # The tightest that it accepts.
     "primal_feasibility_tolerance": 1e-10,
     "dual_feasibility_tolerance": 1e-10,

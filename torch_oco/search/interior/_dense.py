@@ -17,7 +17,7 @@ from torch_oco.search.interior._barriers import Barrier, Orthant, SecondOrderCon
 from torch_oco.search.interior._mehrotra import Direction, Progress, mehrotra
 from torch_oco.search.interior._newton import NewtonSystem
 from torch_oco.search.interior._split import Places, SplitMatrix, Vector
-from torch_oco.search.interior._tuning import DIVERGED, FAR, MOST_CORRECTORS, NEGLIGIBLE_COST, WARM
+from torch_oco.search.interior._tuning import DIVERGED, FAR, FORCING, MOST_CORRECTORS, NEGLIGIBLE_COST, WARM
 
 
 class DenseSolver:
@@ -79,7 +79,7 @@ class DenseSolver:
             if error < self.error:
                 self.point, self.duals, self.error = self._z, self._v, error
             yield
-            if progress.stalled or error > DIVERGED * progress.least or not self._move():
+            if progress.stalled or error > DIVERGED * progress.least or not self._move(error):
                 return
 
     @np.errstate(all="ignore")
@@ -88,7 +88,7 @@ class DenseSolver:
         n, offset, linear = len(self._cost), self._offset, self._linear
         weights = np.where(far, offset**2, np.arange(len(offset)) >= linear.start)
         blank = np.zeros(len(offset) - linear.stop)
-        if not self._groups or not self._system.factorise(weights, blank, blank):
+        if not self._groups or not self._system.factorise(weights, blank, blank, FORCING):
             return False
         self._z, _, rows = self._system.solve(np.zeros(n), -offset * ~far)
         s, v = rows + offset, self._system.solve(self._cost, np.zeros(len(offset)))[1]
@@ -117,7 +117,7 @@ class DenseSolver:
         return relative_error(z, v, s, (z * (self._cost + bend / 2)).sum(), misses, slopes)
 
     @np.errstate(all="ignore")
-    def _move(self) -> bool:
+    def _move(self, error: float) -> bool:
         pairs = zip(self._parts(self._v), self._parts(self._s), strict=True)
         barriers = [_kind(v)(v, s) for v, s in pairs]
         diagonal, plus, minus = np.zeros((3, len(self._offset)))
@@ -127,7 +127,7 @@ class DenseSolver:
             for part, value in zip(parts, barrier.expansion(), strict=False):
                 part.copy_(value)
         conic = slice(self._linear.stop, None)
-        if not self._system.factorise(diagonal, plus[conic], minus[conic]):
+        if not self._system.factorise(diagonal, plus[conic], minus[conic], FORCING * min(error, 1)):
             return False
 
         def direction(shifts: list[Tensor]) -> Direction[tuple[Vector, Vector, Vector]]:

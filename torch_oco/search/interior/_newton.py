@@ -5,6 +5,7 @@ which carry the two outer products of that cone's W². Small blocks of them are 
 inverses. That leaves a positive system on the core variables, for Cholesky's method, with a border.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -32,7 +33,7 @@ class NewtonSystem:
 
         (m, n), cones = matrix.rest.shape, len(sizes)
         self._dense, self._curvature, self._sizes = matrix.dense, curvature, sizes
-        self._matrix, self._weighted = matrix, torch.empty_like(matrix.dense)
+        self._matrix, self._block, self._slow = matrix, _Gram(matrix.dense), False
         self._count = count = n + m + 2 * cones
         rest, copies = matrix.rest.tocoo(), matrix.copies.tocoo()
         self._constants = np.concatenate([rest.data, copies.data])
@@ -74,8 +75,11 @@ class NewtonSystem:
         reach = np.bincount(touched // coupling.shape[1], minlength=len(sizes))
         return dense, float((sizes**3 / 10 + (sizes + reach) ** 2).sum()) + (core + border) ** 2 / 5
 
-    def factorise(self, diagonal: Vector, plus: Vector, minus: Vector) -> bool:
-        """Take W² as `diagonal`, with each cone's plus·plus' - minus·minus'. False on failure."""
+    def factorise(self, diagonal: Vector, plus: Vector, minus: Vector, accuracy: float) -> bool:
+        """Take W² as `diagonal`, with each cone's plus·plus' - minus·minus'. False on failure.
+
+        Each solve will aim at residuals below `accuracy`.
+        """
         entries = self._entries(diagonal, plus, minus)
         self._whole, local, self._coupling, outer = (
             type(part)((entries[part.data], part.indices, part.indptr), part.shape)
@@ -86,7 +90,14 @@ class NewtonSystem:
         except np.linalg.LinAlgError:
             return False
         self._back = self._coupling.T.tocsr()
-        system = self._assembled(outer - self._back @ (self._inverse @ self._coupling))
+        self._outer = outer - self._back @ (self._inverse @ self._coupling)
+        self._accuracy = accuracy
+        if self._slow:
+            self._block.sharpen()
+        return self._factorise_outer() or (self._block.sharpen() and self._factorise_outer())
+
+    def _factorise_outer(self) -> bool:
+        system = self._assembled(self._outer)
         core = len(self._order.core)
         held = system.diagonal()[:core]
         held.masked_fill_(held <= 0, _UNHELD)
@@ -104,22 +115,28 @@ class NewtonSystem:
     def solve(self, top: Vector, bottom: Vector) -> tuple[Vector, Vector, Vector]:
         """The (z, y, G·z) with Q·z + G'·y = `top` and G·z - W²·y = `bottom`, refined."""
         goal = np.concatenate([top, bottom, np.zeros(2 * len(self._sizes))])[self._real]
-        cut, found = len(self._order.local), self._eliminate(goal)
-        residual = goal - self._gathered(self._whole @ found, cut)
-        error, enough = np.abs(residual).max(), tuning.REFINED * np.abs(goal).max()
-        for _ in range(tuning.MOST_REFINEMENTS):
-            if not error > enough:
-                break
-            trial = found + self._eliminate(residual)
-            residual = goal - self._gathered(self._whole @ trial, cut)
-            before, error = error, np.abs(residual).max()
-            found = trial if error < before else found
-            if not error < before / 2:
-                break
+        found, error = self._refined(goal)
+        if not error <= self._accuracy and self._block.sharpen() and self._factorise_outer():
+            found, error = self._refined(goal)
         z, y, _, images = np.split(
             found[self._ranks], [len(top), len(top) + len(bottom), len(goal)]
         )
         return z, y, self._matrix.rest @ z + self._matrix.copies @ images
+
+    def _refined(self, goal: Vector) -> tuple[Vector, float]:
+        """The best solution by iterative refinement, and its largest residual."""
+        best = found = self._eliminate(goal)
+        least = math.inf
+        for done in range(tuning.MOST_REFINEMENTS + 1):
+            residual = goal - self._gathered(self._whole @ found, len(self._order.local))
+            error, before = float((abs(residual) / (1 + abs(goal))).max()), least
+            best, least = (found, error) if error < least else (best, least)
+            if error <= self._accuracy or not error < before / 2:
+                break
+            # Two refinements for each solve cost what the rough product saves.
+            self._slow |= done > 0
+            found = found + self._eliminate(residual)
+        return best, least
 
     def _entries(self, diagonal: Vector, plus: Vector, minus: Vector) -> Vector:
         ones, off = np.ones(len(self._sizes)), [self._constants, plus, minus]
@@ -130,12 +147,7 @@ class NewtonSystem:
         dense, size = self._dense, self._count - len(self._order.local)
         width, weights, mixed = dense.shape[1], outer[size:, size:], outer[:size, size:]
         system = torch.from_numpy(outer[:size, :size].toarray())
-        diagonal = weights.diagonal()
-        if weights.nnz == np.count_nonzero(diagonal):
-            weighted = torch.mul(torch.from_numpy(diagonal)[:, None], dense, out=self._weighted)
-        else:
-            weighted = _product(weights, dense)
-        add_gram(system[:width, :width], dense, weighted)
+        self._block.add(system[:width, :width], weights)
         some = np.flatnonzero(np.diff(mixed.indptr))
         crossed, places = _product(mixed[some], dense), torch.from_numpy(some)
         system[places, :width] += crossed
@@ -164,6 +176,34 @@ class NewtonSystem:
         own, stand_ins = np.split(sums, [len(sums) - height])
         own[first : first + width] += (torch.from_numpy(stand_ins) @ self._dense).numpy()
         return own
+
+
+class _Gram:
+    """Products dense'·weights·dense. They are taken in float32, twice as fast, until sharpened."""
+
+    def __init__(self, dense: Tensor) -> None:
+        self._exact, self._dense = dense, dense.float()
+        self._weighted = torch.empty_like(self._dense)
+
+    def sharpen(self) -> bool:
+        """Use float64 from now on. False if that is nothing new."""
+        if self._dense is self._exact:
+            return False
+        self._dense, self._weighted = self._exact, torch.empty_like(self._exact)
+        return True
+
+    def add(self, system: Tensor, weights: Sparse) -> None:
+        dense, diagonal = self._dense, weights.diagonal()
+        if weights.nnz == np.count_nonzero(diagonal):
+            column = torch.from_numpy(diagonal).to(dense.dtype)[:, None]
+            weighted = torch.mul(column, dense, out=self._weighted)
+        else:
+            weighted = _product(weights.astype(dense.numpy().dtype), dense)
+        if dense is self._exact:
+            add_gram(system, dense, weighted)
+        else:
+            add_gram(rough := dense.new_zeros(system.shape), dense, weighted)
+            system += rough
 
 
 def _product(left: Sparse, right: Tensor) -> Tensor:

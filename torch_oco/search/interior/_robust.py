@@ -148,7 +148,7 @@ class ConicSolver:
             changes = [part.change(dz) for part in parts]
             return Direction([(change.v, change.s) for change in changes], (dz, dp, changes))
 
-        step, dual, primal = mehrotra([part.barrier for part in parts], direction)
+        step, dual, primal = mehrotra([part.barrier for part in parts], direction, correctors=1)
         dz, dp, changes = step.rest
         self._z, self._prices = z + primal * dz, self._prices + dual * dp
         for part, change in zip(parts, changes, strict=True):

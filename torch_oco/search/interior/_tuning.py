@@ -35,8 +35,8 @@ NEGLIGIBLE_COST = 1e-2
 
 #: The shares by which a diagonal is raised, in turn, until Cholesky's method succeeds.
 DAMPINGS = (1e-15, 1e-12, 1e-9)
-#: A solve is refined until its residual is this share of the right side, or stops halving.
-REFINED = 1e-9
+#: A solve is refined until its residual is this share of the iterate's error, or stops halving.
+FORCING = 1e-2
 MOST_REFINEMENTS = 6
 
 # Structure.
