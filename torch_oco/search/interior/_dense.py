@@ -17,7 +17,14 @@ from torch_oco.search.interior._barriers import Barrier, Orthant, SecondOrderCon
 from torch_oco.search.interior._mehrotra import Direction, Progress, mehrotra
 from torch_oco.search.interior._newton import NewtonSystem
 from torch_oco.search.interior._split import Places, SplitMatrix, Vector
-from torch_oco.search.interior._tuning import DIVERGED, FAR, FORCING, MOST_CORRECTORS, NEGLIGIBLE_COST, WARM
+from torch_oco.search.interior._tuning import (
+    DIVERGED,
+    FAR,
+    FORCING,
+    MOST_CORRECTORS,
+    NEGLIGIBLE_COST,
+    WARM,
+)
 
 
 class DenseSolver:
