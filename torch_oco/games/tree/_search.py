@@ -35,7 +35,10 @@ class TreeSearch:
     def __init__(self, proof: TreeProof, tol: float, limits: Limits, library: bool) -> None:
         self._proof, self._target = proof, 2 * tol * proof.half_range
         self._matrices = proof.matrix, proof.matrix.T
-        self._players = [RegretMatcher(s.size, torch.float64, _CPU, s, "plus") for s in proof.sets]
+        self._players = [
+            RegretMatcher(sets.size, torch.float64, _CPU, sets, optimism=_OPTIMISM)
+            for sets in proof.sets
+        ]
         self.rounds = self._played = 0
         self._next_check = 2
         nonzeros = proof.matrix.nnz + sum(sets.size + sets.count for sets in proof.sets)
@@ -136,13 +139,13 @@ class TreeSearch:
     def _regrets(self, found: TreeCertificate) -> dict[str, float | None]:
         """The players' curves, from the certificate of their averages."""
         scalars: dict[str, float | None] = {}
+        # The last weight's share of all the cubes.
+        share = 4 * self._played / (self._played + 1) ** 2
         sides = zip(NAMES, self._players, self._proof.sets, found.responses, strict=True)
         for name, player, sets, response in sides:
             scalars[f"{name}/regret"] = self._proof.scale * player.regret(response)
             # A plan's regret is the sum of the counterfactual regrets along it.
-            saved = player.state()
-            along = sets.induction(saved["clipped_regret"].numpy())[0]
-            share = saved["weight"] / saved["total_weight"]
+            along = sets.induction(wrapped(player.clipped).numpy())[0]
             scalars[f"{name}/guarantee"] = self._proof.scale * float(along) * share
         return scalars
 

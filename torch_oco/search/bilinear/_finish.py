@@ -26,9 +26,11 @@ _PROGRAM_ROUNDS, _PROGRAM_OVERHEAD = 1000, 5e5
 _LARGEST_PROGRAM = 2_000_000
 # HiGHS gets this share of the time so far, and is tried again when the rounds have grown so much.
 _PROGRAM_SHARE, _LEAST_SECONDS, _RETRY = 0.5, 0.5, 4
+# A deep tree's rounds are so slow that HiGHS may have the time of a few hundred at once.
+_SECONDS_A_LEVEL = 2e-3
 # An action is out of use below so many times the gap, as a share of an even probability. Leaving
 # those out pays if few are left.
-_IN_USE, _MOST_UNUSED, _NARROW = 100, 0.05, 0.25
+_IN_USE, _MOST_UNUSED, _NARROW = 10, 0.005, 0.25
 # Regret matching gains more in its first rounds than PDHG does.
 _PDHG_FROM = 300
 # While PDHG leads, it gets this many turns for one of the regret matchers. Otherwise it gets one.
@@ -61,6 +63,7 @@ class SparseFinish:
     ) -> None:
         self._game, self._device, self._limits = functools.cache(game), device, limits
         self._started, self._failures, self._next_try = time.monotonic(), 0, math.inf
+        self._least_seconds = _LEAST_SECONDS + _SECONDS_A_LEVEL * levels
         if library and nonzeros <= _LARGEST_PROGRAM:
             cost = _PROGRAM_OVERHEAD + _PROGRAM_ROUNDS * nonzeros
             self._next_try = cost / (nonzeros + _LEVEL_COST * (levels + 4))
@@ -120,7 +123,7 @@ class SparseFinish:
 
     def _try_program(self, rounds: int, gap: float, rough: Plans, offer: Offer) -> None:
         game = self._game()
-        seconds = max(_LEAST_SECONDS, _PROGRAM_SHARE * (time.monotonic() - self._started))
+        seconds = max(self._least_seconds, _PROGRAM_SHARE * (time.monotonic() - self._started))
         rows, columns = game.in_use(rough, min(_IN_USE * gap, _MOST_UNUSED))
         self._next_try = _RETRY * rounds
         if rows.mean() + columns.mean() < 2 * _NARROW:
