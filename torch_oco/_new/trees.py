@@ -1,7 +1,14 @@
-from torch_oco._game_tree import GameTree, TreePlayer
-from torch_oco.apps._example_trees import kuhn_poker_tree, leduc_poker_tree
-from torch_oco.games import Chance, Decision, exploitability, game_tree, solve_tree_game
-from torch_oco.maps._treeplex import Treeplex
+from torch_oco.apps import kuhn_poker_tree, leduc_poker_tree
+from torch_oco.games import (
+    Chance,
+    Decision,
+    GameTree,
+    TreePlayer,
+    exploitability,
+    game_tree,
+    solve_tree_game,
+)
+from torch_oco.maps import Treeplex
 from torch_oco.proofs import TreeGameResult
 
 __all__ = [

@@ -5,13 +5,11 @@ from pathlib import Path
 
 import torch
 
-from torch_oco._game_tree import GameTree
 from torch_oco.apps._example_games import colonel_blotto
 from torch_oco.apps._example_trees import kuhn_poker_tree, leduc_poker_tree
-from torch_oco.games import SaddlePointGame, solve_matrix_game, solve_tree_game
+from torch_oco.games import GameTree, SaddlePointGame, solve_matrix_game, solve_tree_game
 from torch_oco.joint import JointEstimation
-from torch_oco.maps import Budget, Simplex
-from torch_oco.maps._treeplex import Treeplex
+from torch_oco.maps import Budget, Simplex, Treeplex
 from torch_oco.monitor import NamedLog
 from torch_oco.players import OnlineMirrorProx, Player, WeightedMirrorDescent
 from torch_oco.proofs import Result

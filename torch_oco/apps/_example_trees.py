@@ -5,8 +5,7 @@ import itertools
 from collections import Counter
 from typing import Any
 
-from torch_oco._game_tree import GameTree
-from torch_oco.games import Chance, Decision, game_tree
+from torch_oco.games import Chance, Decision, GameTree, game_tree
 
 _RANKS = "JQK"
 
@@ -57,7 +56,8 @@ def _leduc(history: tuple[Any, ...]) -> Chance | Decision | int:
         deals = Counter(itertools.permutations(_RANKS * 2, 2))
         return Chance({cards: ways / 30 for cards, ways in deals.items()})
     cards, *moves = history
-    shown, stakes, betting = None, [1, 1], []
+    shown, stakes = None, [1, 1]
+    betting: list[str] = []
     for move in moves:
         player = len(betting) % 2
         if move == "fold":

@@ -59,9 +59,9 @@ class _Parser:
         self._chances: dict[int, tuple[float, ...]] = {}
         self._outcomes: dict[int, tuple[float, ...]] = {}
         # Most files repeat a few lists many times.
-        self._actions, self._probabilities, self._payoffs = (
-            functools.lru_cache(4096)(read) for read in (_actions, _probabilities, _payoffs)
-        )
+        cached = functools.lru_cache(4096)
+        self._actions, self._payoffs = cached(_actions), cached(_payoffs)
+        self._probabilities = cached(_probabilities)
 
     def read(self) -> GameTree:
         title, players = self._header()

@@ -3,13 +3,23 @@
 from torch_oco.games._game import SaddlePointGame
 from torch_oco.games._saddle import solve_saddle
 from torch_oco.games.matrix import PayoffOperator, solve_matrix_game
-from torch_oco.games.tree import Chance, Decision, exploitability, game_tree, solve_tree_game
+from torch_oco.games.tree import (
+    Chance,
+    Decision,
+    GameTree,
+    TreePlayer,
+    exploitability,
+    game_tree,
+    solve_tree_game,
+)
 
 __all__ = [
     "Chance",
     "Decision",
+    "GameTree",
     "PayoffOperator",
     "SaddlePointGame",
+    "TreePlayer",
     "exploitability",
     "game_tree",
     "solve_matrix_game",

@@ -154,7 +154,7 @@ class InformationSets:
     def worths(self, rewards: Array, strategy: Array = None) -> NDArray[np.float64]:
         """What `strategy`, or a best response, earns from each set on. Rows of `constraints`."""
         found = []
-        chances = None if strategy is None else self.by_depth(strategy)
+        chances: Array = None if strategy is None else self.by_depth(strategy)
 
         def noted(level: Level, own: Array) -> Array:
             best = chances is None

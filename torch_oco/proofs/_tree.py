@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from torch_oco._game_tree import GameTree
 from torch_oco._precision import EPSILON, rounding
-from torch_oco.maps._information_sets import InformationSets
+from torch_oco.maps import InformationSets
 from torch_oco.proofs._result import Convexity, Result
 
 Vector = NDArray[np.float64]

@@ -16,8 +16,7 @@ from torch_oco.games.matrix._table import Certificate, Table
 from torch_oco.monitor import Snapshot, interval_scalars
 from torch_oco.players import RegretMatcher
 from torch_oco.proofs import AT_ROUNDING, Ending, Status
-from torch_oco.search import in_play, with_spares
-from torch_oco.search.bilinear import Plans, SparseFinish
+from torch_oco.search import Plans, SparseFinish, in_play, with_spares
 
 _FIRST_CHECKS = 20
 # The cost of Python and of the players' own vectors, in dense table entries.

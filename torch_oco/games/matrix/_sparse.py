@@ -9,8 +9,8 @@ from torch import Tensor
 from torch_oco._arrays import Array, bare, sparse_pair, wrapped
 from torch_oco.games.matrix._table import Table
 from torch_oco.loop import Limits
-from torch_oco.maps._information_sets import InformationSets
-from torch_oco.search.bilinear import SparseFinish, SparseGame
+from torch_oco.maps import InformationSets
+from torch_oco.search import SparseFinish, SparseGame
 
 # What a stored entry costs in a round, in dense entries.
 _ENTRY_COST = 25

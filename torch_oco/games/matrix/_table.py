@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_oco._arrays import Array
 from torch_oco.loop import Limits, Ranks
 from torch_oco.proofs import Convexity, product_error, table_bounds
-from torch_oco.search.bilinear import SparseFinish
+from torch_oco.search import SparseFinish
 
 
 class Certificate(NamedTuple):

@@ -12,7 +12,7 @@ from torch_oco.loop import Limits
 from torch_oco.monitor import Snapshot, interval_scalars
 from torch_oco.players import RegretMatcher
 from torch_oco.proofs import AT_ROUNDING, Ending, Status, TreeCertificate, TreeProof
-from torch_oco.search.bilinear import Plans, SparseFinish, SparseGame
+from torch_oco.search import Plans, SparseFinish, SparseGame
 
 #: The players' names on the curves.
 NAMES = ("player_1", "player_2")

@@ -14,7 +14,7 @@ from torch_oco.games.tree._sources import game_tree
 from torch_oco.loop import CheckpointPath, RunOptions, Saver, Saving, run
 from torch_oco.monitor import Dashboard, LogTarget, interval_charts, regret_chart
 from torch_oco.proofs import TreeGameResult, TreeProof
-from torch_oco.search.bilinear import Plans
+from torch_oco.search import Plans
 
 
 def solve_tree_game(

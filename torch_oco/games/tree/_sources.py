@@ -15,7 +15,7 @@ def game_tree(game: Any, *, max_nodes: int = MOST_NODES) -> GameTree:
         game: An OpenSpiel game, or a function of the history, which is the tuple of all moves so
             far. The function returns a `Chance`, a `Decision`, or, once the game is over, the first
             player's payoff (or both players'). It must give the same answer each time.
-        max_nodes: A larger tree is refused. Each node takes about 150 bytes while it is read.
+        max_nodes: A larger tree is refused. A node takes about 80 bytes while it is read.
 
     Raises:
         ValueError: If the game is too large, or lacks two players, a constant sum or perfect

@@ -12,8 +12,7 @@ import torch
 from torch_oco.loop import Limits
 from torch_oco.search.bilinear._game import Plans, SparseGame
 from torch_oco.search.bilinear._pdhg import RestartedPDHG
-from torch_oco.search.conic._highs import by_highs
-from torch_oco.search.conic._stop import Stop
+from torch_oco.search.conic import Stop, by_highs
 
 #: Takes plans and what found them, and keeps each that proves a better bound. Returns their gap,
 #: for payoffs in [-1, 1].

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_oco.maps._information_sets import InformationSets
+from torch_oco.maps import InformationSets
 from torch_oco.search.conic import Answer, Program
 
 Vector = NDArray[np.float64]

@@ -29,12 +29,20 @@ class RestartedPDHG:
     other side's likely sizes make of its slope. By Schur's test such steps are always stable.
     """
 
+    #: The steps since the last restart, and the length of the first and of the latest measured.
+    _age: int
+    _first_length: float
+    _length: float
+    _point: list[Array]
+
     def __init__(self, game: SparseGame, start: Plans, device: torch.device) -> None:
         from scipy import sparse
 
         self._game, self._device, self.steps = game, device, 0
         payoffs, first, second = game
-        blocks = [[payoffs, -first.constraints().T], [-second.constraints(), None]]
+        # Blocks that are all CSR are stacked with no copy in another format.
+        corner = sparse.csr_array((second.count, first.count))
+        blocks = [[payoffs, -first.constraints().T.tocsr()], [-second.constraints(), corner]]
         self._matrix = sparse.block_array(blocks, format="csr")
         self._forward, self._backward = sparse_pair(self._matrix, device)
         self._zeros = [self._placed(np.zeros(side.size)) for side in (first, second)]
