@@ -195,4 +195,5 @@ def _best_constant(earned: Array) -> RobustResult:
             break
     gains = torch.from_numpy(earned)
     problem = RobustProblem(x, EuclideanSimplex(), lambda mix: (gains @ mix).log().sum())
-    return problem.maximize(1e-10, atol=max(1e-8, 1e-11 * len(earned)))
+    # The proof allows for rounding in every cell, so a large table cannot have so narrow a gap.
+    return problem.maximize(1e-10, atol=1e-8 + 2e-13 * earned.size)

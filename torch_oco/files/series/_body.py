@@ -9,6 +9,7 @@ from torch_oco.files.series._table import Kind, kind_of
 # A cell that starts as a number or a date does, and has no word in it.
 _VALUE = re.compile(r"(?:^|\x00)[-+−($€£¥ ]{0,3}\.?\d(?:[^\x00A-Za-z]|[eTZ](?![a-z]))*(?:\x00|$)")
 _LONGEST_PREAMBLE = 20
+_MANY = 1000
 
 
 def find_body(grid: Grid) -> tuple[list[Row], list[Row]]:
@@ -47,7 +48,7 @@ def _has_values(row: Row) -> bool:
 
 def _usual(rows: Sequence[Row]) -> Row:
     """A row from the middle of the data."""
-    data = [row for row in rows[:: len(rows) // 1000 + 1] if _has_values(row)] or rows
+    data = [row for row in rows[:: len(rows) // _MANY + 1] if _has_values(row)] or rows
     return data[len(data) // 2]
 
 
@@ -93,7 +94,8 @@ def _size(run: Sequence[Row]) -> int:
     """About how many values a run of rows holds."""
     if not run or is_prose(usual := _usual(run)):
         return 0
-    return sum(map(_has_values, run)) * sum(kind_of(cell) != "text" for cell in usual.cells if cell)
+    rows = len(run) if len(run) > _MANY else sum(map(_has_values, run))
+    return rows * sum(kind_of(cell) != "text" for cell in usual.cells if cell)
 
 
 def _shape(row: Row) -> tuple[int, str]:

@@ -11,7 +11,7 @@ from torch_oco.files.series._body import aligned, find_body, names_columns
 from torch_oco.files.series._table import Column, Kind, Table, kind_of, kind_of_all
 
 _SAMPLE = 12
-_CELLS_AT_ONCE = 1 << 20
+_ROWS_AT_ONCE = 256
 _DEEPEST_HEADER = 20
 _DECIMAL = re.compile(r"\d[.,]\d")
 _YEAR_ONWARD = re.compile(r"(19|20)\d\d(\d\d){0,2}")
@@ -137,9 +137,8 @@ def _levels(rows: list[list[str]], kinds: Sequence[Kind]) -> list[list[str]]:
 def _by_column(rows: Sequence[Row], width: int) -> list[str]:
     """Each column's cells, packed. Only a few rows are unpacked at a time."""
     parts: list[list[str]] = [[] for _ in range(width)]
-    step = _CELLS_AT_ONCE // width + 1
-    for start in range(0, len(rows), step):
-        columns = zip(*(row.cells for row in rows[start : start + step]), strict=False)
+    for start in range(0, len(rows), _ROWS_AT_ONCE):
+        columns = zip(*(row.cells for row in rows[start : start + _ROWS_AT_ONCE]), strict=False)
         for part, cells in zip(parts, columns, strict=False):
             part.append(SEPARATOR.join(cells))
     return [SEPARATOR.join(part) for part in parts]
