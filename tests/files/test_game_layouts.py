@@ -32,6 +32,13 @@ LAYOUTS = {
     "Total": RATES.assign(Total=RATES.sum(axis=1)).to_csv(),
     "first column": pd.concat([RATES.mean(axis=1).rename("Avg. win %"), RATES], axis=1).to_csv(),
     "several": RATES.assign(Games=[120, 80, 95, 60], Elo=1500, Rank=[3, 4, 1, 2]).to_csv(),
+    "a league table": RATES.rename_axis("Deck")
+    .reset_index()
+    .assign(Tier=list("SABA"))
+    .set_axis(range(1, 5))
+    .rename_axis("#")
+    .to_csv(),
+    "popularity by any name": RATES.assign(Anteil=[40, 30, 20, 10]).to_csv(),
     "any name": RATES.assign(Stärke=[47.1, 49.2, 55.0, 51.3]).to_csv(),
     "margins": pd.concat([RATES, RATES.mean().to_frame("All").T])
     .assign(All=RATES.mean(axis=1))
@@ -91,6 +98,11 @@ def test_the_diagonal_is_found_by_name_and_filled_with_half_the_sum():
             ",rock,paper,scissors,well\nrock,0,-1,1,-1\npaper,1,0,-1,1\nscissors,-1,1,0,-1",
             [[0, -1, 1, -1], [1, 0, -1, 1], [-1, 1, 0, -1]],
         ),
+        (
+            RATES.assign(mud=[30, 62, 55, 41]).to_csv(),
+            RATES.assign(mud=[30, 62, 55, 41]).values.tolist(),
+        ),
+        (",fold,call,all in\nfold,0,-1,-1\ncall,1,0,3", [[0, -1, -1], [1, 0, 3]]),
         (",min,max\nlow,1,5\nhigh,4,2", [[1, 5], [4, 2]]),
         ("1,5;2,5\n3,0;0,5", [[1.5, 2.5], [3, 0.5]]),
         ("1/2,1/3\n2/5,3/4", [[1 / 2, 1 / 3], [2 / 5, 3 / 4]]),

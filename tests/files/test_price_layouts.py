@@ -62,6 +62,7 @@ SECONDS = (DAYS - pd.Timestamp(0)) // pd.Timedelta("1s")
 CLOCKS = {
     "yyyymm": timed(ym=MONTHS.strftime("%Y%m")),
     "yyyymm under any name": timed(when=MONTHS.strftime("%Y%m")),
+    "unix seconds with separators": timed(when=[f"{s:,}" for s in SECONDS]),
     "unix seconds": timed(t=SECONDS),
     "unix milliseconds": timed(open_time=SECONDS * 1000),
     "unix nanoseconds": timed(x=SECONDS * 10**9),
@@ -183,6 +184,9 @@ LAYOUTS = {
     "long": LONG.to_csv(),
     "long, by date": LONG.sort_values("Date", kind="stable").iloc[:, ::-1].to_csv(index=False),
     "long, any names": LONG.set_axis(["quando", "titolo", "valore"], axis=1).to_csv(index=False),
+    "long, in mixed case": LONG.to_csv(index=False).replace("19,ASH", "19,ash"),
+    "across, below a title": "Prices" + "," * 24 + "\n\n" + ACROSS.to_csv(),
+    "ruled off": CSV.replace("YEW\n", "YEW\n-,-,-,-\n"),
     "long, no header": LONG.to_csv(index=False, header=False),
     "long, with bars": STACKED.assign(Currency="USD", Name=STACKED.Symbol + " Inc").to_csv(
         index=False

@@ -1,7 +1,5 @@
 """Least-variance portfolios from prices with missing history."""
 
-import dataclasses
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -16,18 +14,14 @@ from torch_oco.apps import _figures
 from torch_oco.apps._market import Market, market
 from torch_oco.files import SeriesTable, folded
 from torch_oco.joint import JointEstimation, JointResult
-from torch_oco.loop import Limits
 from torch_oco.maps import EuclideanSimplex, PositiveSemidefinite
 from torch_oco.monitor import LogTarget, NamedLog
 from torch_oco.players import StronglyConvex, WeightedMirrorDescent
-from torch_oco.proofs import Status
-from torch_oco.robust import RobustProblem
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _DAYS_A_YEAR = 252
-_FIRST_ROUNDS = 300
 _MOST_ROUNDS = 200_000
 # Below this share of the largest variance, a floor gives too little curvature to step by.
 _USEFUL_FLOOR = 1e-3
@@ -94,7 +88,6 @@ def joint_portfolio(
         log_dir: A folder or a `SummaryWriter` for the curves.
         progress: Show a progress bar.
     """
-    limits = Limits(_MOST_ROUNDS, time_limit)
     floor, cost = (
         number(floor, "floor", zero=True),
         number(turnover_cost, "turnover_cost", zero=True),
@@ -123,44 +116,8 @@ def joint_portfolio(
         gradient_lipschitz=2.0,
         strong_convexity=float(shares.min()),
     )
-    earlier = math.inf
-    while True:
-        rounds = max(joint.rounds, _FIRST_ROUNDS)
-        result = joint.run(rounds, tol, time_limit=limits.seconds_left(), progress=progress)
-        if (
-            result.status == Status.OPTIMAL
-            or result.message == "interrupted"
-            or limits.reached(joint.rounds)
-        ):
-            break
-        if 8 * result.value_penalty <= tol * result.value or result.value_penalty >= earlier:
-            result = _finished(
-                result, RobustProblem(result.x, EuclideanSimplex(), risk), tol, limits
-            )
-            break
-        earlier = result.value_penalty
+    result = joint.solve(tol, max_rounds=_MOST_ROUNDS, time_limit=time_limit, progress=progress)
     return JointPortfolio(table.names, result, held)
-
-
-def _finished(
-    result: JointResult, problem: RobustProblem, tol: float, limits: Limits
-) -> JointResult:
-    """Once the estimate has settled, the default engine gains digits faster than descent."""
-    solved = problem.minimize(tol / 2, time_limit=limits.seconds_left())
-    if solved.upper + result.value_penalty < result.upper:
-        upper = solved.upper + result.value_penalty
-        result = dataclasses.replace(result, x=solved.x, value=solved.value, upper=upper)
-    lower = max(result.lower, solved.lower - result.value_penalty)
-    reached = result.upper - lower <= max(tol * abs(result.upper), 1e-15)
-    return dataclasses.replace(
-        result,
-        lower=lower,
-        value=max(result.value, lower),
-        status=Status.OPTIMAL if reached else Status.LIMIT,
-        message=""
-        if reached
-        else solved.message or "rounding limits the estimate; ask for a larger tol",
-    )
 
 
 def _pairwise_covariance(given: Market) -> tuple[Tensor, Tensor]:

@@ -1,7 +1,7 @@
 """Online portfolio selection: exponentiated gradient, and the online Newton step."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
@@ -51,7 +51,7 @@ class OnlinePortfolio:
     best_constant: RobustResult
     buy_and_hold_wealth: float
     best_stock_wealth: float
-    benchmark_paths: dict[str, Array] = field(default_factory=dict)
+    benchmark_paths: dict[str, Array] | None = None
 
     @property
     def wealth(self) -> float:

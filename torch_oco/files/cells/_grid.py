@@ -153,7 +153,7 @@ class Grid:
 
     def _drop_footer(self) -> None:
         end = len(self.rows)
-        while end > 2 and is_prose(self.rows[end - 1]):
+        while end > 2 and (is_prose(self.rows[end - 1]) or self.rows[end - 1].packed == "```"):
             end -= 1
         if end < len(self.rows) and any(map(_numbers.is_number, self.rows[end - 1].cells)):
             self.notes.append(f"Left out the text below the table, from row {self.rows[end].line}.")

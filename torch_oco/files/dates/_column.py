@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_oco.files.dates._digits import elapsed_seconds, spell_digits
+from torch_oco.files.dates._digits import bare, elapsed_seconds, spell_digits
 from torch_oco.files.dates._spelling import DAY, Spelled, spell
 
 Array = NDArray[np.float64]
@@ -70,20 +70,20 @@ def in_one_direction(values: Array) -> bool:
 
 
 def _distinct_dates(cells: list[str], order: str | None) -> Dates:
-    if not all(map(_NUMBER.fullmatch, cells)):
+    numbers = [bare(cell) for cell in cells]
+    if not all(map(_NUMBER.fullmatch, numbers)):
         spelled = [spell(cell) for cell in cells]
         if not all(each.days for each in spelled):
             odd = [cell for cell, each in zip(cells, spelled, strict=True) if not each.days]
             raise DateError(
-                next((cell for cell in odd if not _NUMBER.fullmatch(cell)), odd[0]),
+                next((cell for cell in odd if not _NUMBER.fullmatch(bare(cell))), odd[0]),
                 "is not a date; write it as 2024-01-31, or pass --date-column none to take the "
                 "rows in the order given",
             )
         return _chosen(cells, spelled, order)
-    bare = [cell.removesuffix("e0").removesuffix(".0") for cell in cells]
-    if digits := spell_digits(bare):
+    if digits := spell_digits(numbers):
         return _chosen(cells, digits, order)
-    values = np.array([cell.replace(",", ".") for cell in cells], dtype=np.float64)
+    values = np.array([cell.replace(",", ".") for cell in numbers], dtype=np.float64)
     if (seconds := elapsed_seconds(values)) is not None:
         return Dates(seconds, True, "Unix time" if values.min() >= 1e8 else "a spreadsheet's days")
     return Dates(values, False)

@@ -28,6 +28,13 @@ _UNIX_UNITS = (1.0, 1e3, 1e6, 1e9)
 _SPREADSHEET_EPOCH = 25_569
 
 
+def bare(cell: str) -> str:
+    """A number without what a spreadsheet may add to a date: separators of thousands, or .0."""
+    if re.fullmatch(r"\d{3}[,\s']\d{3}|\d{1,3}([,.\s']\d{3}){2,}", cell):
+        return re.sub(r"\D", "", cell)
+    return cell.removesuffix("e0").removesuffix(".0")
+
+
 def spell_digits(cells: Sequence[str]) -> list[Spelled] | None:
     """The cells under each order that explains them all, or None if there is none."""
     spelled = [Spelled({}) for _ in cells]

@@ -84,6 +84,8 @@ def _starts_table(rows: Sequence[Row], index: int) -> bool:
         return False
     if not names_columns(row, [kind_of(cell) for cell in after.cells]):
         return False
+    if kind_of(row.cell(0)) == "date":
+        return False
     if index == 0 or not _has_values(before := rows[index - 1]) or before.line < row.line - 1:
         return True
     earlier = rows[: min(index, _LONGEST_PREAMBLE)]
@@ -114,7 +116,8 @@ def _is_remark(row: Row, usual: Row) -> bool:
         return False
     sparse = own.count("empty") - len(own) > wanted.count("empty") - len(wanted)
     out_of_place = row.width != usual.width or wanted[place] != "text"
-    if is_prose(row):
+    title = row.line < usual.line and row.extent == 1
+    if title or is_prose(row):
         return sparse or out_of_place
     # A full row of words above the data is its header, which is read later.
     wordy = 2 * own.count("number") < wanted.count("number") and len(wanted) > 1

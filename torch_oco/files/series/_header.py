@@ -5,6 +5,7 @@ import re
 import statistics
 from collections.abc import Sequence
 
+from torch_oco.files import _numbers
 from torch_oco.files._source import quoted
 from torch_oco.files.cells import SEPARATOR, Grid, Row, is_prose
 from torch_oco.files.series._body import aligned, find_body, names_columns
@@ -32,6 +33,9 @@ def find_table(grid: Grid) -> Table:
         if body and _is_heading(body[0], kinds, headed):
             above.append(body.pop(0))
             headed = True
+    while len(body) > 1 and all(map(_numbers.is_missing, body[0].cells)):
+        # A row of dashes only rules the header off.
+        del body[0]
     if not body or not (above or len(body) > 1 or "number" in kinds):
         raise grid.error("has a header but no rows; add the data")
 

@@ -140,7 +140,7 @@ def _prices(table: Table, columns: Sequence[Column], level: int) -> list[Column]
     assets: dict[tuple[str, ...], list[Column]] = {}
     for column in columns:
         assets.setdefault(column.heading[:level] + column.heading[level + 1 :], []).append(column)
-    if len(assets) == len(columns) or len({c.heading[level] for c in columns}) == len(columns):
+    if len({c.heading[level] for c in columns}) == len(columns):
         # The header's other rows hold units or remarks, and not names.
         assets = {(): list(columns)}
 

@@ -6,11 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torch_oco.files import _numbers
 from torch_oco.files._source import listed, quoted
 from torch_oco.files.dates import (
     DAY,
     DateError,
     Dates,
+    bare,
     evident_dates,
     full_dates,
     in_one_direction,
@@ -93,7 +95,7 @@ def _dated(columns: Sequence[Column]) -> list[Column]:
     spelled_out = bool(found)
     for column in columns:
         cells = column.distinct(_SAMPLE) if column.kind == "number" else []
-        cells = [cell.removesuffix("e0").removesuffix(".0") for cell in cells]
+        cells = [bare(cell) for cell in cells if not _numbers.is_missing(cell)]
         if not cells or not all(map(_DIGITS.fullmatch, cells)):
             continue
         timely = is_named(column, _words.TIMELY) or is_named(column, _words.ORIGIN)

@@ -1,5 +1,6 @@
 """Which columns say what series a row belongs to."""
 
+import dataclasses
 import itertools
 from collections.abc import Sequence
 
@@ -85,6 +86,25 @@ def find_keys(table: Table, clock: Clock, free: Sequence[Column], forecasts: boo
             if not repeat(stamps, keys):
                 return keys
     return [column for column in candidates if _telling(column) < _SILENT][:1]
+
+
+def spelled_alike(table: Table, key: Column, others: Sequence[Column], stamps: Array) -> Column:
+    """The key with labels such as OAK and oak made one, unless that would repeat a time."""
+    firsts: dict[str, str] = {}
+    spellings = {
+        label: firsts.setdefault(_words.folded(label).rstrip("."), label)
+        for label in key.distinct()
+    }
+    if len(firsts) == len(spellings):
+        return key
+    merged = dataclasses.replace(
+        key, content=SEPARATOR.join(spellings.get(cell, cell) for cell in key.cells)
+    )
+    if repeat(stamps, [*others, merged]):
+        return key
+    odd = next(label for label, first in spellings.items() if label != first)
+    table.notes.append(f"Took labels such as {quoted(odd)} and {quoted(spellings[odd])} as one.")
+    return merged
 
 
 def _labels(column: Column) -> int:

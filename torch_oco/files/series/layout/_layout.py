@@ -14,6 +14,7 @@ from torch_oco.files.series.layout._keys import (
     groups,
     repeat,
     repeat_error,
+    spelled_alike,
 )
 from torch_oco.files.series.layout._measurements import measurements
 from torch_oco.files.series.layout._panel import Panel, joined, spread
@@ -39,6 +40,11 @@ def _panel(table: Table, request: Request) -> Panel:
     request = _with_outcomes(table, request)
     clock, keys = _clock_and_keys(table, request)
     rest = [column for column in table.columns if column not in (*clock.columns, *keys)]
+    if clock.dates:
+        stamps = clock.dates.stamps
+        keys = [
+            spelled_alike(table, key, [k for k in keys if k is not key], stamps) for key in keys
+        ]
     columns = choose(table, measurements(table, rest, clock, request), request, bool(keys))
     if not columns:
         raise table.error(
