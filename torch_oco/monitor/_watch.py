@@ -3,7 +3,10 @@
 import atexit
 import re
 from types import TracebackType
+from typing import Any
 
+from torch import Tensor
+from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 
 from torch_oco.monitor._charts import Snapshot, regret_chart
@@ -22,8 +25,8 @@ def add_player(snapshot: Snapshot, name: str, player: Optimizer) -> None:
     for index, (step, group) in enumerate(zip(steps, player.param_groups, strict=True)):
         suffix = f"_{index}" if len(steps) > 1 else ""
         snapshot.scalars[f"{name}/step_size{suffix}"] = step
-        if group["params"]:
-            snapshot.histograms[f"{name}/strategy{suffix}"] = group["params"]
+        if parameters := _made(group):
+            snapshot.histograms[f"{name}/strategy{suffix}"] = parameters
 
 
 def player_settings(name: str, player: Optimizer) -> dict[str, object]:
@@ -31,10 +34,15 @@ def player_settings(name: str, player: Optimizer) -> dict[str, object]:
     if weighting := Driver(name, player).weighting():
         settings[f"{name} weights"] = weighting
     for index, group in enumerate(player.param_groups):
-        entries = sum(parameter.numel() for parameter in group["params"])
+        entries = sum(parameter.numel() for parameter in _made(group))
         shown = [f"{k}={v}" for k, v in group.items() if k not in ("params", "param_names")]
         settings[f"{name} group {index}"] = ", ".join([f"{entries} entries", *shown])
     return settings
+
+
+def _made(group: dict[str, Any]) -> list[Tensor]:
+    """The group's parameters, without those that a lazy module has yet to make."""
+    return [parameter for parameter in group["params"] if not is_lazy(parameter)]
 
 
 class Watcher:
@@ -44,12 +52,10 @@ class Watcher:
         self._player, self._name = player, name
         charts = regret_chart(name)
         self._dashboard = Dashboard(log_dir, name, charts, lambda: player_settings(name, player))
-        self._dashboard.resume(player.rounds)
+        self._follow_load()
         self._hooks = [
             player.register_step_post_hook(lambda *_: self._after_step()),
-            player.register_load_state_dict_post_hook(
-                lambda _: self._dashboard.resume(player.rounds)
-            ),
+            player.register_load_state_dict_post_hook(lambda _: self._follow_load()),
         ]
         if self._dashboard.folder_exists:
             atexit.register(self._close_at_exit)
@@ -71,6 +77,11 @@ class Watcher:
     ) -> None:
         self.close()
 
+    def _follow_load(self) -> None:
+        # A player that has merely stepped has no earlier curves, whatever the folder holds.
+        if self._dashboard.begun or Driver(self._name, self._player).resumed():
+            self._dashboard.resume(self._player.rounds)
+
     def _close_at_exit(self) -> None:
         if self._dashboard.folder_exists:
             self.close()
@@ -91,7 +102,7 @@ def watch(player: Player, log_dir: LogTarget = "runs/player", *, name: str = "pl
     Args:
         player: One of the online players.
         log_dir: A folder, or your own `SummaryWriter`.
-        name: The prefix of the tags. Players that share a writer need different names.
+        name: The prefix of the tags. Players that share a writer or a folder need different names.
 
     Rounds are thinned, to about 130 points in a million. `close()` on the result adds the last
     round; with a folder, that also happens when the program ends.
