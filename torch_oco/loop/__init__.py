@@ -1,7 +1,7 @@
 """The one run loop: limits, Ctrl-C, checkpoints and process groups."""
 
 from torch_oco.loop._ranks import Ranks, SplitRows, require_none_failed
-from torch_oco.loop._run import Limits, RunOptions, Saving, Search, run, run_rounds
+from torch_oco.loop._run import Limits, RunOptions, Saving, Search, run
 from torch_oco.loop._saving import CheckpointPath, Saver
 
 __all__ = [
@@ -15,5 +15,4 @@ __all__ = [
     "SplitRows",
     "require_none_failed",
     "run",
-    "run_rounds",
 ]

@@ -13,8 +13,7 @@ from torch_oco.loop._history import Entry, Recorder
 from torch_oco.loop._ranks import Ranks
 from torch_oco.loop._saving import CheckpointPath, Saver
 from torch_oco.monitor import Dashboard, LogTarget, Progress, Snapshot
-from torch_oco.players import header
-from torch_oco.proofs import Ending, Status, Tolerance
+from torch_oco.proofs import Ending, Status
 
 # The ranks compare their clocks once in this many rounds.
 _POLL_EVERY = 10
@@ -146,34 +145,6 @@ def run(
         bar.close()
         dashboard.close()
     return ending
-
-
-class Resumable(Protocol):
-    def state_dict(self) -> dict[str, Any]: ...
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None: ...
-
-
-class Play(Search, Protocol):
-    tolerance: Tolerance | None
-
-
-def run_rounds(
-    owner: Resumable,
-    search: Play,
-    options: RunOptions,
-    dashboard: Dashboard,
-) -> Ending:
-    """`run` for players that the user built, whose whole state is saved."""
-    limits = options.limits
-    saver = Saver(options.checkpoint, header(owner)["class"] + ".run")
-    if saver.state:
-        owner.load_state_dict(saver.state)
-        limits.rounds = max(limits.rounds - search.rounds, 0)
-    ending = run(search, options, dashboard, Saving(saver, owner.state_dict))
-    # With no tolerance, playing every round is what was asked.
-    as_asked = search.tolerance is None and ending.message.startswith("stopped after")
-    return Ending(Status.LIMIT) if as_asked else ending
 
 
 @contextmanager
