@@ -216,6 +216,12 @@ CONVEX = [
     "F.poisson_nll_loss(A @ x, b.abs()) + F.gaussian_nll_loss(A @ x, b, b.abs())",
     "torch.vmap(lambda row: (row @ x).abs())(A)",
     "printed(x)",
+    "(x.cumsum(0).cummax(0).values - x.cumsum(0)).max() - x.cummin(0).values",
+    "((A @ x).logcumsumexp(0) - A @ x).sum()",
+    "torch.pdist(A * x) + x.cosh().log().sum()",
+    "x.abs().clamp(max=0.5) ** 2 / 2 + 0.5 * (x.abs() - x.abs().clamp(max=0.5))",
+    "x @ B @ S @ B.T @ x + 2 * (A @ x) @ (x @ A.T)",
+    "((A * x).T * (S @ (A * x).T)).sum(0)",
 ]
 
 CONVEX_WHERE_NONNEGATIVE = [
@@ -243,6 +249,8 @@ NOT_CONVEX = [
     "x @ (B + B.T) @ x",
     "x @ torch.diag(torch.tensor([1e8, 1e8, 1e8, -1e-3])) @ x",
     "x[0] * x[1]",
+    "x @ B @ (B + B.T) @ B.T @ x",
+    "x.long().sum() + x @ x",
     "x[0] ** 2 + 2.1 * x[0] * x[1] + x[1] ** 2",
     "x.relu() - 2 * (-x).relu()",
     "x.clamp(-0.5, 0.5)",

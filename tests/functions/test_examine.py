@@ -76,6 +76,25 @@ def test_a_quadratic_that_is_convex_only_within_its_set_is_accepted():
     assert verdict(lambda x: x @ x - x.sum() ** 2, over=oco.Simplex()).convexity == "probed"
 
 
+def test_a_slight_indefiniteness_is_found_among_large_curvatures():
+    matrix = rotation(600) * torch.logspace(-4, 2, 600).index_fill(0, torch.tensor(0), -1e-3)
+    matrix = matrix @ rotation(600).T
+    with pytest.raises(ValueError, match="not convex"):
+        verdict(lambda x: x @ matrix @ x, 600)
+
+
+@pytest.mark.parametrize("over", [BOX, oco.Simplex(), oco.Euclidean()], ids=repr)
+def test_a_singular_covariance_in_float32_is_accepted_but_not_proved(over):
+    covariance = torch.randn(30, 10, generator=torch.Generator().manual_seed(0)).cov()
+    assert verdict(lambda x: x @ covariance @ x, 30, over).convexity == "probed"
+
+
+def test_a_long_chain_of_matrices_is_not_multiplied_out():
+    loadings = torch.randn(5000, 4, generator=torch.Generator().manual_seed(0)).double()
+    found = verdict(lambda x: x @ loadings @ spellings.S @ loadings.T @ x, 5000)
+    assert found.convexity == "proved"
+
+
 def test_one_concave_kink_among_many_entries_is_found():
     signs = torch.ones(2000).index_fill(0, torch.tensor(1234), -0.1)
     with pytest.raises(ValueError, match="not convex"):
@@ -170,6 +189,11 @@ MISUSES = {
         lambda x: (x - 1).square().sum() + 0.5 * torch.tensor([x[0], x[1]]).sum(),
         r"torch.tensor\(\[...\]\)" + HERE + ".*torch.stack",
     ),
+    "copied": (lambda x: x @ torch.tensor(x), r"torch.tensor\(\)" + HERE),
+    "saturated": (
+        lambda x: F.binary_cross_entropy(torch.sigmoid(90 * A @ x), spellings.labels),
+        "with_logits",
+    ),
     "custom": (lambda x: WrongBackward.apply(x).sum(), "custom autograd.Function" + HERE),
     "hook": (hooked, "autograd cannot follow.*hooks"),
     "randn": (lambda x: x @ x + 1e-4 * torch.randn(()), "torch.randn" + HERE),
@@ -181,7 +205,7 @@ MISUSES = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:Converting a tensor")
+@pytest.mark.filterwarnings("ignore:Converting a tensor", "ignore:To copy construct")
 @pytest.mark.parametrize("name", MISUSES)
 def test_misuse_is_named(name):
     function, message = MISUSES[name]

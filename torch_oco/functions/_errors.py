@@ -11,8 +11,6 @@ def wrongly_curved(
     advice = "Check the signs, and that each matrix in a quadratic form is semidefinite"
     if wanted == "affine":
         advice = "Write a curved condition as a constraint"
-    elif any(what.name == "binary_cross_entropy" for what in unread):
-        advice = "binary_cross_entropy flattens out on a sigmoid: use its _with_logits form"
     elif suspects := [what for what in unread if what.name not in ("detach", ">", ">=", "not")]:
         advice = f"Check the signs, and the use of {suspects[0]}"
     return ValueError(
@@ -35,6 +33,14 @@ def hidden_from_autograd(function: str, variable: str, culprit: Unread | None) -
     return ValueError(
         f"{function} depends on {variable} in a way that autograd cannot follow: its values "
         f"contradict its gradients, so no bound would hold. {advice}"
+    )
+
+
+def saturated(function: str, variable: str, loss: Unread) -> ValueError:
+    return ValueError(
+        f"{function} is not convex in {variable}, so no bound would hold: {loss} levels off, and "
+        "loses its gradient, where a probability comes within 1e-12 of 0 or 1. In place of a "
+        "sigmoid and that loss, use binary_cross_entropy_with_logits"
     )
 
 

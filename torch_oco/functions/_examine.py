@@ -1,6 +1,5 @@
 """Whether a function has the curvature that a solver needs: proved, probed, or refused."""
 
-import time
 from collections.abc import Sequence
 from functools import partial
 
@@ -11,17 +10,30 @@ from torch_oco.functions import _errors
 from torch_oco.functions._function import Function, gradients, leaves
 from torch_oco.functions._read import Wanted, read
 from torch_oco.functions.probing import Contradiction, Nudge, Probes, Sampler
-from torch_oco.functions.reading import Unread, evaluate, ordered
-from torch_oco.maps import Block
+from torch_oco.functions.reading import Domain, Unread, evaluate, ordered
+from torch_oco.maps import (
+    Block,
+    CappedSimplex,
+    EuclideanSimplex,
+    PositiveSemidefinite,
+    Simplex,
+    Spectrahedron,
+)
 
-# The probes stop searching after this many seconds.
-_PATIENCE = 1.0
+# The probes around one point stop searching after this many seconds of work.
+_PATIENCE = 0.8
+# How much more the probes forgive a singular matrix that was rounded to float32.
+_FLOAT32_SLACK = 1000
 # Steps of the search for negative curvature: in general, and where a quadratic did not factor.
 _STEPS, _QUADRATIC_STEPS = 24, 400
 # Shares of the terms' size by which the graph may differ from the function, and two calls.
 _AGREEMENT, _REPEATABLE = 1e-9, 1e-13
 # The share of a function's value that a kernel may lose to cancellation.
 _MOST_LOSS = 1e-8
+# Shares of the way from the start to a random point, tried in turn until the function is finite.
+_APPROACH = (1.0, 0.1, 1e-3, 1e-6)
+# What a Cholesky factorisation, or math.log, raises where other operations would return NaN.
+_OUTSIDE_DOMAIN = (RuntimeError, ValueError, ArithmeticError)
 _LONGER_NUDGES = (1e-9, 1e-8, 1e-7, 1e-6, 1e-5)
 
 
@@ -46,6 +58,23 @@ def examine(
         return Verdict(function, blocks, wanted, names)
 
 
+def _domain(block: Block) -> Domain:
+    geometry, start = block.geometry, block.start
+    whole = geometry.size(start) == start.numel()
+    low, high = geometry.ranges(start)
+    return Domain(
+        low,
+        high,
+        semidefinite=whole and type(geometry.map) in (Spectrahedron, PositiveSemidefinite),
+        fixed_sum=whole and type(geometry.map) in (Simplex, EuclideanSimplex, CappedSimplex),
+    )
+
+
+def _mixed(values: Tensor) -> Tensor:
+    count = torch.arange(values.numel(), dtype=values.dtype, device=values.device)
+    return values.reshape(-1) @ (1.5 + count.cos())
+
+
 class Verdict:
     """What `examine` found.
 
@@ -65,19 +94,18 @@ class Verdict:
         self._samplers = [Sampler(block, generator) for block in blocks]
         starts = [block.start for block in blocks]
         first, before = self._finite_point(starts)
-        ranges = [block.geometry.ranges(block.start) for block in blocks]
-        self.reading = read(function, first, ranges)
+        first, before = [part.detach() for part in first], before.detach()
+        self.reading = read(function, first, [_domain(block) for block in blocks])
         self._require_repeatable(first, before, self.reading.value)
-        second = self._far_from(first)
+        second, value = self._finite_point(first)
         if self.reading.replayable:
-            self._compare_with_graph(second)
+            self._compare_with_graph(second, value)
         self.convexity = "proved" if self.reading.proves(wanted) else "probed"
         self.kinked = self.reading.needs_nudge(wanted)
         self.nudge = self.reading.least_nudge(first, second) if self.kinked else 0.0
         if self.convexity == "probed":
-            deadline = time.monotonic() + _PATIENCE
-            self._probe(first, deadline, [sampler.edges() for sampler in self._samplers])
-            self._probe(self._beside(starts), deadline)
+            self._probe(first, _PATIENCE, [sampler.edges() for sampler in self._samplers])
+            self._probe(self._beside(starts), _PATIENCE / 2)
 
     def probe_near(self, point: Sequence[Tensor]) -> None:
         """Probe again, unless all is proved, around a point such as the solution."""
@@ -89,23 +117,25 @@ class Verdict:
                     [s.block.project(p.detach())]
                     for s, p in zip(self._samplers, point, strict=True)
                 ]
-                self._probe(self._beside(point), time.monotonic() + _PATIENCE / 2, edges)
+                self._probe(self._beside(point), _PATIENCE / 2, edges)
 
     def _beside(self, point: Sequence[Tensor]) -> list[Tensor]:
         return [s.inside(part.detach()) for s, part in zip(self._samplers, point, strict=True)]
 
-    def _far_from(self, point: Sequence[Tensor]) -> list[Tensor]:
-        return [s.near(part, s.size) for s, part in zip(self._samplers, point, strict=True)]
-
     def _finite_point(self, around: Sequence[Tensor]) -> tuple[list[Tensor], Tensor]:
-        """A point in general position at which the function is finite, if one is found."""
-        far = self._far_from(around)
-        for share in (1.0, 0.1, 1e-3, 1e-6):
-            point = [a.lerp(b, share) for a, b in zip(around, far, strict=True)]
-            with torch.enable_grad():
-                value = self._function(*leaves(point)).detach()
-            if value.isfinite().all():
-                break
+        """Leaves in general position, at which the function is finite if any are, and its value."""
+        far = [s.near(part, s.size) for s, part in zip(self._samplers, around, strict=True)]
+        for share in _APPROACH:
+            point = leaves([a.lerp(b, share) for a, b in zip(around, far, strict=True)])
+            try:
+                with torch.enable_grad():
+                    value = self._function(*point)
+            except _OUTSIDE_DOMAIN:
+                if share == _APPROACH[-1]:
+                    raise
+            else:
+                if value.isfinite().all():
+                    break
         return point, value
 
     def _sizes(self, point: Sequence[Tensor], value: Tensor) -> Tensor:
@@ -124,17 +154,19 @@ class Verdict:
             if (change > 0).any() and (change > _REPEATABLE * self._sizes(point, first)).any():
                 raise _errors.not_repeatable(self._function.name, draws)
 
-    def _compare_with_graph(self, point: list[Tensor]) -> None:
+    def _compare_with_graph(self, point: list[Tensor], real: Tensor) -> None:
         """A guard against whatever the record cannot see, such as a hook or a foreign kernel."""
-        reading, answers = self.reading, []
-        for function in (self._function, reading.evaluate):
+        reading = self.reading
+        try:
             with torch.enable_grad():
-                inputs = leaves(point)
-                value = function(*inputs)
-                count = torch.arange(value.numel(), dtype=value.dtype, device=value.device)
-                slopes = gradients(value.reshape(-1) @ (1.5 + count.cos()), inputs)
-            answers.append((value.detach(), slopes))
-        (real, real_slopes), (ours, our_slopes) = answers
+                ours = reading.evaluate(*point)
+                real_slopes, our_slopes = (
+                    gradients(_mixed(value), point) for value in (real, ours)
+                )
+        except (*_OUTSIDE_DOMAIN, IndexError):
+            # The solver's own backward pass will report a fault that is the function's.
+            reading.distrust(Unread("an operation that cannot be repeated"))
+            return
         agree = real.shape == ours.shape
         if agree:
             error = (real - ours).abs().where(real.isfinite(), 0.0).nan_to_num(torch.inf)
@@ -153,7 +185,7 @@ class Verdict:
             reading.distrust(Unread("something that torch does not record"))
 
     def _probe(
-        self, point: list[Tensor], deadline: float, edges: Sequence[Sequence[Tensor]] = ()
+        self, point: list[Tensor], seconds: float, edges: Sequence[Sequence[Tensor]] = ()
     ) -> None:
         """Search around `point`, and check the tangents beside each argument's `edges`."""
         doubts = [
@@ -164,15 +196,25 @@ class Verdict:
         ]
         if not doubts:
             return
-        sizes = self._sizes(point, self._function(*point)).reshape(-1)
-        for done, (position, sign, rows) in enumerate(doubts):
+        try:
+            sizes = self._sizes(point, self._function(*point)).reshape(-1)
+        except _OUTSIDE_DOMAIN:
+            return
+        if self.reading.rounded_quadratic:
+            far = [part.abs() + 2 * s.size for part, s in zip(point, self._samplers, strict=True)]
+            sizes = _FLOAT32_SLACK * sizes.maximum(
+                self._sizes(far, sizes.view(self.reading.value.shape)).reshape(-1)
+            )
+        for position, sign, rows in doubts:
             chosen = torch.from_numpy(rows).to(sizes.device)
             function = partial(self._restricted, point, position, sign, chosen)
-            now = time.monotonic()
-            own = now + (deadline - now) / (len(doubts) - done)
-            probes = Probes(function, self._samplers[position], point[position], sizes[chosen], own)
+            patience = seconds / len(doubts)
+            probes = Probes(
+                function, self._samplers[position], point[position], sizes[chosen], patience
+            )
+            steps = _QUADRATIC_STEPS if self.reading.has_quadratic(position) else _STEPS
             try:
-                probes.run(_QUADRATIC_STEPS if self.reading.has_quadratic(position) else _STEPS)
+                probes.run(steps, self.reading.bad_directions(point, position))
                 if edges and self.kinked:
                     self._clear(probes, position, edges[position])
             except Contradiction as found:
@@ -181,7 +223,10 @@ class Verdict:
     def _restricted(
         self, point: list[Tensor], position: int, sign: int, rows: Tensor, z: Tensor
     ) -> Tensor:
-        value = self._function(*point[:position], z, *point[position + 1 :])
+        try:
+            value = self._function(*point[:position], z, *point[position + 1 :])
+        except _OUTSIDE_DOMAIN:
+            value = z.new_full(rows.shape, torch.nan)
         return sign * value.reshape(-1)[rows]
 
     def _clear(self, probes: Probes, position: int, edges: Sequence[Tensor]) -> None:
@@ -200,6 +245,8 @@ class Verdict:
 
     def _refusal(self, found: Contradiction, point: list[Tensor], position: int) -> ValueError:
         name, variable, reading = self._function.name, self._names[position], self.reading
+        if capped := [what for what in reading.unread if what.name == "binary_cross_entropy"]:
+            return _errors.saturated(name, variable, capped[0])
         if found.in_gradient:
             return _errors.hidden_from_autograd(name, variable, self._culprit(point, position))
         wanted = self._wanted[position]

@@ -8,6 +8,8 @@ from torch import Tensor
 from torch_oco._precision import InFloat64
 from torch_oco.functions._numpy import with_arrays
 
+_CONVERT = "; convert arrays with torch.as_tensor, and SciPy matrices with torch.sparse_csr_tensor"
+
 
 class Function:
     """Wraps a callable, so that what goes wrong in it is reported under its name."""
@@ -31,10 +33,11 @@ class Function:
             if self._worked and not with_numpy:
                 raise
             shapes = " and ".join(str(tuple(argument.shape)) for argument in arguments)
+            cause = str(error).rstrip(".")
             raise ValueError(
-                f"{self.name} failed on tensors of shape {shapes}: {error}. It must accept those "
+                f"{self.name} failed on tensors of shape {shapes}: {cause}. It must accept those "
                 "shapes, and use torch operations on tensors that autograd can follow"
-                + ("; convert arrays with torch.as_tensor" if with_numpy else "")
+                + (_CONVERT if with_numpy else "")
             ) from error
         if not isinstance(value, Tensor) or not value.is_floating_point():
             kind = value.dtype if isinstance(value, Tensor) else type(value).__name__

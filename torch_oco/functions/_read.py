@@ -1,6 +1,6 @@
 """What one recorded call tells about a function."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_oco._precision import EPSILON
-from torch_oco.functions._function import Function
+from torch_oco.functions._function import Function, gradients, leaves
 from torch_oco.functions.reading import (
     Curvatures,
     Entries,
@@ -24,7 +24,7 @@ from torch_oco.functions.reading import (
     term_sizes,
 )
 from torch_oco.functions.recording import Record, record
-from torch_oco.functions.rewriting import rewrite
+from torch_oco.functions.rewriting import Indefinite, rewrite
 
 #: For each position, "convex", "concave", "affine", or None if anything will do.
 Wanted = Sequence[str | None]
@@ -32,6 +32,8 @@ Wanted = Sequence[str | None]
 _KINKS = frozenset(
     {"abs", "maximum", "max", "top_sum", "norm", "support", "eigenvalue_sum", "singular_sum"}
 )
+# The most indefinite quadratics that are looked into.
+_SUSPECTS = 4
 _SATISFYING = {
     "affine": ("constant", "affine"),
     "convex": ("constant", "affine", "convex"),
@@ -65,8 +67,13 @@ class Reading:
         self.intervals = Intervals(ranges)
         self._curvatures = [Curvatures(1 << p, self.intervals) for p in range(positions)]
         self.output = self.written
+        self._suspects: list[Indefinite] = []
         if not self._settled(self.output):
-            self.output = rewrite(made.builder, self.output, self.intervals, self._settled)
+            self.output, self._suspects = rewrite(
+                made.builder, self.output, self.intervals, self._settled
+            )
+        if not self._settled(self.output):
+            self._curvatures = [Curvatures(1 << p, self.intervals, True) for p in range(positions)]
         self.rewritten = self.output
         for what in (*self.stale, *self.escapes)[:1]:
             self.distrust(what)
@@ -112,6 +119,22 @@ class Reading:
             and all(part.affine and part.uses >> position & 1 for part in node.inputs)
             for node in ordered(self.output)
         )
+
+    @property
+    def rounded_quadratic(self) -> bool:
+        """Whether a quadratic form is indefinite only because its matrix was held in float32."""
+        return any(suspect.only_by_rounding for suspect in self._suspects[:_SUSPECTS])
+
+    def bad_directions(self, point: Sequence[Tensor], position: int) -> Iterator[Tensor]:
+        """Moves of one argument along which an indefinite quadratic form bends the most."""
+        suspects = [s for s in self._suspects if s.vector.uses >> position & 1 and s.vector.affine]
+        for suspect in suspects[:_SUSPECTS]:
+            for axis in () if suspect.only_by_rounding else suspect.axes:
+                with torch.enable_grad():
+                    inputs = leaves(point)
+                    entries = evaluate(suspect.vector, inputs).reshape(-1)
+                    direction = gradients(entries @ axis.to(entries), inputs)[position]
+                yield direction
 
     def size(self, *arguments: Tensor) -> Tensor | None:
         """For each value, the size of its terms before they cancel, if the graph can tell.

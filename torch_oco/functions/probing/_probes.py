@@ -6,13 +6,14 @@ gradients that contradict its values at points in general position.
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_oco._arrays import Array
 from torch_oco.functions.probing._sampling import Sampler
 
 # A shortfall below this share of the terms involved is put down to rounding.
@@ -23,6 +24,7 @@ _UNBOUNDED_LENGTH = 30.0
 # Up to this many coordinates are each tried. Beyond, those that the gradients point to.
 _COORDINATES = 32
 _ROWS_ALONE = 8
+_STEPS_BETWEEN_TRIALS = 50
 
 
 class Contradiction(Exception):
@@ -44,7 +46,7 @@ class Probes:
     Args:
         function: From that argument to a vector.
         sizes: The size of the terms in each row near `point`.
-        deadline: The `time.monotonic()` after which only the first tests are still made.
+        seconds: After this much work, only the first tests are still made.
     """
 
     def __init__(
@@ -53,16 +55,18 @@ class Probes:
         sampler: Sampler,
         point: Tensor,
         sizes: Tensor,
-        deadline: float,
+        seconds: float,
     ) -> None:
         self._function, self._sampler, self._point = function, sampler, point
-        self._sizes, self._deadline = sizes, deadline
+        self._sizes = sizes
+        # The thread's own clock, so that a busy machine probes no less; the wall's as a backstop.
+        self._deadlines = time.thread_time() + seconds, time.monotonic() + 4 * seconds
         count = torch.arange(len(sizes), dtype=torch.float64, device=sizes.device)
         # Each row counts alike, whatever its scale, and no two can cancel exactly.
         self._weights = (1.5 + count.cos()) / sizes.where(sizes > 0, 1.0)
         self._bends = torch.zeros_like(sizes)
 
-    def run(self, steps: int, hints: Sequence[Tensor] = ()) -> None:
+    def run(self, steps: int, hints: Iterable[Tensor] = ()) -> None:
         """Raise any `Contradiction` found. `steps` limits the search for negative curvature."""
         if (here := self._tangent(self._point, self._weights)) is None:
             return
@@ -79,8 +83,8 @@ class Probes:
                 )
         for hint in hints:
             self._along(hint)
-        self._coordinates(suspicion)
         self._least_curvature(here, self._weights, steps)
+        self._coordinates(suspicion)
         # One bad row hides in a sum, so the flattest are searched alone.
         for row in self._bends.argsort()[: _ROWS_ALONE if len(self._sizes) > 1 else 0]:
             weights = torch.zeros_like(self._weights).index_fill(0, row, 1.0) * self._weights
@@ -88,7 +92,7 @@ class Probes:
                 self._least_curvature(alone, weights, steps)
 
     def beside(self, point: Tensor, nudged: Tensor) -> None:
-        """Raise unless the tangent at `nudged` lies below the function, at `point` and far inside."""
+        """Raise unless the tangent at `nudged` lies below the function, at `point` and inside."""
         self._chord(point, self._sampler.block.project(2 * nudged - point))
         if (near := self._tangent(nudged, self._weights)) is None:
             return
@@ -102,7 +106,7 @@ class Probes:
                 raise Contradiction
 
     def _late(self) -> bool:
-        return time.monotonic() > self._deadline
+        return time.thread_time() > self._deadlines[0] or time.monotonic() > self._deadlines[1]
 
     def _tangent(self, point: Tensor, weights: Tensor) -> _Tangent | None:
         with torch.enable_grad():
@@ -158,8 +162,8 @@ class Probes:
     def _coordinates(self, suspicion: Tensor) -> None:
         """Single entries, first those whose slope was seen to fall as they rose."""
         flat = suspicion.reshape(-1)
-        for place in flat.argsort()[:_COORDINATES].tolist():
-            if self._late():
+        for rank, place in enumerate(flat.argsort()[:_COORDINATES].tolist()):
+            if rank and self._late():
                 return
             axis = torch.zeros_like(flat)
             axis[place] = 1
@@ -192,8 +196,14 @@ class Probes:
                 if not images[:count].any():
                     return
                 push = sampler.noise().cpu().numpy().reshape(-1)
-        if count:
-            curvature = moves[:count] @ images[:count].T
-            spectrum, axes = np.linalg.eigh(curvature + curvature.T)
-            if spectrum[0] < 0:
-                self._along(torch.from_numpy(axes[:, 0] @ moves[:count]).to(point).view_as(point))
+            if count % _STEPS_BETWEEN_TRIALS == 0:
+                self._try_least(moves[:count], images[:count])
+        if count % _STEPS_BETWEEN_TRIALS:
+            self._try_least(moves[:count], images[:count])
+
+    def _try_least(self, moves: Array, images: Array) -> None:
+        """Test the mix of the `moves` that curves least, if it seems to curve down."""
+        curvature = moves @ images.T
+        spectrum, axes = np.linalg.eigh(curvature + curvature.T)
+        if spectrum[0] < 0:
+            self._along(torch.from_numpy(axes[:, 0] @ moves).to(self._point).view_as(self._point))

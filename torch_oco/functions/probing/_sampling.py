@@ -42,7 +42,7 @@ class Sampler:
         block = self.block
         points = [block.start, block.project(torch.zeros_like(block.start))]
         if block.bounded:
-            direction = self.noise()
+            direction = self.noise().abs()
             points += [block.geometry.maximizer(sign * direction) for sign in (1, -1)]
         return points[1:] if torch.equal(*points[:2]) else points
 

@@ -3,8 +3,16 @@
 from torch_oco.functions.reading._builder import Builder, Dims, Operand, dimensions, storage_of
 from torch_oco.functions.reading._curvature import Curvatures
 from torch_oco.functions.reading._evaluate import all_values, evaluate
-from torch_oco.functions.reading._graph import Entries, Indexing, Node, Shape, Unread, ordered
-from torch_oco.functions.reading._intervals import Intervals, Ranges
+from torch_oco.functions.reading._graph import (
+    Entries,
+    Indexing,
+    Node,
+    Shape,
+    Unread,
+    ordered,
+    unscaled,
+)
+from torch_oco.functions.reading._intervals import Domain, Intervals, Ranges
 from torch_oco.functions.reading._sizes import term_sizes
 from torch_oco.functions.reading._ties import least_share
 
@@ -12,6 +20,7 @@ __all__ = [
     "Builder",
     "Curvatures",
     "Dims",
+    "Domain",
     "Entries",
     "Indexing",
     "Intervals",
@@ -27,4 +36,5 @@ __all__ = [
     "ordered",
     "storage_of",
     "term_sizes",
+    "unscaled",
 ]

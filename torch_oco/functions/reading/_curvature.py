@@ -10,6 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from torch_oco.functions.reading._cones import Cones
 from torch_oco.functions.reading._graph import (
     ALONG_LAST,
     SPECTRAL,
@@ -28,11 +29,15 @@ _NEVER_FALLING = frozenset({"exp", "softplus", "max", "logsumexp", "top_sum"})
 
 
 class Curvatures:
-    """The curvature of nodes in the arguments whose bits are set in `uses`, the others held."""
+    """The curvature of nodes in the arguments whose bits are set in `uses`, the others held.
 
-    def __init__(self, uses: int, intervals: Intervals) -> None:
+    If `deep`, the rules of `Cones` count too.
+    """
+
+    def __init__(self, uses: int, intervals: Intervals, deep: bool = False) -> None:
         self._uses, self._intervals = uses, intervals
         self._known: dict[Node, Entries] = {}
+        self._cones = Cones(uses, intervals, self) if deep else None
 
     def __call__(self, node: Node) -> str:
         """One of constant, affine, convex, concave and unknown, which holds for every entry."""
@@ -41,7 +46,9 @@ class Curvatures:
             if not isinstance(bits, int):
                 first = int(bits.flat[0])
                 bits = first if (bits == first).all() else bits.astype(np.uint8)
-            self._known[part] = bits
+            self._known[part] = (
+                _VARIES | _UP if _joined(bits) & _DOWN and self._deeper(part) else bits
+            )
         return _NAMES[_joined(self._known[node])]
 
     def doubted(self, node: Node, side: str) -> Entries:
@@ -49,6 +56,17 @@ class Curvatures:
         self(node)
         wrong = self._known[node] & (_DOWN if side == "convex" else _UP)
         return np.broadcast_to(wrong, node.shape).reshape(-1) != 0
+
+    def _deeper(self, node: Node) -> bool:
+        """Whether a node that the plain rules give up on is convex."""
+        if self._cones is None:
+            return False
+        if node.kind == "log" or (node.kind == "power" and node.data == 0.5):
+            under, inner = "log" if node.kind == "log" else "root", node.inputs[0]
+            return bool(_joined(self._known[inner]) & _UP) and self._cones.stays_convex(
+                inner, under
+            )
+        return self._cones.is_semidefinite_form(node)
 
     def _of(self, node: Node) -> Entries:
         kind, parts = node.kind, [self._known[part] for part in node.inputs]

@@ -74,7 +74,7 @@ _RULES: dict[str, Callable[..., Tensor]] = {
     "log": lambda a, _: a.log(),
     "power": lambda a, p: a**p,
     "softplus": lambda a, _: torch.nn.functional.softplus(a, threshold=40),
-    "xlogx": lambda a, _: torch.xlogy(a, a),
+    "xlogx": lambda a, _: -torch.special.entr(a),
     "huber": _huber,
     "max": lambda a, _: a.amax(-1),
     "logsumexp": lambda a, _: a.logsumexp(-1),

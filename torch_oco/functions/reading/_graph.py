@@ -16,7 +16,7 @@ arguments' ranges, up to rounding, unless it holds an "opaque" node.
 | abs, exp, log   | a       | entry by entry, as are the next four                                |
 | power           | a       | a ** `data`, which is neither 0 nor 1                               |
 | softplus        | a       | log(1 + exp a)                                                      |
-| xlogx           | a       | a·log a, and 0 at 0                                                 |
+| xlogx           | a       | a·log a; 0 at 0, and inf below                                      |
 | huber           | a       | a²/2 up to abs(a) = `data`, and data·(abs(a) - data/2) beyond       |
 | max, logsumexp  | a       | along the last dimension, which is dropped, as in the next three    |
 | top_sum         | a       | the sum of the `data` largest                                       |
@@ -164,6 +164,21 @@ def ordered(output: Node, known: Container[Node] = ()) -> list[Node]:
             found.add(node)
             waiting += node.inputs
     return sorted(found, key=lambda node: node.serial)
+
+
+def _unshaped(node: Node) -> Node:
+    return node.inputs[0] if node.kind == "take" and node.data.key == "reshape" else node
+
+
+def unscaled(node: Node) -> tuple[float, Node]:
+    """`node`, but for its shape, as a number times another."""
+    scale, node = 1.0, _unshaped(node)
+    while node.kind == "multiply" and node.linear:
+        factor, other = sorted(node.inputs, key=lambda part: part.kind != "constant")
+        if factor.size != 1:
+            break
+        scale, node = scale * factor.data.item(), _unshaped(other)
+    return scale, node
 
 
 def gathered(node: Node, parts: list[Entries]) -> Entries:

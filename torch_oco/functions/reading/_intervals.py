@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -12,9 +12,18 @@ from torch_oco.functions.reading._graph import Entries, Node, gathered, ordered,
 
 Interval = tuple[Entries, Entries]
 #: For each argument, its entries' least and greatest values, or None if it is free.
-Ranges = Sequence[tuple[Tensor | float, Tensor | float] | None]
+Ranges = Sequence["tuple[Tensor | float, Tensor | float] | Domain | None"]
 
 _ANYTHING = (-math.inf, math.inf)
+
+
+class Domain(NamedTuple):
+    """An argument's range, with what else is known of all the points of its set."""
+
+    low: Tensor | float = -math.inf
+    high: Tensor | float = math.inf
+    semidefinite: bool = False
+    fixed_sum: bool = False
 
 
 class Intervals:
@@ -36,12 +45,26 @@ class Intervals:
             return True
         return bool(np.all(self(node)[0] >= 0))
 
+    def domain(self, node: Node) -> Domain:
+        """What was given for a variable. For any other node it says nothing."""
+        given = self._ranges[node.data] if self._ranges and node.kind == "variable" else None
+        return Domain(*given) if given else Domain()
+
+    def defined(self, node: Node) -> bool:
+        """Whether it is surely never NaN, which a comparison would take for false."""
+        for part in ordered(node):
+            if part.kind == "opaque" and not part.is_unread("detach", "sort"):
+                return False
+            limited = part.kind in ("log", "xlogx") or (part.kind == "power" and part.data % 1)
+            if limited and not self.nonnegative(part.inputs[0]):
+                return False
+        return True
+
     def _of(self, node: Node) -> Interval:
         if node.kind == "constant":
             return (node.array(),) * 2
         if node.kind == "variable":
-            given = self._ranges[node.data] if self._ranges else None
-            low, high = (_entries(end) for end in given or _ANYTHING)
+            low, high = map(_entries, self.domain(node)[:2])
         else:
             low, high = _spread(node, [self._known[part] for part in node.inputs])
         # Where inf met -inf, or a function left its domain, nothing is known.
@@ -66,7 +89,8 @@ def _spread(node: Node, parts: list[Interval]) -> Interval:
         return _power(*parts[0], node.data)
     if kind == "xlogx":
         low, high = (np.maximum(end, 0.0) for end in parts[0])
-        return _xlogx(np.clip(1 / math.e, low, high)), np.maximum(_xlogx(low), _xlogx(high))
+        most = np.where(parts[0][0] < 0, math.inf, np.maximum(_xlogx(low), _xlogx(high)))
+        return _xlogx(np.clip(1 / math.e, low, high)), most
     if kind in ("abs", "huber", "norm"):
         parts = [_sizes(*parts[0])]
     if kind not in _RISING:

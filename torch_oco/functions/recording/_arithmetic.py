@@ -1,14 +1,13 @@
-"""Rules for entrywise operations, reductions and linear algebra."""
+"""Rules for the operations that act entry by entry."""
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_oco.functions.reading import Builder, Dims, Node, Operand, Unread, dimensions
+from torch_oco.functions.reading import Builder, Node, Operand, Unread
 from torch_oco.functions.recording._rules import RULES, Rule, fixed, require, rule, users_line
 
 # Above its threshold torch's softplus returns its input, which from here on is off by under 2.1e-9.
@@ -49,25 +48,11 @@ RULES.update(
     maximum=lambda g, x, other: g.maximum(x, other),
     minimum=lambda g, x, other: g.minimum(x, other),
     hardtanh=lambda g, x, min_val=-1, max_val=1: g.minimum(g.maximum(x, min_val), max_val),
-    sum=lambda g, x, dim=None, keepdim=False: g.sum(x, dim, keepdim),
-    mean=lambda g, x, dim=None, keepdim=False: g.mean(x, dim, keepdim),
-    cumsum=lambda g, x, dim: g.along(x, dim, lambda rows: g.atom("cumsum", rows)),
-    trace=lambda g, x: g.sum(g.take([x], np.arange(x.size).reshape(x.shape).diagonal())),
-    _log_softmax=lambda g, x, dim, half_to_float: log_softmax(g, x, dim),
-    _softmax=lambda g, x, dim, half_to_float: g.atom("exp", log_softmax(g, x, dim)),
-    mm=lambda g, x, mat2: g.matmul(x, mat2),
-    bmm=lambda g, x, mat2: g.matmul(x, mat2),
-    dot=lambda g, x, tensor: g.sum(g.multiply(x, tensor)),
-    vdot=lambda g, x, other: g.sum(g.multiply(x, other)),
 )
 
 
 def log_sigmoid(g: Builder, x: Node) -> Node:
     return g.negate(g.atom("softplus", g.negate(x)))
-
-
-def log_softmax(g: Builder, x: Node, dim: int) -> Node:
-    return g.subtract(x, _logsumexp(g, x, dim, True))
 
 
 @rule("div")
@@ -100,7 +85,7 @@ def _softplus(g: Builder, x: Node, beta: float = 1, threshold: float = 20) -> No
 
 
 @rule("logaddexp")
-def _logaddexp(g: Builder, x: Node, other: Node) -> Node:
+def logaddexp(g: Builder, x: Node, other: Node) -> Node:
     for a, b in ((x, other), (other, x)):
         if a.kind == "constant" and np.isfinite(a.array()).all():
             return g.add(a, g.atom("softplus", g.subtract(b, a)))
@@ -179,187 +164,3 @@ def where(g: Builder, condition: Operand, x: Operand, other: Operand) -> Node:
 @rule("masked_fill")
 def _masked_fill(g: Builder, x: Node, mask: Operand, value: Operand) -> Node:
     return where(g, mask, value, x)
-
-
-# Reductions.
-
-
-@rule("amax")
-def _amax(g: Builder, x: Node, dim: Dims = None, keepdim: bool = False) -> Node:
-    return g.reduce(x, dim, keepdim, lambda rows: g.atom("max", rows))
-
-
-@rule("amin")
-def _amin(g: Builder, x: Node, dim: Dims = None, keepdim: bool = False) -> Node:
-    return g.negate(_amax(g, g.negate(x), dim, keepdim))
-
-
-RULES.update(
-    max=lambda g, x, dim=None, keepdim=False: (_amax(g, x, dim, keepdim), None),
-    min=lambda g, x, dim=None, keepdim=False: (_amin(g, x, dim, keepdim), None),
-    aminmax=lambda g, x, dim=None, keepdim=False: (
-        _amin(g, x, dim, keepdim),
-        _amax(g, x, dim, keepdim),
-    ),
-)
-
-
-@rule("logsumexp")
-def _logsumexp(g: Builder, x: Node, dim: Dims, keepdim: bool = False) -> Node:
-    return g.reduce(x, dim, keepdim, lambda rows: g.atom("logsumexp", rows))
-
-
-@rule("norm")
-def _norm(g: Builder, x: Node, p: Any = 2, dim: Dims = None, keepdim: bool = False) -> Node:
-    require(p is None or p > 0)
-    return g.reduce(x, dim, keepdim, lambda rows: g.norm(rows, 2 if p is None else p))
-
-
-@rule("dist")
-def _dist(g: Builder, x: Node, other: Node, p: float = 2) -> Node:
-    return _norm(g, g.subtract(x, other), p)
-
-
-@rule("linalg_vector_norm")
-def _vector_norm(
-    g: Builder, x: Node, ord: Any = 2, dim: Dims = None, keepdim: bool = False
-) -> Node:
-    return _norm(g, x, ord, dim, keepdim)
-
-
-def _deviations(g: Builder, x: Node, dim: Dims, correction: float | None) -> tuple[Node, float]:
-    count = math.prod(x.shape[d] for d in dimensions(x, dim))
-    freedom = count - (1 if correction is None else correction)
-    require(freedom > 0)
-    return g.subtract(x, g.mean(x, dim, True)), freedom
-
-
-@rule("var")
-def _var(g: Builder, x: Node, dim: Dims = None, correction: Any = 1, keepdim: bool = False) -> Node:
-    deviations, freedom = _deviations(g, x, dim, correction)
-    return g.divide(g.sum(g.power(deviations, 2), dim, keepdim), freedom)
-
-
-@rule("std")
-def _std(g: Builder, x: Node, dim: Dims = None, correction: Any = 1, keepdim: bool = False) -> Node:
-    deviations, freedom = _deviations(g, x, dim, correction)
-    return g.divide(_norm(g, deviations, 2, dim, keepdim), math.sqrt(freedom))
-
-
-def _with_mean(spread: Rule) -> Rule:
-    return lambda g, x, dim=None, correction=1, keepdim=False: (
-        spread(g, x, dim, correction, keepdim),
-        g.mean(x, dim, keepdim),
-    )
-
-
-RULES.update(var_mean=_with_mean(_var), std_mean=_with_mean(_std))
-
-
-@rule("_cdist_forward", "_euclidean_dist")
-def _cdist(g: Builder, x: Node, x2: Node, p: float = 2, compute_mode: Any = None) -> Node:
-    rows = g.reshape(x, (*x.shape[:-1], 1, x.shape[-1]))
-    return _norm(g, g.subtract(rows, g.reshape(x2, (*x2.shape[:-2], 1, *x2.shape[-2:]))), p, -1)
-
-
-# Values in order. The rewriting turns their weighted sums into sums of the largest.
-
-
-def _ranked(g: Builder, name: str, x: Node, shape: Any, compute: Callable[..., Tensor]) -> Node:
-    """Values that `compute` gives in descending order along the last dimension."""
-    return g.opaque(Unread(name, users_line()), [x], shape, compute)
-
-
-def _picked(g: Builder, x: Node, ranks: Any) -> Node:
-    return g.take([x], np.arange(x.size).reshape(x.shape)[..., ranks])
-
-
-def _in_order(g: Builder, x: Node, dim: int, ranks: Any) -> Node:
-    def pick(rows: Node) -> Node:
-        ranked = _ranked(g, "sort", rows, rows.shape, lambda a: a.sort(descending=True).values)
-        return _picked(g, ranked, ranks)
-
-    return g.along(x, dim, pick)
-
-
-@rule("sort")
-def _sort(g: Builder, x: Node, dim: int = -1, descending: bool = False, stable: Any = None) -> Any:
-    return _in_order(g, x, dim, slice(None, None, 1 if descending else -1)), None
-
-
-@rule("topk")
-def _topk(
-    g: Builder, x: Node, k: int, dim: int = -1, largest: bool = True, sorted: bool = True
-) -> Any:
-    values = _in_order(g, x, dim, slice(k) if largest else slice(-1, -k - 1, -1))
-    if sorted:
-        return values, None
-    # Only their sum is known. The rewriting drops this node where no more than that is used.
-    what = Unread("topk(sorted=False)", users_line())
-    return g.along(values, dim, lambda rows: g.opaque(what, [rows], rows.shape, None)), None
-
-
-# Linear algebra.
-
-
-@rule("mv")
-def _mv(g: Builder, x: Node, vec: Node) -> Node:
-    return g.reshape(g.matmul(x, g.reshape(vec, (vec.size, 1))), x.shape[:1])
-
-
-def _added(product: Callable[[Builder, Node, Node], Node]) -> Rule:
-    def translate(g: Builder, x: Node, beta: float = 1, alpha: float = 1, **factors: Node) -> Node:
-        scaled = g.multiply(product(g, *factors.values()), alpha)
-        return g.add(g.multiply(x, beta), scaled) if beta else scaled
-
-    return translate
-
-
-RULES.update(dict.fromkeys(("addmm", "baddbmm", "_sparse_addmm"), _added(Builder.matmul)))
-RULES.update(
-    addmv=_added(_mv),
-    addr=_added(lambda g, a, b: g.multiply(g.reshape(a, (a.size, 1)), b)),
-    addbmm=_added(lambda g, a, b: g.sum(g.matmul(a, b), 0)),
-)
-
-
-def _solved(g: Builder, matrix: Node, b: Node, left: bool, solve: Callable[..., Tensor]) -> Node:
-    """The product of `b` with the inverse that `solve` finds, given the matrix and an identity."""
-    require(matrix.kind == "constant" and len(matrix.shape) == 2 and len(b.shape) <= 2)
-    identity = torch.eye(matrix.shape[0], dtype=torch.float64, device=matrix.data.device)
-    inverse = g.node(solve(matrix.data, identity))
-    if len(b.shape) == 1:
-        require(left)
-        return _mv(g, inverse, b)
-    return g.matmul(inverse, b) if left else g.matmul(b, inverse)
-
-
-@rule("_linalg_solve_ex")
-def _solve(g: Builder, x: Node, B: Node, left: bool = True, check_errors: bool = False) -> Any:
-    return _solved(g, x, B, left, torch.linalg.solve), None, None, None
-
-
-@rule("linalg_solve_triangular")
-def _solve_triangular(g: Builder, x: Node, B: Node, left: bool = True, **form: bool) -> Node:
-    return _solved(g, x, B, left, lambda a, b: torch.linalg.solve_triangular(a, b, **form))
-
-
-@rule("cholesky_solve")
-def _cholesky_solve(g: Builder, x: Node, input2: Node, upper: bool = False) -> Node:
-    return _solved(g, input2, x, True, lambda a, b: torch.cholesky_solve(b, a, upper))
-
-
-@rule("_linalg_eigh")
-def _eigh(g: Builder, x: Node, UPLO: str = "L", compute_v: bool = True) -> Any:
-    numbers, lower = np.arange(x.size).reshape(x.shape), np.tri(x.shape[-1], dtype=bool)
-    read = g.take(
-        [x], np.where(lower if UPLO == "L" else lower.T, numbers, numbers.swapaxes(-1, -2))
-    )
-    values = _ranked(g, "eigvalsh", read, x.shape[:-1], lambda a: torch.linalg.eigvalsh(a).flip(-1))
-    return _picked(g, values, slice(None, None, -1)), None
-
-
-@rule("_linalg_svd")
-def _svd(g: Builder, x: Node, **_: Any) -> Any:
-    shape = (*x.shape[:-2], min(x.shape[-2:]))
-    return None, _ranked(g, "svdvals", x, shape, torch.linalg.svdvals), None

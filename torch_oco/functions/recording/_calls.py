@@ -68,14 +68,13 @@ class _Exits(TorchFunctionMode):
             return func(*args, **kwargs)
         given = [*args, *kwargs.values()]
         if name in _CONSTRUCTORS:
+            # Given a tensor, these copy it by a kernel, and all but as_tensor detach it.
+            source = args[-1] if args else None
+            if name != "as_tensor" and isinstance(source, Tensor) and recorder.memory.holds(source):
+                recorder.detached[storage_of(source)] = Unread(f"torch.{name}()", users_line())
             given = [value for value in given if isinstance(value, list | tuple)]
         live = [tensor for tensor in tensors_in(given) if recorder.memory.holds(tensor)]
         if not live:
-            if name in _CONSTRUCTORS and any(map(recorder.memory.holds, tensors_in(list(args)))):
-                result = func(*args, **kwargs)
-                if not result.requires_grad:
-                    recorder.detached[storage_of(result)] = Unread(f"torch.{name}()", users_line())
-                return result
             return func(*args, **kwargs)
         if name in ("detach", "detach_", "data"):
             cause = Unread(".data" if name == "data" else ".detach()", users_line())

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_oco.functions.reading import Builder, Node, Unread
-from torch_oco.functions.recording import _losses  # noqa: F401  (It adds its rules to the table.)
+from torch_oco.functions.recording import _linear_algebra, _losses  # noqa: F401 (they add rules)
 from torch_oco.functions.recording._arithmetic import COMPARISONS
 from torch_oco.functions.recording._moves import COPYING, copied
 from torch_oco.functions.recording._rules import RULES, Rule, require, users_line

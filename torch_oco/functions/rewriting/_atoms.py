@@ -103,6 +103,21 @@ def logsumexp(g: Builder, a: Node) -> Node:
     )
 
 
+def _capped_square(g: Builder, a: Node) -> Node | None:
+    """The square of min(|r|, δ), which is 2·huber(r) - 2δ·relu(|r| - δ)."""
+    terms = Terms.of(a)
+    if not (found := terms.only("maximum")) or np.any(terms.offset):
+        return None
+    cap, other = sorted(found[0].inputs, key=lambda node: node.kind != "constant")
+    inner = Terms.of(other)
+    if cap.kind != "constant" or cap.size != 1 or not (delta := -cap.data.item()) > 0:
+        return None
+    if not (size := inner.only("abs")) or np.any(size[1] != -1) or np.any(inner.offset):
+        return None
+    huber, excess = g.atom("huber", size[0].inputs[0], delta), g.add(size[0], found[0])
+    return combine(g, 0.0, (2 * found[1] ** 2, huber), (-2 * delta * found[1] ** 2, excess))
+
+
 def power(g: Builder, intervals: Intervals, a: Node, exponent: float) -> Node | None:
     """A node equal to a**exponent that the rules can do more with, if one is found."""
     if a.affine:
@@ -111,6 +126,8 @@ def power(g: Builder, intervals: Intervals, a: Node, exponent: float) -> Node | 
         return g.power(a.inputs[0], exponent)
     if exponent == 2 and a.kind == "norm" and a.data == 2:
         return g.sum(g.power(a.inputs[0], 2), -1)
+    if exponent == 2 and (found := _capped_square(g, a)):
+        return found
     if exponent >= 1:
         return None
     form, offset = split_offset(form_of(a), a.size)

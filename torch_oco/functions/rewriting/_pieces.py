@@ -24,7 +24,7 @@ def choice_of(g: Builder, intervals: Intervals, test: Node, a: Node, b: Node) ->
     """where(test, a, b) as a `Choice`."""
     while test.is_unread("not"):
         test, a, b = test.inputs[0], b, a
-    if not test.is_unread(*COMPARISONS):
+    if not test.is_unread(*COMPARISONS) or not all(map(intervals.defined, test.inputs)):
         return None
     gap = g.subtract(*test.inputs)
     if test.is_unread(">"):

@@ -1,16 +1,20 @@
 """One pass from the variables to the output, trying the patterns wherever the rules give up."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from torch_oco.functions.reading import Builder, Intervals, Node, ordered
 from torch_oco.functions.rewriting import _atoms
+from torch_oco.functions.rewriting._factoring import Indefinite
 from torch_oco.functions.rewriting._forms import Form, TooLargeError, assemble, form_of, substitute
 from torch_oco.functions.rewriting._pieces import choice_of, chosen
+from torch_oco.functions.rewriting._polynomials import multiply_out
 from torch_oco.functions.rewriting._products import product, times_log
-from torch_oco.functions.rewriting._quadratics import factor_forms, multiply_out
+from torch_oco.functions.rewriting._quadratics import factor_forms
 from torch_oco.functions.rewriting._sums import largest_ranked, merge_kinks, merge_ranks
+from torch_oco.functions.rewriting._terms import Terms
 
 # Within these log-odds, binary_cross_entropy's cap of 1e12 on its slope is not reached.
 _LARGEST_LOGIT = 27
@@ -18,15 +22,27 @@ _LARGEST_LOGIT = 27
 
 def rewrite(
     g: Builder, output: Node, intervals: Intervals, settled: Callable[[Node], bool]
-) -> Node:
-    """A node equal to `output` within the `intervals`. `settled` tells what needs no rewriting."""
-    return _Rewriter(g, intervals, settled).run(output)
+) -> tuple[Node, list[Indefinite]]:
+    """A node equal to `output` within the `intervals`, and the quadratics that would not factor.
+
+    `settled` tells whether the rules know a node's curvature as it is.
+    """
+    rewriter = _Rewriter(g, intervals, settled)
+    return rewriter.run(output), rewriter.suspects
 
 
 class _Rewriter:
     def __init__(self, g: Builder, intervals: Intervals, settled: Callable[[Node], bool]) -> None:
         self._g, self._intervals, self._settled = g, intervals, settled
         self._regrouped: dict[Node, Node] = {}
+        self.suspects: list[Indefinite] = []
+        self._steps: list[Callable[[Form], Form]] = [
+            self._drop_idle_kinks,
+            partial(merge_ranks, g, intervals),
+            partial(merge_kinks, g),
+            partial(factor_forms, g, self.suspects),
+            partial(multiply_out, g, self.suspects),
+        ]
 
     def run(self, output: Node) -> Node:
         equals: dict[Node, Node] = {}
@@ -86,6 +102,10 @@ class _Rewriter:
             choice = choice_of(g, intervals, *inputs)
             return choice and chosen(g, intervals, choice)
         if node.is_unread("xlogy"):
+            # Where its first argument is 0, xlogy is 0 even if the second is negative.
+            together = Terms.of(inputs[0]).multiple_of(Terms.of(inputs[1])) is not None
+            if not together and not intervals.nonnegative(inputs[1]):
+                return None
             if found := times_log(g, intervals, *inputs):
                 return found
             positive = np.all(intervals(inputs[1])[0] > 0)
@@ -120,14 +140,8 @@ class _Rewriter:
         g, best = self._g, node
         try:
             form = form_of(node)
-            for step in (
-                self._drop_idle_kinks,
-                merge_ranks,
-                merge_kinks,
-                factor_forms,
-                multiply_out,
-            ):
-                form, before = step(g, form), form
+            for step in self._steps:
+                form, before = step(form), form
                 if form is not before:
                     best = assemble(g, form, node.shape)
                     if self._settled(best):
@@ -139,6 +153,6 @@ class _Rewriter:
             pass
         return best
 
-    def _drop_idle_kinks(self, g: Builder, form: Form) -> Form:
+    def _drop_idle_kinks(self, form: Form) -> Form:
         equals = {node: piece for node in form if (piece := self._without_idle_kink(node))}
         return substitute(form, equals) if equals else form

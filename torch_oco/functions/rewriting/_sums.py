@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torch_oco.functions.reading import Builder, Entries, Node
+from torch_oco.functions.reading import Builder, Entries, Intervals, Node
 from torch_oco.functions.rewriting._forms import Form, Weights, expand, form_of, merged, substitute
 from torch_oco.functions.rewriting._terms import Terms, combine
 
@@ -47,7 +47,7 @@ def merge_kinks(g: Builder, form: Form) -> Form:
     return substitute(form, equals) if equals else form
 
 
-def merge_ranks(g: Builder, form: Form) -> Form:
+def merge_ranks(g: Builder, intervals: Intervals, form: Form) -> Form:
     """Write weighted sums of sorted values by parts, as sums of the k largest."""
     unsorted = [node for node in form if node.is_unread("topk(sorted=False)")]
     equals = {node: node.inputs[0] for node in unsorted if _evenly_weighted(node, form[node])}
@@ -57,7 +57,7 @@ def merge_ranks(g: Builder, form: Form) -> Form:
     seeds = []
     for node, weights in form.items():
         ranked = node.is_unread(*_SUMS_OF_LARGEST)
-        seeds += (ranked and _by_parts(g, node, weights)) or [(node, weights)]
+        seeds += (ranked and _by_parts(g, intervals, node, weights)) or [(node, weights)]
     return expand(seeds)
 
 
@@ -87,10 +87,15 @@ def _steps(node: Node, weights: Weights) -> Weights:
     return merged([weights, Weights(later.rows, later.columns - 1, -later.values)], node.size)
 
 
-def _by_parts(g: Builder, node: Node, weights: Weights) -> list[tuple[Node, Weights]]:
+def _by_parts(
+    g: Builder, intervals: Intervals, node: Node, weights: Weights
+) -> list[tuple[Node, Weights]]:
     steps, length, source = _steps(node, weights), node.shape[-1], node.inputs[0]
     kind, counts = _SUMS_OF_LARGEST[node.data.name], steps.columns % length + 1
     if len(distinct := np.unique(counts)) > _MOST_RANKS:
+        return []
+    # A NaN sorts first, so it would spoil the total even where only the smallest are used.
+    if kind == "top_sum" and length in distinct and not intervals.defined(source):
         return []
 
     def largest(count: int) -> Node:
