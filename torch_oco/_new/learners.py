@@ -1,1 +1,3 @@
-__all__: list[str] = []
+from torch_oco.players import CoinBetting, RegretMatching, RuleState, Tracking
+
+__all__ = ["CoinBetting", "RegretMatching", "RuleState", "Tracking"]

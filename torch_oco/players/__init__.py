@@ -1,27 +1,45 @@
 """The optimizers, their step rules and weights, and the running sums behind regret."""
 
-from torch_oco.players._checkpoint import header, read_header
-from torch_oco.players._descent import WeightedMirrorDescent
 from torch_oco.players._driver import Driver, agree_on_weights
-from torch_oco.players._ledger import gap_at
 from torch_oco.players._matching import RegretMatcher, Simplices, match_regrets
-from torch_oco.players._optimistic import OptimisticMirrorDescent
-from torch_oco.players._player import Player, guarantee_of
-from torch_oco.players._prox import OnlineMirrorProx
-from torch_oco.players._rules import Adaptive, Lipschitz, Smooth, StepRule, StronglyConvex
+from torch_oco.players._rules import (
+    Adaptive,
+    CoinBetting,
+    Lipschitz,
+    RuleState,
+    Smooth,
+    StepRule,
+    StronglyConvex,
+)
+from torch_oco.players.optimizers import (
+    OnlineMirrorProx,
+    OptimisticMirrorDescent,
+    Player,
+    RegretMatching,
+    Tracking,
+    WeightedMirrorDescent,
+    guarantee_of,
+    header,
+    read_header,
+)
+from torch_oco.players.rounds import gap_at
 
 __all__ = [
     "Adaptive",
+    "CoinBetting",
     "Driver",
     "Lipschitz",
     "OnlineMirrorProx",
     "OptimisticMirrorDescent",
     "Player",
     "RegretMatcher",
+    "RegretMatching",
+    "RuleState",
     "Simplices",
     "Smooth",
     "StepRule",
     "StronglyConvex",
+    "Tracking",
     "WeightedMirrorDescent",
     "agree_on_weights",
     "gap_at",

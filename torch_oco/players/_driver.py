@@ -8,13 +8,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.optim import Optimizer
+from torch.optim import LBFGS, Optimizer
 
 from torch_oco.maps import Geometry
-from torch_oco.players import _checkpoint, _ledger
-from torch_oco.players._move import Turn, refusal
-from torch_oco.players._player import Player
-from torch_oco.players._rules import StronglyConvex
+from torch_oco.players._rules import Adaptive, CoinBetting, StronglyConvex
+from torch_oco.players.optimizers import OptimisticMirrorDescent, Player, read_checkpoint
+from torch_oco.players.rounds import Batch, Round, refusal
 
 
 class Driver:
@@ -33,7 +32,8 @@ class Driver:
         self.looks_ahead = self.player is not None and self.player._lookahead
         closure = inspect.signature(optimizer.step).parameters.get("closure")
         self.needs_closure = closure is not None and closure.default is closure.empty
-        self._turn: Turn | None = None
+        self._round: Round | None = None
+        self._opposed = False
 
     @property
     def parameters(self) -> list[Tensor]:
@@ -46,10 +46,10 @@ class Driver:
         if self.player is None:
             return None
         self.require_in_step(rounds)
-        self._turn = self.player._begin(weight)
+        self._round = self.player._begin(weight)
         if self.looks_ahead:
-            self._turn.rise()
-        return self._turn.clock.weight
+            self._round.prepare()
+        return self._round.clock.weight
 
     def orient(self) -> None:
         """Turn the payoff's gradient so that an optimizer built to descend will ascend."""
@@ -60,12 +60,14 @@ class Driver:
                         parameter.grad = -parameter.grad
 
     def look_ahead(self) -> None:
-        if self._turn and self.looks_ahead:
-            self._turn.look_ahead()
+        if self._round and self.looks_ahead:
+            self._round.look_ahead()
 
     def finish(self) -> None:
-        if self._turn:
-            self._turn.finish()
+        if self._round:
+            self._round.finish()
+            for batch in self._round.batches:
+                batch.keep_gradient()
             return
         for index, parameter in enumerate(self.parameters):
             gradient = parameter.grad
@@ -75,8 +77,10 @@ class Driver:
     def commit(self, evaluate: Callable[[], Tensor]) -> None:
         """Step. An optimizer such as L-BFGS gets `evaluate` for its own line search."""
         if self.player is not None:
-            self.player._staged, self._turn = self._turn, None
+            self.player._staged, self._round = self._round, None
         step: Callable[..., object] = self.optimizer.step
+        if self._opposed and isinstance(self.optimizer, LBFGS):
+            _forget_last_move(self.optimizer)
         if self.needs_closure:
             step(lambda: -evaluate() if self.ascends else evaluate())
         else:
@@ -84,10 +88,10 @@ class Driver:
 
     def undo(self) -> None:
         if self.player is not None:
-            turn = self._turn or self.player._staged
-            self._turn = self.player._staged = None
-            if turn:
-                turn.undo()
+            begun = self._round or self.player._staged
+            self._round = self.player._staged = None
+            if begun:
+                begun.undo()
 
     # What the side contributes to a certificate.
 
@@ -101,6 +105,11 @@ class Driver:
         if not self.player._track:
             return f"{self.name} was built with track=False, so it keeps no regret"
         for parameter, name, group in self.player._members():
+            if group["weight_decay"]:
+                return (
+                    f"{self.name} has weight_decay, so its regret is not about this function; for "
+                    "a proof write the penalty into the function itself"
+                )
             unbounded = Geometry(group["mirror_map"]).radius(parameter).isinf().any()
             if unbounded and not isinstance(group["step_size"], StronglyConvex):
                 return (
@@ -116,15 +125,8 @@ class Driver:
 
     def scale(self) -> float:
         """The size of the terms <gradient, point> that this side has met."""
-        if self.player is None:
-            return 0.0
-        total = 0.0
-        for parameter, _, group in self.player._members():
-            if state := self.player.state.get(parameter):
-                radius = Geometry(group["mirror_map"]).radius(parameter)
-                radius = torch.where(radius.isinf(), state["reach"], radius)
-                total += float(_ledger.magnitude(state, radius).sum()) / state["total_weight"]
-        return total
+        batches = self.player._played_batches() if self.player and self.tracked else ()
+        return sum((batch.magnitude() for batch in batches), 0.0)
 
     def sets(self) -> list[tuple[Tensor, Geometry]]:
         """Each parameter with its set. Another library's optimizer has none."""
@@ -140,12 +142,26 @@ class Driver:
     def regrets(self, parameter: Tensor) -> Tensor:
         """The regret of each copy of one parameter's set."""
         assert self.player is not None
-        return self.player._regrets(parameter)
+        batch, place = self._place_of(parameter)
+        return batch.share_of(batch.regrets(), place) / self.player._clock.total
 
     def guarantees(self, parameter: Tensor) -> Tensor | None:
         """The step rule's promise for each of `regrets(parameter)`."""
         assert self.player is not None
-        return self.player._guarantees(parameter)
+        batch, place = self._place_of(parameter)
+        if (promise := self.player._promise(batch)) is None:
+            return None
+        excess = promise.excess + torch.zeros_like(promise.bound)
+        return batch.share_of(promise.bound + excess.clamp(min=0), place) / self.player._clock.total
+
+    def _place_of(self, parameter: Tensor) -> tuple[Batch, int]:
+        assert self.player is not None
+        return next(
+            (batch, place)
+            for batch in self.player._all_batches()
+            for place, member in enumerate(batch.members)
+            if member.parameter is parameter
+        )
 
     def forget(self) -> None:
         """Begin a new run from the present point."""
@@ -163,10 +179,15 @@ class Driver:
         return self.player is not None and self.player._resumed
 
     def step_sizes(self) -> list[float]:
-        """Each group's latest step."""
-        if self.player is not None:
-            return self.player._step_sizes()
-        return [float(group.get("lr") or "nan") for group in self.optimizer.param_groups]
+        """Each group's latest step, averaged over its parameters and copies."""
+        if self.player is None:
+            return [float(group.get("lr") or "nan") for group in self.optimizer.param_groups]
+        batches, sizes = self.player._played_batches(), []
+        for group in self.optimizer.param_groups:
+            steps = [b.step_sizes(self.player._clock) for b in batches if b.group is group]
+            mean = float(torch.cat([s.cpu().double() for s in steps]).mean()) if steps else 1.0
+            sizes.append(float(group["lr"]) * mean)
+        return sizes
 
     def weighting(self) -> str | None:
         if self.player is None:
@@ -214,8 +235,7 @@ class Driver:
                 "players as they were when saved"
             )
         if self.player is not None:
-            _checkpoint.read_header(saved["optimizer"], self.player)
-            _checkpoint.require_same_groups(saved["optimizer"], self.player.param_groups)
+            read_checkpoint(saved["optimizer"], self.player)
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         self.optimizer.load_state_dict(copy.deepcopy(saved["optimizer"]))
@@ -225,7 +245,10 @@ class Driver:
 
 
 def agree_on_weights(drivers: Sequence[Driver]) -> None:
-    """Regrets add up only under common weights. A player that chose none takes the other's."""
+    """Make two sides ready to play each other.
+
+    Regrets add up only under common weights, so a player that chose none takes the other's.
+    """
     players = [driver.player for driver in drivers if driver.player is not None]
     chosen = {player._chosen_power for player in players} - {None}
     if len(chosen) > 1:
@@ -237,3 +260,33 @@ def agree_on_weights(drivers: Sequence[Driver]) -> None:
     for player in players:
         if chosen and not player.rounds:
             player._clock = dataclasses.replace(player._clock, power=max(p or 0.0 for p in chosen))
+    for driver in drivers:
+        driver._opposed = True
+        _choose_rules(driver, [other for other in drivers if other is not driver])
+
+
+def _choose_rules(driver: Driver, rivals: Sequence[Driver]) -> None:
+    """Give `Adaptive()` to free parameters that chose no rule, where betting would not settle.
+
+    Bets grow without end against a rival who can always answer with more, and they forgo the
+    convergence that optimism brings to a game.
+    """
+    player = driver.player
+    if player is None or player.rounds or not player._defaulted:
+        return
+    bounded = all(
+        rival.player is not None and all(s.radius(p).isfinite().all() for p, s in rival.sets())
+        for rival in rivals
+    )
+    if not bounded or isinstance(player, OptimisticMirrorDescent):
+        for index in player._defaulted:
+            if isinstance(player.param_groups[index]["step_size"], CoinBetting):
+                player.param_groups[index]["step_size"] = Adaptive()
+
+
+def _forget_last_move(optimizer: LBFGS) -> None:
+    """The rival has moved since, so the change in the gradient says nothing of the curvature."""
+    (group,) = optimizer.param_groups
+    state = optimizer.state.get(group["params"][0], {})
+    if group["max_iter"] > 1 and "d" in state:
+        state["d"] = torch.zeros_like(state["d"])

@@ -1,69 +1,134 @@
 """Step rules, each with the regret bound that it earns. docs/theory.md has the derivations.
 
-A rule sets a stiffness a_t, and the move is Prox(w_t·gradient / a_t). Whenever the stiffness
-rises, the player pulls its dual point toward the start by the same ratio. Then, whatever the
-losses, Σ w_t·<g_t, z_t - z> ≤ a_T·Ω + Σ error_t, with the errors of Propositions 1 and 2.
+A rule sets the inverse step a_t, and the move is Prox(w_t·gradient / a_t). Whenever a_t rises, the
+player pulls its dual point toward the start by the same ratio. Then, whatever the losses,
+Σ w_t·<g_t, z_t - z> ≤ a_T·Ω + Σ error_t, with the errors of Propositions 1 and 2.
+
+The rules here keep to operations that NumPy's arrays share with tensors.
 """
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_oco._arrays import library
 from torch_oco._checks import ArrayLike, count, finite_tensor, number
 from torch_oco.players._weights import Clock
 
-# Keeps 0/0 out of a first step with no gradient, and out of a set of one point.
-FLOOR = 1e-150
+# By the dtype's bytes. Keeps 0/0 out of a first step with no gradient, and a set of one point.
+_FLOORS = {4: 1e-18, 8: 1e-150}
+
+# The hooks of release 0.1, which a subclass may still define or call.
+_FORMER_NAMES = {
+    "inverse_step": "_stiffness",
+    "observe": "_observe",
+    "regret_bound": "_promise",
+    "before_lookahead": "_prime",
+    "stabilized": "_stabilised",
+    "needs_bounded_set": "_needs_width",
+}
 
 
-class Memory(NamedTuple):
-    """What a rule keeps for one parameter: float64, one number per copy."""
+class RuleState(NamedTuple):
+    """What a player keeps for a step rule. Each tensor has one number for each copy of the set."""
 
+    #: The set's Ω, from the start. On an unbounded set, half the squared distance travelled.
     width: Tensor
-    stiffness: Tensor
-    #: The rule's own running sum or maximum.
+    #: The rule's previous answer; 0 before the first.
+    inverse_step: Tensor
+    #: The rule's own running statistic.
     tally: Tensor
 
 
-class Promise(NamedTuple):
+class RegretBound(NamedTuple):
     """A bound on the unnormalised regret: `bound` + max(0, `excess`), after adding up copies."""
 
     bound: Tensor
     excess: Tensor | float = 0.0
 
 
+# Release 0.1's names.
+Memory, Promise = RuleState, RegretBound
+RuleState.stiffness = RuleState.inverse_step  # type: ignore[attr-defined]
+
+
 class StepRule(ABC):
-    """The base of the four step rules."""
+    """The base of the step rules. A subclass needs only `inverse_step`.
 
-    #: Whether a rising stiffness must pull the dual point toward the start.
-    _stabilised: ClassVar[bool] = True
-    #: Whether the step is useless without a finite Ω.
-    _needs_width: ClassVar[bool] = False
+    Each round the player calls `observe`, then `inverse_step`, and steps by `clock.weight` over the
+    answer. `clock.rounds` counts this round too, and `clock.total` sums the weights. A rule keeps
+    nothing itself: its attributes are its settings, and what it learns goes into the tally.
+
+    >>> from torch_oco import WeightedMirrorDescent
+    >>> class InverseRoot(StepRule):  # the step 1/sqrt(t)
+    ...     def inverse_step(self, state, clock):
+    ...         return torch.full_like(state.width, clock.rounds**0.5)
+    >>> x = torch.zeros(1)
+    >>> player = WeightedMirrorDescent([x], step_size=InverseRoot())
+    >>> for _ in range(2):
+    ...     x.grad = torch.ones(1)
+    ...     player.step()
+    >>> x
+    tensor([-1.7071])
+    """
+
+    #: Whether a falling step pulls the point toward the start, as the entropic bounds need.
+    stabilized: ClassVar[bool] = True
+    #: Whether the player must refuse a set with no finite Ω.
+    needs_bounded_set: ClassVar[bool] = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        _keep_former_names(cls)
 
     @abstractmethod
-    def _stiffness(self, memory: Memory, clock: Clock) -> Tensor:
-        """a_t, from what has been seen."""
+    def inverse_step(self, state: RuleState, clock: Clock) -> Tensor:
+        """a_t, above 0, for each copy of the set."""
 
-    @abstractmethod
-    def _observe(self, memory: Memory, clock: Clock, surprise: Tensor, moved: Tensor) -> Tensor:
-        """The new tally. `surprise` is ‖g(z) - g(v)‖ and `moved` ‖z - v‖; for descent ‖g‖ and 0."""
+    def first_tally(self, width: Tensor) -> Tensor:
+        """The tally before any round. Stack tensors shaped as `width` to keep several numbers."""
+        return torch.zeros_like(width)
 
-    @abstractmethod
-    def _promise(self, memory: Memory, clock: Clock, lookahead: bool) -> Promise | None:
-        """What the rule's theorem gives, or None where it has none."""
+    def observe(self, state: RuleState, clock: Clock, error: Tensor, distance: Tensor) -> Tensor:
+        """The new tally; by default the sum of (weight·error)².
 
-    def _prime(self, memory: Memory, clock: Clock, size: Tensor) -> Tensor:
-        """The tally for a lookahead move along a gradient of dual norm `size`."""
-        return memory.tally
+        For descent `error` is the gradient's dual norm and `distance` is 0. A player that looks
+        ahead from v to z gives the norm of the gradient less its prediction, and ‖z - v‖.
+        """
+        return state.tally + (clock.weight * error) ** 2
 
-    def _earlier(self, memory: Memory, clock: Clock) -> Tensor:
-        """The stiffness with which the point played was chosen."""
-        return torch.where(memory.stiffness > 0, memory.stiffness, self._stiffness(memory, clock))
+    def before_lookahead(self, state: RuleState, clock: Clock, size: Tensor) -> Tensor:
+        """The tally for a move along a predicted gradient of dual norm `size`."""
+        return state.tally
+
+    def regret_bound(
+        self, state: RuleState, clock: Clock, lookahead: bool
+    ) -> Tensor | RegretBound | None:
+        """What the rule's theorem promises for each copy's Σ w_t·regret_t; None if it has none."""
+        return None
+
+    def _earlier(self, state: RuleState, clock: Clock) -> Tensor:
+        """The inverse step with which the point played was chosen."""
+        return state.inverse_step + (state.inverse_step == 0) * self.inverse_step(state, clock)
+
+
+def _keep_former_names(cls: type) -> None:
+    own = dict(vars(cls))
+    for name, former in _FORMER_NAMES.items():
+        if (name in own) != (former in own):
+            setattr(cls, *((former, own[name]) if name in own else (name, own[former])))
+
+
+_keep_former_names(StepRule)
+
+
+def _root(values: Tensor) -> Tensor:
+    return values**0.5 + _FLOORS[values.itemsize]
 
 
 @dataclass(frozen=True)
@@ -77,23 +142,23 @@ class Lipschitz(StepRule):
     bound: float
     horizon: int
 
-    _needs_width = True
+    needs_bounded_set = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "bound", number(self.bound, "Lipschitz's bound"))
         object.__setattr__(self, "horizon", count(self.horizon, "Lipschitz's horizon"))
 
-    def _stiffness(self, memory: Memory, clock: Clock) -> Tensor:
+    def inverse_step(self, state: RuleState, clock: Clock) -> Tensor:
         largest = clock.peak(self.horizon) * self.bound
-        return largest * math.sqrt(self.horizon / 2) / memory.width.sqrt().clamp(min=FLOOR)
+        return largest * math.sqrt(self.horizon / 2) / _root(state.width)
 
-    def _observe(self, memory: Memory, clock: Clock, surprise: Tensor, moved: Tensor) -> Tensor:
+    def observe(self, state: RuleState, clock: Clock, error: Tensor, distance: Tensor) -> Tensor:
         # A gradient above the declared bound is charged in full, so the promise stays true.
-        charged = (clock.weight * surprise).clamp(min=clock.peak(self.horizon) * self.bound)
-        return memory.tally + charged.square() / (2 * self._earlier(memory, clock))
+        charged = (clock.weight * error).clip(clock.peak(self.horizon) * self.bound, None)
+        return state.tally + charged**2 / (2 * self._earlier(state, clock))
 
-    def _promise(self, memory: Memory, clock: Clock, lookahead: bool) -> Promise:
-        return Promise(memory.stiffness * memory.width + memory.tally)
+    def regret_bound(self, state: RuleState, clock: Clock, lookahead: bool) -> RegretBound:
+        return RegretBound(state.inverse_step * state.width + state.tally)
 
 
 @dataclass(frozen=True)
@@ -107,28 +172,29 @@ class StronglyConvex(StepRule):
 
     alpha: float
 
-    _stabilised = False
+    stabilized = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "alpha", number(self.alpha, "StronglyConvex's alpha"))
 
-    def _stiffness(self, memory: Memory, clock: Clock) -> Tensor:
-        return torch.full_like(memory.width, self.alpha * clock.total)
+    def inverse_step(self, state: RuleState, clock: Clock) -> Tensor:
+        return 0 * state.width + self.alpha * clock.total
 
-    def _observe(self, memory: Memory, clock: Clock, surprise: Tensor, moved: Tensor) -> Tensor:
-        squared = surprise.square()
-        factor = torch.full_like(squared, clock.weight**2 / (2 * self.alpha * clock.total))
-        if memory.tally.ndim == squared.ndim:
-            return torch.stack([factor, squared])
-        return torch.stack([memory.tally[0] + factor, memory.tally[1].maximum(squared)])
+    def observe(self, state: RuleState, clock: Clock, error: Tensor, distance: Tensor) -> Tensor:
+        xp, factor = library(state.tally), clock.weight**2 / (2 * self.alpha * clock.total)
+        tally: Tensor = xp.stack([state.tally[0] + factor, xp.maximum(state.tally[1], error**2)])
+        return tally
 
-    def _promise(self, memory: Memory, clock: Clock, lookahead: bool) -> Promise | None:
+    def first_tally(self, width: Tensor) -> Tensor:
+        return width.new_zeros((2, *width.shape))
+
+    def regret_bound(self, state: RuleState, clock: Clock, lookahead: bool) -> RegretBound | None:
         if lookahead:
             return None
-        factor, largest = memory.tally
+        factor, largest = state.tally
         if clock.scheduled and clock.power == 1:
-            return Promise(largest * clock.rounds / self.alpha)
-        return Promise(factor * largest)
+            return RegretBound(largest * clock.rounds / self.alpha)
+        return RegretBound(factor * largest)
 
 
 @dataclass(frozen=True)
@@ -169,19 +235,18 @@ class Smooth(StepRule):
         table = torch.maximum(table, table.T)
         return [cls(constant, horizon) for constant in (table @ roots / roots).tolist()]
 
-    def _stiffness(self, memory: Memory, clock: Clock) -> Tensor:
-        return torch.full_like(memory.width, self.lipschitz * clock.peak(self.horizon))
+    def inverse_step(self, state: RuleState, clock: Clock) -> Tensor:
+        return 0 * state.width + self.lipschitz * clock.peak(self.horizon)
 
-    def _observe(self, memory: Memory, clock: Clock, surprise: Tensor, moved: Tensor) -> Tensor:
+    def observe(self, state: RuleState, clock: Clock, error: Tensor, distance: Tensor) -> Tensor:
         # Proposition 2's error terms. They sum to at most 0 when the declared constant is right.
-        stiffness = self._earlier(memory, clock)
-        error = (clock.weight * surprise).square() / stiffness - stiffness * moved.square()
-        return memory.tally + error / 2
+        inverse = self._earlier(state, clock)
+        return state.tally + ((clock.weight * error) ** 2 / inverse - inverse * distance**2) / 2
 
-    def _promise(self, memory: Memory, clock: Clock, lookahead: bool) -> Promise | None:
+    def regret_bound(self, state: RuleState, clock: Clock, lookahead: bool) -> RegretBound | None:
         if not lookahead:
             return None
-        return Promise(memory.stiffness * memory.width, memory.tally)
+        return RegretBound(state.inverse_step * state.width, state.tally)
 
 
 @dataclass(frozen=True)
@@ -193,14 +258,45 @@ class Adaptive(StepRule):
     travelled stands in for Ω, and nothing is promised.
     """
 
-    def _stiffness(self, memory: Memory, clock: Clock) -> Tensor:
-        return memory.tally.sqrt().clamp(min=FLOOR) / memory.width.sqrt().clamp(min=FLOOR)
+    def inverse_step(self, state: RuleState, clock: Clock) -> Tensor:
+        return _root(state.tally) / _root(state.width)
 
-    def _observe(self, memory: Memory, clock: Clock, surprise: Tensor, moved: Tensor) -> Tensor:
-        return torch.addcmul(memory.tally, surprise, surprise, value=clock.weight**2)
+    def regret_bound(self, state: RuleState, clock: Clock, lookahead: bool) -> RegretBound:
+        return RegretBound(4 * (state.width * state.tally).sqrt())
 
-    def _promise(self, memory: Memory, clock: Clock, lookahead: bool) -> Promise:
-        return Promise(4 * (memory.width * memory.tally).sqrt())
+    def before_lookahead(self, state: RuleState, clock: Clock, size: Tensor) -> Tensor:
+        return state.tally + (state.tally == 0) * (clock.weight * size) ** 2
 
-    def _prime(self, memory: Memory, clock: Clock, size: Tensor) -> Tensor:
-        return torch.where(memory.tally > 0, memory.tally, (clock.weight * size).square())
+
+@dataclass(frozen=True)
+class CoinBetting:
+    """A method for free parameters that needs no step size, and the default for them.
+
+    Each entry bets on the sign of its next gradient, and lies as far from its start as the bet is
+    large. Winnings raise the bets, so a far optimum is reached in a number of rounds that grows
+    with the logarithm of its distance. Scaling the loss changes nothing. Against any point at a
+    distance D, an entry's regret is of order D·sqrt(L·Σ|g|·log(DT)), L being its largest |g|.
+
+    Args:
+        first_move: How far each entry moves on its first gradient. By default 0.03 in a model of
+            up to 10,000 entries, and less in a larger one. In a model that starts from zeros, an
+            entry moves the less the steeper it is, so that features need no scaling.
+
+    >>> from torch_oco import WeightedMirrorDescent
+    >>> x = torch.zeros(1)
+    >>> player = WeightedMirrorDescent([x], step_size=CoinBetting())
+    >>> for _ in range(200):
+    ...     x.grad = x - 1000
+    ...     player.step()
+    >>> round(x.item())
+    1000
+
+    After Orabona and Tommasi's COCOB, with Krichevsky and Trofimov's bets.
+    """
+
+    first_move: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.first_move is not None:
+            move = number(self.first_move, "CoinBetting's first_move")
+            object.__setattr__(self, "first_move", move)

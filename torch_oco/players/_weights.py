@@ -27,9 +27,9 @@ def power_of(weights: Weights) -> float | None:
     )
 
 
-@dataclass(frozen=True)
+@dataclass
 class Clock:
-    """Where a run stands after its latest round."""
+    """Where a run stands: `rounds` counts them, the latest has `weight`, and all have `total`."""
 
     power: float = 0.0
     rounds: int = 0

@@ -5,8 +5,9 @@ from typing import Any
 
 import torch
 
-from torch_oco.players._callers import refuse_scaled_closure, report_discarded_gradients
-from torch_oco.players._player import Player
+from torch_oco.players.optimizers._callers import refuse_scaled_closure, report_discarded_gradients
+from torch_oco.players.optimizers._player import Player
+from torch_oco.players.rounds import local
 
 
 class OnlineMirrorProx(Player):
@@ -14,7 +15,7 @@ class OnlineMirrorProx(Player):
 
     From v_t it plays z_t = Prox_{v_t}(h·g(v_t)), then moves to v_{t+1} = Prox_{v_t}(h·g(z_t)).
     On smooth losses its regret falls like 1/T. Between rounds the parameters hold v; `played()`
-    gives z. See `Player` for the arguments.
+    gives z. Its default rule is `Adaptive()` in every set. See `Player` for the arguments.
 
     >>> from torch_oco import Ball, Smooth
     >>> w = torch.nn.Parameter(torch.zeros(2))
@@ -48,22 +49,22 @@ class OnlineMirrorProx(Player):
                 "computes the loss and calls backward(); OptimisticMirrorDescent needs none"
             )
         refuse_scaled_closure()
-        fresh = [p.grad for p, _ in self._states() if _mark(p.grad) not in (None, *self._left)]
-        if any(gradient is not None and gradient.to_dense().any() for gradient in fresh):
+        fresh = [p.grad for p in self._parameters() if _mark(p.grad) not in (None, *self._left)]
+        if any(gradient is not None and local(gradient).to_dense().any() for gradient in fresh):
             report_discarded_gradients()
-        turn = self._begin(weight)
+        played = self._begin(weight)
         try:
-            turn.rise()
+            played.prepare()
             self._evaluate(closure)
-            turn.look_ahead()
+            played.look_ahead()
             loss = self._evaluate(closure)
-            turn.finish()
+            played.finish()
         except BaseException:
-            turn.undo()
+            played.undo()
             raise
         finally:
             self._note_gradients()
-        self._commit(turn)
+        self._commit(played)
         return loss
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -71,12 +72,12 @@ class OnlineMirrorProx(Player):
         self._note_gradients()
 
     def _note_gradients(self) -> None:
-        self._left = [mark for p, _ in self._states() if (mark := _mark(p.grad))]
+        self._left = [mark for p in self._parameters() if (mark := _mark(p.grad))]
 
     def _evaluate(self, closure: Callable[[], Any]) -> Any:
         self.zero_grad()
         loss = self._call(closure)
-        if all(parameter.grad is None for parameter, _ in self._states()):
+        if all(parameter.grad is None for parameter in self._parameters()):
             raise RuntimeError("the closure left no gradient; it must call loss.backward()")
         return loss
 

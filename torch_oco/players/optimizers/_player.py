@@ -1,0 +1,376 @@
+"""What the online players share: parameter groups, rounds, regret and checkpoints."""
+
+import dataclasses
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import Optimizer, ParamsT
+
+from torch_oco._checks import ArrayLike
+from torch_oco.maps import EuclideanMap, MirrorMap
+from torch_oco.players._rules import CoinBetting, RegretBound, StepRule, StronglyConvex
+from torch_oco.players._weights import Clock, Weights, power_of
+from torch_oco.players.optimizers import _checkpoint, _groups
+from torch_oco.players.optimizers._callers import refuse_scaled_closure
+from torch_oco.players.rounds import Batch, Batches, Group, Member, Round, State, members
+from torch_oco.players.updates import BettingStep, CustomStep, MirrorProxStep, MirrorStep
+
+# At a restart, this much weight returns to every choice, so that an old loser can come back.
+_FRESH_SHARE = 0.01
+
+
+class Player(Optimizer):
+    """The base of the online players: an optimizer that accounts for its regret.
+
+    A subclass that defines `update` is a new player, with `regret`, `average`, checkpoints, curves
+    and a place in games.
+
+    Args:
+        params: Tensors, or groups of them. A group may set its own `lr`, `mirror_map`, `step_size`,
+            `maximize` and `weight_decay`. A start outside its set is moved into it at once.
+        lr: Alone, a constant step. With a step rule, a factor on the rule's step.
+        mirror_map: The set and its geometry. By default the whole space.
+        step_size: The step rule. With neither this nor `lr`, `CoinBetting()` on the whole space and
+            `Adaptive()` in any other set.
+        weights: "uniform", "linear", or a power of t. By default linear under `StronglyConvex`,
+            and uniform otherwise.
+        maximize: Treat the function as a reward instead of a loss.
+        track: Keep the running sums behind `regret` and `average`.
+        weight_decay: Adds `weight_decay`·‖x‖²/2 to every round's loss, as in `torch.optim.SGD`.
+
+    >>> from torch_oco import Box
+    >>> class SignDescent(Player):
+    ...     def update(self, point, gradient, state, group):
+    ...         return point - group["lr"] * gradient.sign()
+    >>> x = torch.zeros(2)
+    >>> player = SignDescent([x], lr=0.75, mirror_map=Box(-1, 1))
+    >>> for _ in range(2):
+    ...     x.grad = torch.tensor([1.0, -3.0])
+    ...     player.step()
+    >>> x, round(player.regret(), 6)
+    (tensor([-1.,  1.]), 2.5)
+    """
+
+    #: Whether a round takes a gradient before it plays.
+    _lookahead: ClassVar[bool] = False
+    #: Whether `CoinBetting` can be played, and so is the default on free parameters.
+    _bets: ClassVar[bool] = False
+    #: Settings beyond the common ones, which a group may also hold.
+    _options: dict[str, Any] = {}  # noqa: RUF012
+    _resumed = False
+    #: The groups that bet because the user chose no rule.
+    _defaulted: tuple[int, ...] = ()
+    #: The ignored options of which the user has been told.
+    _warned: frozenset[str] = frozenset()
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor | None = None,
+        *,
+        mirror_map: MirrorMap | None = None,
+        step_size: StepRule | CoinBetting | None = None,
+        weights: Weights = None,
+        maximize: bool = False,
+        track: bool = True,
+        weight_decay: float = 0.0,
+    ) -> None:
+        self._chosen_power = power_of(weights)
+        self._clock = Clock(self._chosen_power or 0.0)
+        self._track = bool(track)
+        self._batches = Batches()
+        self._staged: Round | None = None
+        self._averaging = False
+        # The gradients that the latest step left behind, which are stale and not the user's.
+        self._left: list[tuple[int, int]] = []
+        # Starts are written only once every group has been accepted.
+        self._starts: list[tuple[Tensor, Tensor]] | None = []
+        defaults = {"lr": lr, "mirror_map": mirror_map, "step_size": step_size}
+        defaults |= {"maximize": maximize, "weight_decay": weight_decay, **self._options}
+        super().__init__(params, defaults)
+        _groups.assign(self._starts)
+        self._starts = None
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add parameters. Their regret counts from the next round."""
+        super().add_param_group(dict(param_group))
+        group = self.param_groups[-1]
+        open_rule = group["step_size"] is None
+        try:
+            self._complete(group)
+            *_, (_, added) = members(self.param_groups)
+            starts = _groups.starts(added, group)
+        except BaseException:
+            self.param_groups.pop()
+            raise
+        if self._starts is None:
+            _groups.assign(starts)
+        else:
+            self._starts += starts
+        if open_rule and isinstance(group["step_size"], CoinBetting):
+            self._defaulted += (len(self.param_groups) - 1,)
+        curved = isinstance(group["step_size"], StronglyConvex)
+        if curved and self._chosen_power is None and not self.rounds:
+            self._chosen_power = 1.0
+            self._clock = Clock(1.0)
+
+    def step(self, closure: Callable[[], Any] | None = None, *, weight: float | None = None) -> Any:
+        """Charge the current point with its gradient, and move. Returns the closure's loss.
+
+        `weight` replaces this round's scheduled weight. A gradient that is not finite raises
+        `ValueError` before anything changes.
+        """
+        if self._commit_staged():
+            return None
+        loss = self._call(closure)
+        self._play(weight)
+        return loss
+
+    def update(self, point: Tensor, gradient: Tensor, state: State, group: Group) -> Tensor:
+        """For a subclass to define: one parameter's next point, which is then projected to its set.
+
+        `gradient` is to be descended, `maximize` and `weight_decay` being already in it. `state` is
+        that parameter's own dictionary of tensors and numbers, to change at will. If any
+        parameter's update raises, nothing is changed.
+        """
+        raise NotImplementedError(
+            f"{type(self).__name__} has no update() of its own to call; subclass Player itself, "
+            "and return the next point"
+        )
+
+    def initial_state(self, point: Tensor, group: Group) -> State:
+        """The `state` that `update` first gets for a parameter that starts at `point`."""
+        return {}
+
+    @property
+    def rounds(self) -> int:
+        """The number of rounds played."""
+        return self._clock.rounds
+
+    def regret(self, comparator: ArrayLike | Sequence[ArrayLike] | None = None) -> float:
+        """A proven upper bound on the weighted regret so far, the weights summing to 1.
+
+        It holds for any convex losses of which the gradients seen are subgradients, whatever the
+        steps were. On an unbounded set it is `inf`, unless the rule is `StronglyConvex` or a
+        `comparator` is given: a point to compare with, or a list with one for each parameter.
+        """
+        self._require_sums("regret")
+        rivals = _groups.per_parameter(self.param_groups, comparator, "comparator")
+        bound = 0.0
+        for batch in self._played_batches():
+            own = None if rivals is None else [rivals[p] for p in batch.layout.parameters]
+            bound += float(batch.regrets(own).sum())
+        return math.inf if math.isnan(bound) else bound / (self._clock.total or 1.0)
+
+    def guarantee(self) -> float | None:
+        """What the step rule's theorem promises for `regret()` after the rounds so far.
+
+        Gradients that break a declared `bound` or `lipschitz` widen it, so it stays true. It is
+        None where no theorem applies: before the first round, under a constant step or an `lr`
+        other than 1, on an unbounded set, or after the parameters were moved from outside.
+        """
+        return guarantee_of([self])
+
+    def average(self) -> list[Tensor]:
+        """The weighted mean of the points played, one tensor for each parameter."""
+        self._require_sums("average")
+        return self._per_batch(Batch.average)
+
+    @contextmanager
+    def averaged(self) -> Iterator[None]:
+        """Hold `average()` in the parameters for the length of a `with` block."""
+        parameters = self._parameters()
+        means, kept = self.average(), [parameter.detach().clone() for parameter in parameters]
+        outer, self._averaging = self._averaging, True
+        try:
+            _groups.assign(list(zip(parameters, means, strict=True)))
+            yield
+        finally:
+            _groups.assign(list(zip(parameters, kept, strict=True)))
+            self._averaging = outer
+
+    def played(self) -> list[Tensor]:
+        """The point charged with the latest round's loss, one tensor for each parameter."""
+        if self.rounds and self._is_stateless():
+            self._require_sums("played")
+        return self._per_batch(lambda batch: batch.layout.as_parameters(batch.state["played"]))
+
+    # Checkpoints.
+
+    @property
+    def state(self) -> defaultdict[Tensor, State]:
+        """Each parameter's state. The tensors are views that hold until the next step."""
+        stored = self._batches.dictionaries([] if self._is_stateless() else self.param_groups, self)
+        # Distributed checkpoints keep no top-level key, and give a step to an empty state.
+        common = _checkpoint.common_state(self._clock, self._track)
+        for parameter in self._parameters():
+            stored[parameter].update(common)
+        return stored
+
+    @state.setter
+    def state(self, stored: dict[Tensor, State]) -> None:
+        self._batches.replace(stored)
+
+    def state_dict(self) -> dict[str, Any]:
+        """The state as tensors, numbers and strings. It omits the parameters, as in torch."""
+
+        def describe(_: Optimizer, checkpoint: dict[str, Any]) -> dict[str, Any]:
+            return _checkpoint.described(checkpoint, self, self._clock, self._track)
+
+        # As a hook, so that the user's own hooks see the finished checkpoint.
+        with self.register_state_dict_post_hook(describe, prepend=True):
+            return super().state_dict()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Resume from `state_dict()` of a player with the same shapes, sets and step rules."""
+        loaded = []
+
+        def take(_: Optimizer, checkpoint: dict[str, Any]) -> dict[str, Any]:
+            loaded.append(_checkpoint.read(checkpoint, self))
+            return {"state": {}, "param_groups": loaded[0].groups}
+
+        def restore(_: Optimizer) -> None:
+            self._resumed |= loaded[0].clock.rounds not in (0, self.rounds)
+            self.state, _, self._clock, self._track = loaded[0]
+
+        # torch would cast the float64 sums to each parameter's dtype, so they go around it, between
+        # the user's hooks for before and after.
+        with (
+            self.register_load_state_dict_pre_hook(take),
+            self.register_load_state_dict_post_hook(restore, prepend=True),
+        ):
+            super().load_state_dict(state_dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        kept = ("_chosen_power", "_track", "_averaging", "_starts", "_defaulted")
+        state = {p: _checkpoint.copied(own) for p, own in self.state.items()}
+        own = {"state": state, "_clock": dataclasses.asdict(self._clock)}
+        return super().__getstate__() | {key: getattr(self, key) for key in kept} | own
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Release 0.1 pickled a `Clock`, and a cache under "_hedges".
+        rest = {key: value for key, value in state.items() if key not in ("state", "_hedges")}
+        if isinstance(rest.get("_clock"), dict):
+            rest["_clock"] = Clock(**rest["_clock"])
+        super().__setstate__(rest | {"_batches": Batches(), "_staged": None, "_left": []})
+        self.state = state["state"]
+        for settings in (self.defaults, *self.param_groups):
+            settings.setdefault("weight_decay", 0.0)
+
+    # What each kind of player settles for itself.
+
+    def _complete(self, group: Group) -> None:
+        """Check a new group's settings, and fill in those left open."""
+        _groups.complete(group, self, bets=self._bets, rules=type(self).update is Player.update)
+
+    def _batch_class(self, group: Group) -> type[Batch]:
+        if type(self).update is not Player.update:
+            return CustomStep
+        if isinstance(group["step_size"], CoinBetting):
+            return BettingStep
+        return MirrorProxStep if self._lookahead else MirrorStep
+
+    def _batch(self, kind: type[Batch], listed: Sequence[Member], group: Group) -> Batch:
+        _groups.warn_of_ignored(group, self)
+        if kind is CustomStep:
+            return CustomStep(listed, group, self._track, self.update, self.initial_state)
+        return kind(listed, group, self._track)
+
+    def _is_stateless(self) -> bool:
+        """Whether a round is bare gradient descent, which keeps nothing."""
+        return False
+
+    # A round, in parts, so that a game can interleave two players.
+
+    def _play(self, weight: float | None) -> None:
+        played = self._begin(weight)
+        played.finish()
+        self._commit(played)
+
+    def _begin(self, weight: float | None) -> Round:
+        clock = self._tick(weight)
+        return Round(self._batches.current(self.param_groups, self, playing=True), clock)
+
+    def _call(self, closure: Callable[[], Any] | None) -> Any:
+        if closure is None:
+            return None
+        refuse_scaled_closure()
+        with torch.enable_grad():
+            return closure()
+
+    def _tick(self, weight: float | None) -> Clock:
+        if self._averaging:
+            raise RuntimeError("step() was called inside averaged(); leave the block first")
+        return self._clock.tick(weight)
+
+    def _commit(self, played: Round) -> None:
+        played.commit()
+        self._clock = played.clock
+        self._batches.note_round()
+
+    def _commit_staged(self) -> bool:
+        """Commit a round that a game has worked out. Games call `step` so that hooks fire."""
+        staged, self._staged = self._staged, None
+        if staged is not None:
+            self._commit(staged)
+        return staged is not None
+
+    def _forget(self) -> None:
+        """Begin a new run from the present point, drawn a little toward an entropic centre."""
+        for parameter, _, group in self._members():
+            if not isinstance(group["mirror_map"], EuclideanMap):
+                point = parameter.detach()
+                center = group["mirror_map"].center(point)
+                _groups.assign([(parameter, point.lerp(center, _FRESH_SHARE))])
+        self._batches.replace({})
+        self._clock = Clock(self._clock.power)
+
+    # Views of the state.
+
+    def _parameters(self) -> list[Tensor]:
+        return [parameter for group in self.param_groups for parameter in group["params"]]
+
+    def _members(self) -> Iterator[tuple[Tensor, str, Group]]:
+        for group, listed in members(self.param_groups):
+            yield from ((parameter, name, group) for parameter, name in listed)
+
+    def _all_batches(self) -> list[Batch]:
+        idle = not self.rounds or self._is_stateless()
+        return [] if idle else self._batches.current(self.param_groups, self)
+
+    def _played_batches(self) -> list[Batch]:
+        return [batch for batch in self._all_batches() if batch.state["step"]]
+
+    def _per_batch(self, report: Callable[[Batch], list[Tensor]]) -> list[Tensor]:
+        """`report` for each parameter, or a copy of one that has played no round."""
+        found: dict[Tensor, Tensor] = {}
+        for batch in self._played_batches():
+            found.update(zip(batch.layout.parameters, report(batch), strict=True))
+        return [found[p] if p in found else p.detach().clone() for p in self._parameters()]
+
+    def _promise(self, batch: Batch) -> RegretBound | None:
+        return batch.promise(self._clock) if batch.state["step"] and batch.state["proven"] else None
+
+    def _require_sums(self, method: str) -> None:
+        if not self._track:
+            raise RuntimeError(f"{method}() needs the running sums; build with track=True")
+
+
+def guarantee_of(players: Sequence[Player]) -> float | None:
+    """The promise for the players' summed regret. Their error terms may cancel (Theorem 5)."""
+    promises = [
+        promise
+        for player in players
+        for promise in [player._promise(batch) for batch in player._all_batches()] or [None]
+    ]
+    if not promises or None in promises:
+        return None
+    bound = sum(float(promise.bound.sum()) for promise in promises if promise)
+    excess = sum(float(torch.as_tensor(promise.excess).sum()) for promise in promises if promise)
+    # Some theorems are met with equality, and regret() is rounded upward.
+    return (bound + max(excess, 0.0)) / players[0]._clock.total * (1 + 1e-11)

@@ -1,0 +1,152 @@
+"""Mirror descent at several steps at once, mixed by how well each has done."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torch_oco._arrays import Array, wrapped
+from torch_oco.players._rules import Adaptive, RegretBound, RuleState
+from torch_oco.players._weights import Clock
+from torch_oco.players.rounds import Batch
+from torch_oco.players.updates._mirror import MirrorStep
+
+# Each expert's step is the adaptive one times t to one of these powers. The first is the adaptive
+# step itself, and the last is constant: it crosses the set on a gradient of the usual size.
+_POWERS = tuple(power / 12 for power in (0, -3, -2, -1, 1, 2, 3, 4, 5, 6))
+# In a Euclidean set the other experts close this share of their distance to the mixture each round.
+# They never see their own gradients, so nothing else would bring back one that strays.
+_COHESION = 0.1
+# Their steps go by the distance travelled, since a set may be far larger than the part in use. It
+# counts as at least this share of the set's.
+_LEAST_TRAVEL = 0.01
+# In any other geometry, this much over t of their weight returns to the start each round.
+_FIXED_SHARE = 0.05
+
+
+class EnsembleStep(MirrorStep):
+    """The experts share the gradient at their mixture, and ML-Poly weighs them.
+
+    "experts" holds their points and "expert_duals" their dual points. "advantage" sums by how
+    much each has beaten the mixture, "variation" the squares of those amounts, and "shares" are
+    the weights. "travel" is the farthest that the mixture has been, as a share of the set's extent.
+    """
+
+    ENTRIES = (*MirrorStep.ENTRIES, "experts", "expert_duals")
+    PER_COPY = (*MirrorStep.PER_COPY, "advantage", "variation", "shares", "travel")
+
+    def keeps_dual(self) -> bool:
+        return False
+
+    def adapts(self) -> bool:
+        return True
+
+    def complete(self, peers: Sequence[Batch]) -> None:
+        super().complete(peers)
+        layout, state, count = self.layout, self.state, len(_POWERS)
+        self._stacked = ("experts",) if self.rows.euclidean else ("experts", "expert_duals")
+        self.spare |= {name: layout.empty(lead=(count,)) for name in (*self._stacked, "moves")}
+        self._tiny = torch.finfo(layout.precise).tiny
+        zeros = layout.shaped_per_copy(state["width"]) * 0
+        zeros = zeros.expand(count, *zeros.shape)
+        powers = zeros.new_tensor(_POWERS).view(-1, *[1] * (zeros.ndim - 1))
+        self._powers = layout.per_copy(zeros + powers)
+        if "experts" not in state:
+            for name, start in zip(self._stacked, ("point", "anchor"), strict=False):
+                state[name] = layout.empty(lead=(count,))
+                state[name][...] = state[start]
+            state |= {name: layout.per_copy(zeros) for name in ("advantage", "variation")}
+            state["shares"] = layout.per_copy(zeros + 1 / count)
+            if self.rows.euclidean and state["bounded"]:
+                state["travel"] = 0 * state["width"] + _LEAST_TRAVEL
+                state["shares"] = (self._powers != 0) * state["shares"] * (count / (count - 1))
+        if not self.rows.euclidean:
+            self._start, dual = layout.empty(), layout.rows(layout.shaped(state["anchor"]))
+            self.rows.settle(dual, self._start)
+
+    def restart_from(self, place: int, point: Tensor) -> None:
+        self.layout.views(self.state["experts"])[place].copy_(point)
+        if not self.rows.euclidean:
+            dual = self.layout.own.start_dual(point)
+            self.layout.views(self.state["expert_duals"])[place].copy_(dual)
+
+    def plan(self, clock: Clock) -> None:
+        state, ops, point = self.state, self.ops, self.spare["point"]
+        if not self.lr:
+            point[...] = state["point"]
+            self.arrive(point, ops.lengths(point))
+            return
+        tangent, size = self.rows.tangent(self.gradient, self.length, self.spare["tangent"])
+        shares = self._weigh(clock.weight, tangent)
+        experts = self._advance(clock, tangent, size)
+        point[...] = ops.xp.multiply(experts, ops.factor(shares), out=self.spare["moves"]).sum(0)
+        self.arrive(point, ops.lengths(point))
+        self.widen(point)
+        if "travel" in state:
+            away = ops.xp.subtract(point, state["anchor"], out=self.spare["pulled"])
+            share = self.rows.norm(away) / ((2 * state["width"]) ** 0.5 + self._tiny)
+            self.changes["travel"] = ops.larger(share, state["travel"])
+
+    def _weigh(self, weight: float, tangent: Array) -> Array:
+        """ML-Poly: an expert's share is its advantage, if positive, over its variation."""
+        state, ops, xp = self.state, self.ops, self.ops.xp
+        behind = xp.subtract(state["point"], state["experts"], out=self.spare["moves"])
+        gains = weight * ops.widened(ops.dots(behind, tangent))
+        advantage, variation = state["advantage"] + gains, state["variation"] + gains * gains
+        # The mean over experts and rounds keeps one that has hardly differed from taking all.
+        floor = variation.mean(0) / (state["step"] + 1) + self._tiny
+        wishes = advantage * (advantage > 0) / (variation + floor)
+        if "travel" in state:
+            # The first expert's steps suit the whole set, and count only as far as that is in use.
+            wishes[0] *= ops.at_most(state["travel"], 1.0) ** 2
+        total = wishes.sum(0)
+        shares = xp.where(total > 0, wishes / total, state["shares"])
+        self.changes |= {"advantage": advantage, "variation": variation, "shares": shares}
+        return shares
+
+    def _advance(self, clock: Clock, tangent: Array, size: Array) -> Array:
+        state, spare, ops, rule = self.state, self.spare, self.ops, Adaptive()
+        known = RuleState(state["width"], state["stiffness"], state["tally"])
+        known = known._replace(tally=rule.observe(known, clock, size, size))
+        inverse, rounds = rule.inverse_step(known, clock), state["step"] + 1
+        self.changes |= {"tally": known.tally, "stiffness": inverse}
+        experts, duals, new = spare["experts"], state[self._stacked[-1]], spare[self._stacked[-1]]
+        origins = duals
+        if self.rows.euclidean:
+            origins = spare["moves"]
+            ops.lerp(duals, state["point"], _COHESION * min(self.lr, 1.0), origins)
+        ops.add_scaled(
+            origins, self.stride(clock.weight, inverse / self._factors(rounds)), tangent, new
+        )
+        if state["bounded"]:
+            # The first expert is `Adaptive` to the letter, which earns the guarantee.
+            kept = known.inverse_step / inverse if state["step"] else inverse / inverse
+            self.pull(duals[0], kept, spare["pulled"])
+            ops.add_scaled(spare["pulled"], self.stride(clock.weight, inverse), tangent, new[0])
+        self.require_finite(self.rows.settle(new, experts))
+        if not self.rows.euclidean:
+            # Fixed share: a little weight returns to the start, so an old loser can come back.
+            share = _FIXED_SHARE * min(self.lr, 1.0) / rounds
+            experts[1:] *= 1 - share
+            experts[1:] += share * self._start
+            self.rows.to_dual(experts[1:], new[1:])
+        self.changes |= {name: spare[name] for name in self._stacked}
+        return experts
+
+    def _factors(self, rounds: int) -> Array:
+        return self.state.get("travel", 1.0) * rounds**self._powers
+
+    def promise(self, clock: Clock) -> RegretBound | None:
+        """The first expert's bound, and what the mixture has lost to that expert."""
+        if not self.state["bounded"]:
+            return None
+        names = ("width", "tally", "advantage")
+        width, tally, advantage = (self.layout.shaped_per_copy(self.state[n]) for n in names)
+        return RegretBound(4 * (width * tally).sqrt() + advantage[0].clamp(min=0))
+
+    def step_sizes(self, clock: Clock) -> Tensor:
+        """The experts' steps, averaged with their shares."""
+        state = self.state
+        factors = (state["shares"] * self._factors(state["step"])).sum(0)
+        steps = wrapped(clock.weight * factors / state["stiffness"]).reshape(-1)
+        return steps[wrapped(state["tally"]).reshape(-1) > 0]
