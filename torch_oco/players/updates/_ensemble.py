@@ -13,7 +13,7 @@ from torch_oco.players.updates._mirror import MirrorStep
 
 # Each expert's step is the adaptive one times t to one of these powers. The first is the adaptive
 # step itself, and the last is constant: it crosses the set on a gradient of the usual size.
-_POWERS = tuple(power / 12 for power in (0, -3, -2, -1, 1, 2, 3, 4, 5, 6))
+_POWERS = tuple(power / 12 for power in (0, -1, -2, -3, 1, 2, 3, 4, 5, 6))
 # In a Euclidean set the other experts close this share of their distance to the mixture each round.
 # They never see their own gradients, so nothing else would bring back one that strays.
 _COHESION = 0.1
@@ -21,7 +21,7 @@ _COHESION = 0.1
 # counts as at least this share of the set's.
 _LEAST_TRAVEL = 0.01
 # In any other geometry, this much over t of their weight returns to the start each round.
-_FIXED_SHARE = 0.05
+_FIXED_SHARE = 0.1
 
 
 class EnsembleStep(MirrorStep):
@@ -59,7 +59,6 @@ class EnsembleStep(MirrorStep):
             state["shares"] = layout.per_copy(zeros + 1 / count)
             if self.rows.euclidean and state["bounded"]:
                 state["travel"] = 0 * state["width"] + _LEAST_TRAVEL
-                state["shares"] = (self._powers != 0) * state["shares"] * (count / (count - 1))
         if not self.rows.euclidean:
             self._start, dual = layout.empty(), layout.rows(layout.shaped(state["anchor"]))
             self.rows.settle(dual, self._start)
@@ -96,11 +95,13 @@ class EnsembleStep(MirrorStep):
         # The mean over experts and rounds keeps one that has hardly differed from taking all.
         floor = variation.mean(0) / (state["step"] + 1) + self._tiny
         wishes = advantage * (advantage > 0) / (variation + floor)
-        if "travel" in state:
-            # The first expert's steps suit the whole set, and count only as far as that is in use.
-            wishes[0] *= ops.at_most(state["travel"], 1.0) ** 2
         total = wishes.sum(0)
         shares = xp.where(total > 0, wishes / total, state["shares"])
+        if "travel" in state:
+            # The first expert's steps suit the whole set, so it counts as far as that is in use.
+            ceded = shares[0] - ops.xp.minimum(shares[0], state["travel"] ** 2)
+            shares[0] -= ceded
+            shares[1] += ceded
         self.changes |= {"advantage": advantage, "variation": variation, "shares": shares}
         return shares
 
