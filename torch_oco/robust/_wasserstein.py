@@ -1,0 +1,209 @@
+"""The worst mean loss over the distributions near some samples."""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_oco._checks import ArrayLike, finite_tensor, number
+from torch_oco._precision import InFloat64
+from torch_oco.functions import Function
+from torch_oco.maps import VAST, Box, Factor, Geometry, Product, Simplex
+from torch_oco.robust._uncertain import Uncertain
+
+# The worst case may be only a limit, in which ever less mass goes ever farther. This much goes.
+_LEAST_SHARE = 1e-9
+# Pieces are tried at these multiples of the samples' size, and may bend by this share.
+_REACHES = (1.0, -1.0, 1e4, -1e4)
+_BEND = 1e-9
+
+
+class Distribution(NamedTuple):
+    """A distribution on finitely many `points`, one in each row, with their `probabilities`."""
+
+    points: Tensor
+    probabilities: Tensor
+
+
+class Wasserstein(Uncertain):
+    """The worst mean of the loss max_k pieces(x, z)[:, k], over distributions near `samples`.
+
+    A distribution counts if the samples can be spread into it by moving their mass a mean distance
+    of at most `radius` (Mohajerin Esfahani and Kuhn 2018). It serves as an objective to minimise
+    or as a constraint, and its `WorstCase` holds the worst `distribution`.
+
+    Args:
+        pieces: Takes x and a batch z shaped as `samples`, and returns (N, K). Each piece is affine
+            in z, with slopes that are affine in x and an intercept that is convex in x.
+        samples: N observations of z, of shape (N, d).
+        radius: The mean distance, in the units of z.
+        norm: The norm that measures distance: 1, 2 or `math.inf`.
+        over: A `Box` that z cannot leave. By default z may go anywhere.
+    """
+
+    # The scenario splits each sample into one share for each piece, and moves each share. A move is
+    # the share times its displacement, in radii, which makes the mean loss linear in the scenario.
+
+    def __init__(
+        self,
+        pieces: Callable[[Any, Tensor], Tensor],
+        samples: ArrayLike,
+        radius: float,
+        norm: float = 2,
+        over: Box | None = None,
+    ) -> None:
+        if not callable(pieces):
+            raise TypeError(f"Wasserstein needs a function of x and z, not {pieces!r}")
+        if norm not in (1, 2, math.inf):
+            raise ValueError(f"Wasserstein's norm must be 1, 2 or math.inf, not {norm!r}")
+        if not isinstance(over, Box | None):
+            raise TypeError(
+                f"Wasserstein's over must be a Box or Orthant that holds z, not {over!r}"
+            )
+        self.pieces, self.norm = pieces, norm
+        self.radius = number(radius, "Wasserstein's radius", zero=True)
+        with torch.inference_mode(False):
+            self.samples = finite_tensor(samples, "Wasserstein's samples")
+            self._low, self._high = _limits(over or Box(-math.inf, math.inf), self.samples)
+            self._lay_out(1)
+
+    def __repr__(self) -> str:
+        return f"Wasserstein({len(self.samples)} samples, radius={self.radius:g}, norm={self.norm})"
+
+    def _lay_out(self, count: int) -> None:
+        """Shape the scenario for `count` pieces, a number that is known only once x is."""
+        rows = self.samples.reshape(len(self.samples), 1, -1).expand(-1, count, -1)
+        n, split = len(rows), len(rows) * count
+        # How many radii each entry may fall and rise. No move can pass the whole budget, n.
+        below, above = (
+            (room / self.radius if self.radius else torch.zeros_like(room))
+            for room in (rows - self._low, self._high - rows)
+        )
+        box = Box(-below.clamp(max=n), above.clamp(max=n))
+        self._shares = Factor(Geometry(Simplex()), rows.shape[:2], slice(0, split))
+        self._moves = Factor(Geometry(box), rows.shape, slice(split, split + rows.numel()))
+        where = [self._overspending] if self.radius else []
+        for sign, room in ((-1, below.flatten()), (1, above.flatten())):
+            # With no room at all, the box already says everything.
+            if len(places := ((room > 0) & (room < VAST)).nonzero()[:, 0]):
+                where.append(
+                    _Overshoot(sign, split + places, places // rows.shape[2], room[places])
+                )
+        over = Product({"shares": self._shares, "moves": self._moves})
+        super().__init__(self._mean_loss, over, (split + rows.numel(),), where=where)
+
+    def _mean_loss(self, x: Any, u: Tensor) -> Tensor:
+        values, slopes = self._expansion(x, self.samples.to(u.device))
+        shifts = self.radius * (self._moves.of(u) * slopes).sum()
+        return ((self._shares.of(u) * values).sum() + shifts) / len(self.samples)
+
+    def _overspending(self, u: Tensor) -> Tensor:
+        distances: Tensor = torch.linalg.vector_norm(self._moves.of(u), self.norm, dim=-1)
+        return distances.sum() / len(self.samples) - 1
+
+    def _expansion(self, x: Any, samples: Tensor) -> tuple[Tensor, Tensor]:
+        """The pieces at `samples`, (N, K), and their slopes in z, (N, K, d)."""
+        with torch.enable_grad():
+            z = samples.clone().requires_grad_()
+            values = self._values(x, z)
+            slopes = [
+                torch.autograd.grad(piece.sum(), z, create_graph=True, materialize_grads=True)[0]
+                if piece.requires_grad
+                else torch.zeros_like(z)
+                for piece in values.unbind(1)
+            ]
+        return values, torch.stack(slopes, 1).reshape(*values.shape, -1)
+
+    def _values(self, x: Any, z: Tensor) -> Tensor:
+        values = self.pieces(x, z)
+        shape = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
+        if not isinstance(values, Tensor) or values.ndim not in (1, 2) or len(values) != len(z):
+            raise ValueError(
+                f"Wasserstein's pieces returned {shape} for {len(z)} samples; return a tensor of "
+                f"shape ({len(z)}, K), as torch.stack([first, second], dim=1) does"
+            )
+        return values if values.ndim == 2 else values[:, None]
+
+    def _check(self, x: Any, name: str, maximised: bool) -> None:
+        if maximised:
+            raise ValueError(
+                f"{name} is the worst mean of a loss, so it cannot be maximised; negate the gain's "
+                "pieces and call minimize"
+            )
+        device = next(iter(x.values())).device if isinstance(x, Mapping) else x.device
+        samples, random = self.samples.to(device), torch.Generator("cpu").manual_seed(0)
+
+        def noise(like: Tensor) -> Tensor:
+            drawn = torch.randn(like.shape, generator=random, dtype=like.dtype, device="cpu")
+            return drawn.to(device)
+
+        # A start of 0 would hide every term that x multiplies.
+        def moved(part: Tensor) -> Tensor:
+            return part + (1 + part.abs()) * noise(part).abs()
+
+        other = {key: moved(x[key]) for key in x} if isinstance(x, Mapping) else moved(x)
+        size = samples.abs().amax(0) + self.radius + 1
+        for point in (x, other):
+            pieces = Function(partial(self._values, point), name)
+            count, step = pieces(samples).shape[1], size * noise(samples)
+            values, slopes = InFloat64(self._expansion)(point, samples)
+            for reach in _REACHES:
+                terms = slopes * (reach * step).reshape(len(samples), 1, -1)
+                bend = (pieces(samples + reach * step) - values - terms.sum(-1)).abs()
+                scale = values.abs().amax() + terms.abs().sum(-1).amax()
+                if scale.isfinite() and not (bend <= _BEND * scale).all():
+                    raise ValueError(
+                        f"{name}: piece {int(bend.amax(0).argmax())} is not affine in z, or reads "
+                        "other samples than its own; write each abs, relu or maximum of z as "
+                        "several pieces, of which the largest counts"
+                    )
+        if count != self._shares.shape[1]:
+            self._lay_out(count)
+
+    def _start(self, device: torch.device) -> Tensor:
+        start = torch.zeros(self.shape, dtype=torch.float64, device=device)
+        start[self._shares.place] = 1 / self._shares.shape[1]
+        return start
+
+    def _distribution(self, x: Any, u: Tensor) -> Distribution:
+        shares, moves = self._shares.of(u), self._moves.of(u)
+        used = (shares > _LEAST_SHARE) | (moves.abs().amax(-1) > _LEAST_SHARE)
+        shares = shares.clamp(min=_LEAST_SHARE) * used
+        shares = shares / shares.sum(1, keepdim=True)
+        rows = self.samples.to(u).reshape(len(shares), 1, -1)
+        points = rows + self.radius * moves / shares[..., None]
+        points = points.clamp(self._low.to(u), self._high.to(u))[used]
+        return Distribution(points.view(-1, *self.samples.shape[1:]), shares[used] / len(shares))
+
+
+class _Overshoot(NamedTuple):
+    """How far the `moves` at some places of u pass the `room` that their `shares` give them."""
+
+    sign: int
+    moves: Tensor
+    shares: Tensor
+    room: Tensor
+
+    def __call__(self, u: Tensor) -> Tensor:
+        return self.sign * u[self.moves] - self.room.to(u.device) * u[self.shares]
+
+
+def _limits(over: Box, samples: Tensor) -> tuple[Tensor, Tensor]:
+    """The box's ends, each of shape (N, 1, d). Raises unless it holds the samples."""
+    if not samples.ndim or not samples.numel():
+        raise ValueError(
+            f"Wasserstein's samples have shape {tuple(samples.shape)}; give a row for each sample"
+        )
+    geometry = Geometry(over)
+    geometry.check(samples)
+    low, high = geometry.ranges(samples)
+    if (outside := (samples < low) | (samples > high)).any():
+        place = tuple(outside.nonzero()[0].tolist())
+        raise ValueError(
+            f"Wasserstein's samples hold {samples[place].item()} at index {list(place)}, "
+            f"outside over = [{low[place].item()}, {high[place].item()}]; widen it, or clip them"
+        )
+    return low.reshape(len(samples), 1, -1), high.reshape(len(samples), 1, -1)
