@@ -2,11 +2,19 @@
 
 from torch_oco.proofs.robust import Audit, FeasibilityResult, RobustResult, WorstCase
 from torch_oco.robust._problem import RobustProblem
-from torch_oco.robust.model import RobustLeastSquares, RobustLinear, RobustQuadratic, Uncertain
+from torch_oco.robust.model import (
+    Distribution,
+    RobustLeastSquares,
+    RobustLinear,
+    RobustQuadratic,
+    Uncertain,
+    Wasserstein,
+)
 from torch_oco.robust.pairings import Pairing
 
 __all__ = [
     "Audit",
+    "Distribution",
     "FeasibilityResult",
     "Pairing",
     "RobustLeastSquares",
@@ -15,5 +23,6 @@ __all__ = [
     "RobustQuadratic",
     "RobustResult",
     "Uncertain",
+    "Wasserstein",
     "WorstCase",
 ]

@@ -6,8 +6,10 @@ from torch_oco.robust.model._ready import RobustLeastSquares, RobustLinear, Robu
 from torch_oco.robust.model._split import SplitTerm
 from torch_oco.robust.model._term import Source, Term
 from torch_oco.robust.model._uncertain import Uncertain
+from torch_oco.robust.model._wasserstein import Distribution, Wasserstein
 
 __all__ = [
+    "Distribution",
     "Model",
     "Prober",
     "RobustLeastSquares",
@@ -18,4 +20,5 @@ __all__ = [
     "Tangent",
     "Term",
     "Uncertain",
+    "Wasserstein",
 ]

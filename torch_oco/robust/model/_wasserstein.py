@@ -12,7 +12,7 @@ from torch_oco._checks import ArrayLike, finite_tensor, number
 from torch_oco._precision import InFloat64
 from torch_oco.functions import Function
 from torch_oco.maps import VAST, Box, Factor, Geometry, Product, Simplex
-from torch_oco.robust._uncertain import Uncertain
+from torch_oco.robust.model._uncertain import Uncertain
 
 # The worst case may be only a limit, in which ever less mass goes ever farther. This much goes.
 _LEAST_SHARE = 1e-9
