@@ -52,8 +52,8 @@ class RobustLP:
 
     @property
     def price(self) -> float:
-        """The price of robustness: how much worse the robust value is. NaN unless both solved."""
-        if not (self.result.solved and self.nominal.solved):
+        """The price of robustness: how much worse the robust value is. NaN without both optima."""
+        if not (_has_optimum(self.result) and _has_optimum(self.nominal)):
             return math.nan
         loss = self.result.value - self.nominal.value
         return max(-loss if self.program.maximize else loss, 0.0)
@@ -131,7 +131,7 @@ def robust_lp(
         return torch.from_numpy(largest)
 
     def violations(solve: RobustResult) -> Tensor:
-        if not solve.solved:
+        if not _has_optimum(solve):
             return torch.from_numpy(np.full(len(program.rows), math.nan))
         excess = matrix @ solve.x.numpy() - limits
         audit = solve.worst_case if solve is result else problem.worst_case(solve.x)
@@ -142,6 +142,10 @@ def robust_lp(
     return RobustLP(
         program, result, nominal, by_row(counts), violations(nominal), violations(result)
     )
+
+
+def _has_optimum(result: RobustResult) -> bool:
+    return bool(result.solved) and math.isfinite(result.value)
 
 
 def _inequalities(program: LinearProgram) -> tuple[Any, NDArray[np.float64], NDArray[np.intp]]:

@@ -86,7 +86,7 @@ def _run(arguments: argparse.Namespace) -> int:
     else:
         _print(found, arguments.error)
         _output.print_curves(folder)
-    return _output.SOLVED if found.result.solved else _output.STOPPED
+    return _output.SOLVED if _has_optimum(found.result) else _output.STOPPED
 
 
 def _scenarios(arguments: argparse.Namespace) -> MirrorMap:
@@ -105,12 +105,16 @@ def _has_point(result: Result) -> bool:
     return result.status not in ("infeasible", "unbounded")
 
 
+def _has_optimum(result: Result) -> bool:
+    return bool(result.solved) and _has_point(result)
+
+
 def _write(found: RobustLP, path: str) -> None:
     """Write both points, unless the robust one is unsolved: it could be taken for a safe plan."""
-    if not found.result.solved:
+    if not _has_optimum(found.result):
         warnings.warn(f"{path} was not written, as there is no robust solution", stacklevel=2)
         return
-    nominal = found.nominal.x if found.nominal.solved else found.result.x * math.nan
+    nominal = found.nominal.x if _has_optimum(found.nominal) else found.result.x * math.nan
     rows = zip(found.program.columns, found.result.x.tolist(), nominal.tolist(), strict=True)
     write_csv(path, [("variable", "robust", "nominal"), *rows])
 
@@ -122,7 +126,6 @@ def _as_json(found: RobustLP, folder: Path | None) -> dict[str, Any]:
 
     return _output.summary(found.result, folder) | {
         "solved": found.result.solved,
-        "proved": list(found.result.proved),
         "method": found.result.method,
         "sense": "maximize" if found.program.maximize else "minimize",
         "nominal_value": found.nominal.value,
@@ -140,9 +143,9 @@ def _print(found: RobustLP, error: float) -> None:
     program, result, nominal = found.program, found.result, found.nominal
     doubted = int(found.uncertain.sum())
     print(
-        f"{'Maximise' if program.maximize else 'Minimise'} over {len(program.columns)} variables "
-        f"and {len(program.rows)} rows. Uncertain by {100 * error:g}%: {doubted} of "
-        f"{program.matrix.nnz} coefficients, in {int(found.uncertain.count_nonzero())} rows."
+        f"{'Maximising' if program.maximize else 'Minimising'}. Variables: {len(program.columns)}. "
+        f"Rows: {len(program.rows)}. Coefficients: {program.matrix.nnz}, with {doubted} uncertain "
+        f"by {100 * error:g}%."
     )
     if program.relaxed:
         print(f"Relaxed: {len(program.relaxed)} integer or semi-continuous variables.")
@@ -165,7 +168,7 @@ def _print(found: RobustLP, error: float) -> None:
         if len(at_risk) > _MOST_ROWS:
             rows.append([f"  ({len(at_risk) - _MOST_ROWS} more)", ""])
         _output.print_table(rows)
-    elif nominal.solved:
+    elif _has_optimum(nominal):
         print("\nThe nominal solution holds every row in the worst case.")
 
 
