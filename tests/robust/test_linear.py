@@ -1,5 +1,7 @@
 """The finish of robust linear programs, against CVXPY."""
 
+import math
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from scipy import sparse
 import torch_oco as oco
 from tests.robust import known
 from tests.support import solve
+from torch_oco.search import ConicSolver
 
 M, N, K = 6, 12, 4
 FACTOR, SIZES = np.random.default_rng(0).normal(size=(K, 2)), np.linspace(0, 2, M)
@@ -34,6 +37,12 @@ DECISIONS = {
     "simplex": (oco.Simplex(), lambda x: [x >= 0, cp.sum(x) == 1]),
     "capped": (oco.CappedSimplex(0.2), lambda x: [x >= 0, x <= 0.2, cp.sum(x) == 1]),
 }
+
+
+@pytest.fixture(autouse=True)
+def _no_conic_finish(monkeypatch):
+    """Problems this small would go to a library."""
+    monkeypatch.setattr("torch_oco.robust._finishes.rounds_before_finish", lambda *_: math.inf)
 
 
 @pytest.mark.parametrize("decision", DECISIONS)
@@ -106,7 +115,30 @@ def test_odd_shapes_and_units_against_the_engine_alone(seed, monkeypatch):
     rows = oco.Uncertain(lambda x, u: (1 + u) * (a @ flat(x)) - b, oco.Box(-0.1, 0.1), (5,))
     problem = oco.RobustProblem(0 * high, oco.Box(0, high), objective, [rows] * (seed % 3 > 0))
     finished = problem.maximize(max_rounds=2000)
-    monkeypatch.setattr("torch_oco.robust.linear._finish._MOST_ENTRIES", 0)
+    monkeypatch.setattr("torch_oco.robust.linear._tuning.MOST_ENTRIES", 0)
     alone = problem.maximize(1e-3, max_rounds=2000)
     assert finished.status == alone.status != "limit"
     assert max(finished.lower, alone.lower) <= min(finished.upper, alone.upper)
+
+
+def test_most_variables_are_left_on_their_bounds(monkeypatch):
+    random, widths = np.random.default_rng(0), []
+    a, p = random.normal(size=(21, 400)) / 20, 0.01 * random.normal(size=(21 * 3, 400))
+    x = cp.Variable(400)
+    worst = a @ x + cp.norm(cp.reshape(p @ x, (21, 3), order="C"), axis=1)
+    optimum = solve(cp.Minimize(worst[0]), [worst[1:] <= 0.2, cp.abs(x) <= 1])
+    solver = ConicSolver.__init__
+
+    def noting(self, rows, planes, *rest):
+        widths.append(planes.shape[1])
+        solver(self, rows, planes, *rest)
+
+    monkeypatch.setattr(ConicSolver, "__init__", noting)
+    cost, rows = (
+        oco.RobustLinear(a[0], p[:3], 0, oco.Ball()),
+        oco.RobustLinear(a[1:], p[3:], 0.2, oco.Ball()),
+    )
+    result = oco.RobustProblem(np.zeros(400), oco.Box(-1, 1), cost, [rows]).minimize(max_rounds=50)
+    assert result.status == "optimal"
+    assert result.value == pytest.approx(optimum, rel=2e-6)
+    assert 0 < max(widths) < 200

@@ -9,26 +9,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torch_oco.functions import gradients
+from torch_oco.robust.linear._tuning import BATCH_ENTRIES
 from torch_oco.robust.model import Term
-
-# A batch of evaluations may make tensors of this many entries.
-_BATCH_ENTRIES = 1 << 21
-
-
-def looks_affine(term: Term, xs: Sequence[Tensor], us: Sequence[Tensor | None]) -> bool:
-    """Whether every row is straight between these two decisions, and these two scenarios."""
-    if term.uncertain and term.uncertain._affine:
-        return True
-    here = term.values(xs[0], us[0])
-    lines = [((xs[1], us[0]), (xs[0].lerp(xs[1], 0.3), us[0]))]
-    if us[0] is not None and us[1] is not None:
-        lines.append(((xs[0], us[1]), (xs[0], us[0].lerp(us[1], 0.3))))
-    for far, near in lines:
-        there = term.values(*far)
-        bend = (term.values(*near) - here.lerp(there, 0.3)).abs()
-        if not (bend <= 1e-9 * (there - here).abs() + 1e-13 * here.abs()).all():
-            return False
-    return True
 
 
 def offsets_at(term: Term, x: Tensor, u: Tensor | None) -> Tensor:
@@ -53,7 +35,7 @@ def slopes_along(
         term.values(x.detach().requires_grad_(), None if u is None else u.detach().requires_grad_())
     # The first point stays at x.
     places, steps = torch.cat([places[:1], places]), torch.cat([0 * steps[:1], steps])
-    size, parts = max(_BATCH_ENTRIES // max(seen.entries, x.numel()), 1), []
+    size, parts = max(BATCH_ENTRIES // max(seen.entries, x.numel()), 1), []
     for some, lengths in zip(places.split(size), steps.split(size), strict=True):
         xs = x.reshape(1, -1).repeat(len(some), 1).scatter_add_(1, some[:, None], lengths[:, None])
         try:

@@ -11,22 +11,10 @@ from torch_oco.maps import Box
 from torch_oco.proofs import Point
 from torch_oco.proofs.robust import Bounds
 from torch_oco.robust.game import Lagrangian
-from torch_oco.robust.linear._coefficients import looks_affine
+from torch_oco.robust.linear import _tuning as tuning
 from torch_oco.robust.linear._core import Core
-from torch_oco.robust.model import Model, Prober
+from torch_oco.robust.model import Model
 from torch_oco.search import SIMPLICES, describable, in_play
-
-# A finish takes in these shares more variables and rows than are in use.
-_SPARE_VARIABLES = 0.2
-_SPARE_ROWS = 0.3
-_PASSES = 4
-_MOST_ENTRIES = 2e7
-# Costs, in multiplications. They decide when a finish is tried, never what is proved.
-_STEPS = 30
-_ROUND_OVERHEAD = 1e8
-_PER_COEFFICIENT = 150
-# The engine seldom ends within a few checks, so a finish begins at this share of its cost.
-_EARLIEST = 0.25
 
 
 class _Standing(NamedTuple):
@@ -41,14 +29,15 @@ class _Standing(NamedTuple):
 class LinearFinish:
     """Serves problems that are affine in x and in u, with x in a box or a simplex."""
 
-    def __init__(self, model: Model, bounds: Bounds, prober: Prober) -> None:
-        self._model, self._bounds, self._prober = model, bounds, prober
+    def __init__(self, model: Model, bounds: Bounds, prober: object = None) -> None:
+        self._model, self._bounds = model, bounds
         decision = model.decision
         geometry, start = decision.geometry, decision.start
         self._sums = type(geometry.map) in SIMPLICES and decision.radius.numel() == 1
         self._possible = (
             model.bounded
             and not model.ranks
+            and all(term.affine for term in model.terms)
             and not any(term.shared or term.cut for term in model.terms)
             and (self._sums or type(geometry.map) is Box)
             and all(describable(term.block, term.rows) for term, _ in model.uncertain if term.block)
@@ -59,7 +48,6 @@ class LinearFinish:
             torch.as_tensor(end).to(start).expand_as(start).reshape(-1) for end in (low, high)
         )
         self._high = self._high.clamp(max=1) if self._sums else self._high
-        self._tested = False
         self._not_before = 0
         sizes = [1 + (t.block.shape.numel() // t.rows if t.block else 0) for t in model.terms]
         pairs = zip(sizes, model.terms, strict=True)
@@ -68,27 +56,30 @@ class LinearFinish:
     @property
     def serves(self) -> bool:
         """Whether the problem is known to be of this kind, with scenarios that are short enough."""
-        short = 6 * float(self._lines.square().sum()) < _MOST_ENTRIES / 2
-        return self._possible and short and all(term.affine for term in self._model.terms)
+        short = 6 * float(self._lines.square().sum()) < tuning.MOST_ENTRIES / 2
+        return self._possible and short
 
     def attempt(self, game: Lagrangian, rounds: int, goal: float) -> Iterator[None]:
         """Narrow the bounds to within `goal`, if that is worth trying. Pauses after each step."""
-        if not self._possible or rounds < self._not_before or not self._affine():
+        if not self._possible or rounds < self._not_before:
             return
         point = game.engine.best.point
         standing = self._offer(point, game.weights(point))
         if standing is None:
             return
-        variables, rows = self._in_play(standing, 0.0)
+        variables, rows = self._in_play(standing, tuning.NEARLY_RESTING)
         cost, spent = self._cost(variables, rows), rounds * self._round_cost()
-        if spent < _EARLIEST * cost:
+        if spent < tuning.EARLIEST * cost:
             self._not_before = int(1.2 * rounds)
             return
         self._not_before = 4 * rounds
-        for _ in range(_PASSES):
+        for _ in range(tuning.PASSES):
             if math.isinf(self._cost(variables, rows)):
                 return
-            core = Core(self._model, standing.point, variables, rows, (self._low, self._high))
+            x, *scenarios = standing.point
+            favoured = self._low.where(self._prices(standing) >= 0, self._high)
+            point = [x.where(variables.view(x.shape), favoured.view(x.shape)), *scenarios]
+            core = Core(self._model, point, variables, rows, (self._low, self._high))
             solver = core.solver(self._sums, goal)
             if solver is None:
                 self._possible = False
@@ -100,20 +91,11 @@ class LinearFinish:
                     return
                 game.adopt(standing.point, standing.weights)
                 yield
-            wrong, broken = self._wanted(standing, 1e-6)
+            wrong, broken = self._wanted(standing, tuning.RESTING)
             if not (wrong & ~variables).any() and not (broken & ~rows).any():
                 return
-            more_variables, more_rows = self._in_play(standing, 1e-6)
-            variables, rows = more_variables, rows | more_rows
-
-    def _affine(self) -> bool:
-        if not self._tested:
-            model, self._tested = self._model, True
-            ends = [self._prober.anywhere() for _ in range(2)]
-            xs, scenarios = [end[0] for end in ends], zip(*map(model.scenarios, ends), strict=True)
-            pairs = zip(model.terms, scenarios, strict=True)
-            self._possible = all(looks_affine(term, xs, us) for term, us in pairs)
-        return self._possible
+            more_variables, more_rows = self._in_play(standing, tuning.RESTING)
+            variables, rows = variables | more_variables, rows | more_rows
 
     def _offer(self, point: Point, weights: Tensor) -> _Standing | None:
         point = point[: len(self._model.blocks)]
@@ -134,11 +116,11 @@ class LinearFinish:
     def _wanted(self, standing: _Standing, margin: float) -> tuple[Tensor, Tensor]:
         """The variables that are off their bounds or would leave them, and the binding rows."""
         x, prices = standing.point[0].reshape(-1), self._prices(standing)
-        margin_x = margin * (self._high - self._low)
+        margin_x = margin * (self._high - self._low).clamp(max=x.mean() if self._sums else math.inf)
         resting = (x <= self._low + margin_x) & (prices >= 0)
         resting |= (x >= self._high - margin_x) & (prices <= 0)
         scaled = standing.weights.abs() * self._model.scales()
-        rows = (scaled > margin * scaled.max()) | (standing.ceilings > 0)
+        rows = (scaled > tuning.RESTING * scaled.max()) | (standing.ceilings > 0)
         rows[0] = True
         for term, place in zip(self._model.terms, self._model.places, strict=True):
             rows[place] |= term.equality
@@ -146,20 +128,24 @@ class LinearFinish:
 
     def _in_play(self, standing: _Standing, margin: float) -> tuple[Tensor, Tensor]:
         variables, rows = self._wanted(standing, margin)
-        variables = in_play(variables, -self._prices(standing).abs(), _SPARE_VARIABLES)
-        rows = in_play(rows, standing.ceilings / self._model.scales(), _SPARE_ROWS)
+        variables = in_play(variables, -self._prices(standing).abs(), tuning.SPARE)
+        rows = in_play(rows, standing.ceilings / self._model.scales(), tuning.SPARE)
         return variables & (self._high > self._low), rows
 
     def _cost(self, variables: Tensor, rows: Tensor) -> float:
         n, lines = int(variables.sum()), self._lines
         if (
             not n
-            or float(lines.sum()) * n + 6 * float(lines.square().sum()) + n * n > _MOST_ENTRIES
+            or float(lines.sum()) * n + 6 * float(lines.square().sum()) + n * n
+            > tuning.MOST_ENTRIES
         ):
             return math.inf
-        return _STEPS * (
-            n * n * (float(lines[rows].sum()) + n) + 100 * float(lines[rows].pow(3).sum())
+        return tuning.STEPS * (
+            n * n * (float(lines[rows].sum()) + n)
+            + tuning.PER_CUBE * float(lines[rows].pow(3).sum())
         )
 
     def _round_cost(self) -> float:
-        return _ROUND_OVERHEAD + _PER_COEFFICIENT * float(self._lines.sum()) * len(self._low)
+        return tuning.ROUND_OVERHEAD + tuning.PER_COEFFICIENT * float(self._lines.sum()) * len(
+            self._low
+        )
