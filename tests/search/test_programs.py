@@ -8,6 +8,7 @@ from scipy import optimize, sparse, special
 
 from scripts.benchmarks import shapes
 from torch_oco.search import Program, solve_program
+from torch_oco.search.conic._shared_norms import SharedNorms
 
 
 def production(unit):
@@ -122,3 +123,24 @@ def test_a_tall_thin_linear_program_goes_to_clarabel():
     answer = solve_program(program)
     assert answer.method == "Clarabel"
     assert max(shapes.errors(program, answer)) < 1e-9
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_repeated_norm_is_stated_once(seed, monkeypatch):
+    """Multiples of two norms, one of them nearly repeated by a third, among other cones."""
+    random, builder = np.random.default_rng(seed), shapes.Builder()
+    builder.variable("x", 6, -1, 1), builder.add("=", -0.1, x=1)
+    bodies = [random.normal(size=(size, 7)) for size in (4, 8, 4, 2)]
+    bodies[2] = bodies[0] + 1e-6 * bodies[2]
+    for body in [bodies[k] for k in random.permutation([0, 1] * 6 + [2, 3])]:
+        body = 0.3 * random.normal() * body
+        builder.add("cone", 2.0, x=random.normal(size=6))
+        builder.add("cone", body[:, 0], x=body[:, 1:]), builder.cones.append(1 + len(body))
+    program = builder.minimise(x=random.normal(size=6))
+    assert sorted(SharedNorms(program).program.second_order) == [3, 5, 5, 9]
+    answer = solve_program(program)
+    assert max(shapes.errors(program, answer)) < 1e-8
+    monkeypatch.setattr("torch_oco.search.conic._shared_norms.LEAST_SAVING", 1)
+    assert shapes.value(program, answer) == pytest.approx(
+        shapes.value(program, solve_program(program))
+    )

@@ -21,7 +21,14 @@ class _Form(NamedTuple):
     cones: list[Any]
 
 
-def by_clarabel(program: Program, stop: Stop) -> Answer:
+class Setting(NamedTuple):
+    """The `basis` of an answer: the attempt that gave it, and the unit of its cost."""
+
+    attempt: tuning.Attempt
+    unit: float
+
+
+def by_clarabel(program: Program, stop: Stop, setting: Setting | None = None) -> Answer:
     """`program` must be scaled. Its far limits are left out until a solution breaks them."""
     import clarabel
     from scipy import sparse
@@ -48,7 +55,7 @@ def by_clarabel(program: Program, stop: Stop) -> Answer:
             clarabel.NonnegativeConeT(int(kept[bounds].sum())),
         ]
         form = _Form(program.cost, curvature * unit, rows[kept].tocsc(), ends[kept] / unit, cones)
-        answer = _best(form, bool(program.exponential or program.power), stop)
+        answer = _best(form, bool(program.exponential or program.power), stop, setting)
         duals = np.zeros(len(ends))
         duals[kept] = answer.duals
         answer = answer._replace(point=answer.point * unit, duals=duals[first:last])
@@ -59,27 +66,32 @@ def by_clarabel(program: Program, stop: Stop) -> Answer:
         unit = 2.0 ** round(math.log2(ends[broken].min() / math.sqrt(tuning.FAR)))
 
 
-def _best(form: _Form, asymmetric: bool, stop: Stop) -> Answer:
+def _best(form: _Form, asymmetric: bool, stop: Stop, setting: Setting | None) -> Answer:
+    """The most accurate of the attempts. A like program gets only the `setting` that served."""
     best = Answer("failed", np.zeros(len(form.cost)), np.zeros(len(form.ends)), "Clarabel")
-    least, sizes, unit = math.inf, abs(form.rows), 1.0
-    for attempt in tuning.CLARABEL_ATTEMPTS:
+    least, sizes, unit = math.inf, abs(form.rows), setting.unit if setting else 1.0
+    for attempt in [setting.attempt] if setting else tuning.CLARABEL_ATTEMPTS:
         if stop.due():
-            return best if best.status == "solved" else best._replace(status="stopped")
+            break
         status, z, v, s = _attempt(form, attempt, asymmetric, unit, stop)
-        if status.endswith("Infeasible") and best.status != "solved":
-            best = Answer("infeasible" if "Primal" in status else "unbounded", z, v, "Clarabel")
+        if status.endswith("Infeasible"):
+            # A nearly feasible program can pass for solved, so a proof counts for more.
+            if "Almost" not in status or least > tuning.CLARABEL_SOLVED:
+                best = Answer("infeasible" if "Primal" in status else "unbounded", z, v, "Clarabel")
             if "Almost" not in status:
-                break
+                return best
             continue
         with np.errstate(all="ignore"):
             misses = form.ends - form.rows @ z - s, abs(form.ends) + sizes @ abs(z)
             slopes = form.cost + form.curvature * z + v @ form.rows, abs(form.cost) + abs(v) @ sizes
             value = (z * (form.cost + form.curvature * z / 2)).sum()
             error = relative_error(z, v, s, value, misses, slopes)
-        if error < least and (error <= tuning.CLARABEL_SOLVED or best.status == "failed"):
-            solved, least = error <= tuning.CLARABEL_SOLVED, error
-            best = Answer("solved" if solved else "failed", z, v, "Clarabel")
-            unit = max(abs(v).max(initial=0) / tuning.LARGEST_DUAL, 1.0) if solved else unit
+        if error <= min(least, tuning.CLARABEL_SOLVED):
+            best, least = Answer("solved", z, v, "Clarabel", Setting(attempt, unit)), error
+        elif error < least and best.status == "failed":
+            best, least = Answer("failed", z, v, "Clarabel"), error
+        if error < tuning.ROUGH:
+            unit = max(abs(v).max(initial=0) / tuning.LARGEST_DUAL, 1.0)
         if least <= attempt.enough:
             break
     return best._replace(status="stopped") if best.status == "failed" and stop.due() else best

@@ -57,7 +57,7 @@ class DenseMethod:
         point[free] = solver.point.clip(low[free], high[free])
         duals = solver.duals[order.argsort()[: len(offset)]]
         if solver.error <= tuning.DENSE_SOLVED:
-            return Answer("solved", point, duals, "interior point")
+            return Answer("solved", point, duals, "interior point", self)
         return Answer("stopped" if stop.due() else "failed", point, duals, "interior point")
 
 

@@ -1,21 +1,30 @@
 """HiGHS, for linear programs."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from torch_oco.search.conic._program import Answer, Program
+from torch_oco.search.conic._program import Answer, Program, Vector
 from torch_oco.search.conic._stop import Stop
 from torch_oco.search.conic._tuning import HIGHS_OPTIONS, PIVOTS
 
+_PRIMAL = 4
 
-def by_highs(program: Program, stop: Stop, interior: bool, basis: Any = None) -> Answer:
+
+class Vertex(NamedTuple):
+    """The `basis` of an answer, with the offsets at which it was feasible."""
+
+    basis: Any
+    offset: Vector
+
+
+def by_highs(program: Program, stop: Stop, interior: bool, start: Vertex | None = None) -> Answer:
     """The dual simplex method, or the `interior` point method followed by a crossover."""
     import highspy
 
     highs, matrix = highspy.Highs(), program.matrix
-    solver = "ipm" if interior and basis is None else "simplex"
+    solver = "ipm" if interior and start is None else "simplex"
     options: dict[str, Any] = {**HIGHS_OPTIONS, "solver": solver, "time_limit": stop.seconds_left()}
     options["simplex_iteration_limit"] = PIVOTS * (sum(matrix.shape) + 100)
     for name, value in options.items():
@@ -27,8 +36,11 @@ def by_highs(program: Program, stop: Stop, interior: bool, basis: Any = None) ->
     ends = (program.low, program.high, floors, ceilings)
     entries = (matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data)
     highs.passModel(*sizes, *kinds, program.cost, *ends, *entries, np.zeros(sizes[0], np.int32))
-    if basis is not None:
-        highs.setBasis(basis)
+    if start is not None:
+        highs.setBasis(start.basis)
+        # New costs leave a vertex feasible, which is where the primal simplex method starts.
+        if np.array_equal(start.offset, program.offset):
+            highs.setOptionValue("simplex_strategy", _PRIMAL)
 
     def poll(event: Any) -> None:
         if stop.polled():
@@ -41,7 +53,7 @@ def by_highs(program: Program, stop: Stop, interior: bool, basis: Any = None) ->
     status, solution = highs.getModelStatus().name, highs.getSolution()
     point, duals = np.array(solution.col_value), np.array(solution.row_dual)
     if status == "kOptimal":
-        return Answer("solved", point, duals, "HiGHS", highs.getBasis())
+        return Answer("solved", point, duals, "HiGHS", Vertex(highs.getBasis(), program.offset))
     point, duals = np.zeros(sizes[0]), np.zeros(sizes[1])
     if status in ("kUnbounded", "kUnboundedOrInfeasible"):
         return Answer("unbounded", point, duals, "HiGHS")

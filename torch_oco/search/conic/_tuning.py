@@ -13,6 +13,9 @@ MOST_SWEEPS = 20
 #: as many digits.
 FAR = 1e5
 
+#: Repeated norms are stated once if that saves this share of the rows.
+LEAST_SAVING = 0.1
+
 # The dense method.
 
 #: It aims at the first relative error, and gives way to a library above the second.
@@ -82,8 +85,9 @@ CLARABEL_ATTEMPTS = (
     Attempt(1e-8, False, (0.85, 0.7), 1e-7),
     Attempt(1e-12, True, (0.99, 0.5), 0.0),
 )
-#: After a rough answer, the cost is scaled so that the multipliers are at most this.
+#: After an answer with an error below the first, the cost is scaled so that the multipliers are at
+#: most the second.
 #: Regularisation breaks each row in proportion to its multiplier.
-LARGEST_DUAL = 100.0
+ROUGH, LARGEST_DUAL = 1e-3, 100.0
 #: An answer with a larger relative error than this is a failure.
-CLARABEL_SOLVED = 1e-5
+CLARABEL_SOLVED = 1e-6

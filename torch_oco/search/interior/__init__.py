@@ -4,7 +4,7 @@ from torch_oco.search.interior._cones import SIMPLICES, Cone, cone_of, describab
 from torch_oco.search.interior._dense import DenseSolver, relative_error
 from torch_oco.search.interior._matrix import InteriorPoint
 from torch_oco.search.interior._robust import ConicSolver, Rows, Solution
-from torch_oco.search.interior._split import dense_part, split
+from torch_oco.search.interior._split import dense_part, multiples, split
 
 __all__ = [
     "SIMPLICES",
@@ -17,6 +17,7 @@ __all__ = [
     "cone_of",
     "dense_part",
     "describable",
+    "multiples",
     "relative_error",
     "split",
 ]

@@ -75,9 +75,11 @@ def split(matrix: Sparse, rows: Places, columns: Places) -> SplitMatrix:
     from scipy import sparse
 
     columns = _without_levels(matrix, rows, columns)
-    firsts, originals, factors = _distinct(matrix, rows, columns)
+    probes = np.zeros((matrix.shape[1], 3))
+    probes[columns] = np.random.default_rng(0).normal(size=(len(columns), 3))
+    firsts, originals, factors = multiples((matrix @ probes)[rows])
     copies = sparse.csr_array((factors, (rows, originals)), (matrix.shape[0], len(firsts)))
-    dense = torch.from_numpy(matrix[firsts][:, columns].toarray())
+    dense = torch.from_numpy(matrix[rows[firsts]][:, columns].toarray())
     light_row, light_column = np.ones(matrix.shape[0], bool), np.ones(matrix.shape[1], bool)
     light_row[rows] = light_column[columns] = False
     kept = light_column.take(matrix.indices) | light_row.repeat(np.diff(matrix.indptr))
@@ -97,17 +99,17 @@ def _without_levels(matrix: Sparse, rows: Places, columns: Places) -> Places:
     return columns[~levels] if levels.sum() <= _MOST_LEVELS else columns
 
 
-def _distinct(matrix: Sparse, rows: Places, columns: Places) -> tuple[Places, Places, Vector]:
-    """The distinct rows; and for each of `rows`, which of those it is a multiple of, and what."""
-    probes = np.zeros((matrix.shape[1], 3))
-    probes[columns] = np.random.default_rng(0).normal(size=(len(columns), 3))
-    images = (matrix @ probes)[rows]
+def multiples(images: Vector, kinds: Places | None = None) -> tuple[Places, Places, Vector]:
+    """Sort things into multiples of each other, by three random linear `images` of each.
+
+    Things of different `kinds` are kept apart. Returns the first of each class; and each thing's
+    class, and its ratio to that first.
+    """
     lengths = np.copysign(np.sqrt((images**2).sum(1)), images[:, 0])
-    rays = images / np.where(lengths == 0, 1, lengths)[:, None]
-    order = rays[:, 1].argsort()
+    divisors = np.where(lengths == 0, 1, lengths)
+    rays = np.column_stack([images / divisors[:, None], 0 * lengths if kinds is None else kinds])
+    order = np.lexsort((rays[:, 1], rays[:, 3]))
     new = np.abs(np.diff(rays[order], axis=0, prepend=np.inf)).max(1) > _PARALLEL
-    originals = np.empty(len(rows), np.intp)
-    originals[order] = new.cumsum() - 1
-    firsts = order[new]
-    factors = lengths / np.where(lengths == 0, 1, lengths)[firsts][originals]
-    return rows[firsts], originals, factors
+    classes = np.empty(len(images), np.intp)
+    classes[order] = new.cumsum() - 1
+    return order[new], classes, lengths / divisors[order[new]][classes]
