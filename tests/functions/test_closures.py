@@ -74,6 +74,10 @@ def test_sizes_see_the_terms_that_cancel():
     table = torch.tensor([[0.0, 1, -1], [-1, 0, 1], [1, -1, 0]])
     assert read(Function(lambda x, y: x @ table @ y, "f"), [x, x]).size(x, x) >= 2 / 3
     assert read(Function(lambda x: (x.sum() + 1e12) - 1e12, "f"), [x]).size(x) >= 1e12
+    masked = Function(
+        lambda x: (z := x.masked_fill(table[0] > 0, -1e9)).max() + z.logsumexp(0), "f"
+    )
+    assert read(masked, [x]).size(x) < 10
 
 
 def test_a_support_function_is_one_node():
@@ -85,6 +89,13 @@ def test_a_support_function_is_one_node():
     assert [node.data for node in ordered(reading.output) if node.kind == "support"] == ["budget"]
     assert reading.proves(["convex"])
     assert reading.evaluate(x).item() == pytest.approx(worst(x).item())
+
+
+def test_a_replay_blames_the_line_that_detached():
+    (x,) = parameters((2,))
+    reading = read_closure(lambda: x @ x + x.data[0], [[x]])[1]
+    again = read(Function(reading.evaluate, "f"), [x.double()])
+    assert again.unread == reading.unread != []
 
 
 def test_threads_do_not_see_one_another():

@@ -195,7 +195,7 @@ MISUSES = {
         "with_logits",
     ),
     "custom": (lambda x: WrongBackward.apply(x).sum(), "custom autograd.Function" + HERE),
-    "hook": (hooked, "autograd cannot follow.*hooks"),
+    "hook": (hooked, r"register_hook\(\)" + HERE),
     "randn": (lambda x: x @ x + 1e-4 * torch.randn(()), "torch.randn" + HERE),
     "dropout": (lambda x: F.dropout(x, 0.2).sum(), "torch.bernoulli" + HERE),
     "batch": (lambda x: (A[torch.randint(6, (2,))] @ x).sum(), "torch.randint" + HERE),

@@ -6,6 +6,8 @@ from torch import Tensor
 from torch_oco.functions.reading._evaluate import apply
 from torch_oco.functions.reading._graph import Node
 
+_NEAR = 1e-3
+
 
 def term_sizes(values: dict[Node, Tensor]) -> dict[Node, Tensor]:
     """For each node, inputs first, a size s such that its value is off by a few eps·s."""
@@ -28,12 +30,14 @@ def _passed_on(node: Node, own: Tensor, inputs: list[Tensor], sizes: list[Tensor
         return apply(node, sizes)
     if kind in ("multiply", "matmul"):
         return apply(node, [size, inputs[1].abs()]) + apply(node, [a.abs(), sizes[1]])
+    # Only a piece that is the largest, or nearly, passes its error on: a mask of -1e9 does not.
     if kind == "maximum":
-        # Only a piece that is the larger, or nearly, passes its error on.
-        near = (a - inputs[1]).abs() <= 1e-3 * (size + sizes[1])
+        near = (a - inputs[1]).abs() <= _NEAR * (size + sizes[1])
         return torch.where(near, size + sizes[1], torch.where(a > inputs[1], size, sizes[1]))
-    if kind in ("max", "logsumexp"):
-        return size.amax(-1)
+    if kind == "max":
+        return size.where(a + _NEAR * size >= a.amax(-1, keepdim=True), 0.0).amax(-1)
+    if kind == "logsumexp":
+        return (a.softmax(-1) * size).sum(-1)
     if kind in ("top_sum", "norm"):
         return apply(node, sizes)
     if kind in ("exp", "log", "power"):

@@ -5,10 +5,9 @@ from typing import Any
 
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import _get_current_dispatch_mode_stack
 
 from torch_oco.functions.reading import Unread, storage_of
-from torch_oco.functions.recording._recorder import Record, Recorder
+from torch_oco.functions.recording._recorder import Record, Recorder, current_recorder
 from torch_oco.functions.recording._rules import users_line
 from torch_oco.functions.recording._translation import tensors_in
 
@@ -19,6 +18,7 @@ _EXPORTS = frozenset(
 _CONVERSIONS = frozenset({"item", "__float__", "__int__", "__bool__", "__index__", "__complex__"})
 _PRINTING = frozenset({"__repr__", "__str__", "__format__"})
 _CONSTRUCTORS = frozenset({"tensor", "as_tensor", "asarray", "new_tensor"})
+_ON_GRADIENTS = frozenset({"detach", "detach_", "data", "register_hook"})
 _SPELLINGS = {
     "__float__": "float()",
     "__int__": "int()",
@@ -26,7 +26,7 @@ _SPELLINGS = {
     "__bool__": "a Python branch",
     "__array__": "NumPy",
 }
-_WATCHED = _EXPORTS | _CONVERSIONS | _PRINTING | _CONSTRUCTORS | {"detach", "detach_", "data"}
+_WATCHED = _EXPORTS | _CONVERSIONS | _PRINTING | _CONSTRUCTORS | _ON_GRADIENTS
 
 
 def record(call: Callable[[], Any], groups: Sequence[Sequence[Tensor]]) -> tuple[Any, Record]:
@@ -45,10 +45,9 @@ def support_atom(tensor: Tensor, compute: Callable[[Tensor], Tensor], data: obje
     The caller vouches that `compute` is convex along the last dimension, which it drops, that it
     depends on nothing but `tensor`, and that autograd gives a subgradient of it.
     """
-    recorders = [m for m in _get_current_dispatch_mode_stack() if isinstance(m, Recorder)]
-    if not recorders or recorders[-1].paused or not recorders[-1].memory.holds(tensor):
-        return compute(tensor)
-    return recorders[-1].support(tensor, compute, data)
+    if (recorder := current_recorder()) and recorder.memory.holds(tensor):
+        return recorder.support(tensor, compute, data)
+    return compute(tensor)
 
 
 class _Exits(TorchFunctionMode):

@@ -3,12 +3,13 @@
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import TorchDispatchMode, _get_current_dispatch_mode_stack
 
 from torch_oco.functions.reading import Builder, Node, Unread, storage_of
 from torch_oco.functions.recording._memory import Held, Memory
@@ -40,6 +41,19 @@ class Record:
     escapes: list[Unread] = field(default_factory=list)
     stale: list[Unread] = field(default_factory=list)
     lossy: list[Unread] = field(default_factory=list)
+
+
+def current_recorder() -> "Recorder | None":
+    modes = [mode for mode in _get_current_dispatch_mode_stack() if isinstance(mode, Recorder)]
+    return modes[-1] if modes and not modes[-1].paused else None
+
+
+def _detach_again(cause: Unread, tensor: Tensor) -> Tensor:
+    """Detach, so that a record of the replay blames the line that the user wrote."""
+    detached = tensor.detach()
+    if (recorder := current_recorder()) and recorder.memory.holds(tensor):
+        recorder.detached[storage_of(tensor)] = cause
+    return detached
 
 
 class Recorder(TorchDispatchMode):
@@ -188,7 +202,8 @@ class Recorder(TorchDispatchMode):
         if node.kind == "take" and len(node.inputs) == 1:
             # All views of a detached value share one node, so that they can cancel.
             return g.make("take", [self._cut(node.inputs[0], cause)], node.shape, node.data)
-        return g.opaque(Unread("detach", cause.line, cause.name), [node], node.shape, Tensor.detach)
+        what = Unread("detach", cause.line, cause.name)
+        return g.opaque(what, [node], node.shape, partial(_detach_again, cause))
 
     def _draw(self, facts: Operation, result: Tensor, given: list[Held]) -> Node:
         drawn, name = result.detach().double().clone(), f"torch.{facts.name}"
@@ -254,3 +269,5 @@ class Recorder(TorchDispatchMode):
             now = self._read(tensor)
             if tensor.numel() and (now is None or now.node is not node):
                 self.record.escapes.append(Unread("a write to a variable"))
+            if tensor._backward_hooks:
+                self.record.escapes.append(Unread("a hook on a parameter's gradient"))
