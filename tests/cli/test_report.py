@@ -129,6 +129,18 @@ def test_forecasts(prices, capsys):
     assert {*NAMES[:2], "The error so far", "Weights over time"} <= set(page.drawn)
 
 
+def test_forecasts_of_several_series(capsys):
+    lines = [
+        f"2020-01-{day:02},{shop},{day * size},{day * size + 2},{day * size + error}"
+        for day in range(1, 21)
+        for shop, size, error in (("north", 3, 0), ("<i>south", 7, 5))
+    ]
+    Path("shops.csv").write_text("\n".join(["date,shop,low,high,sales", *lines]))
+    page, _ = reported(capsys, "combine", "shops.csv", "--target", "sales")
+    assert float(page.fact("north")) < 1 < 3 <= float(page.fact("<i>south"))
+    assert "Weights over time: <i>south" in page.drawn
+
+
 def test_a_program(capsys):
     Path("model.mps").write_text(PROGRAM)
     page, _ = reported(capsys, "lp", "model.mps", "--error", "0.25")

@@ -9,8 +9,13 @@ from torch_oco.monitor import Panels
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from torch_oco.apps import Combination, JointPortfolio, OnlinePortfolio, RobustPortfolio
-    from torch_oco.apps._robust_lp import RobustLP
+    from torch_oco.apps import (
+        Combination,
+        JointPortfolio,
+        OnlinePortfolio,
+        RobustLP,
+        RobustPortfolio,
+    )
 
 # Wealth that spans more than this ratio is drawn on a logarithmic axis.
 _WIDE = 20
@@ -19,7 +24,7 @@ _RECENT_ROWS = 120
 
 def online_portfolio_figure(found: "OnlinePortfolio") -> "Figure":
     panels = Panels(f"Wealth {found.wealth:.5g} from 1, after {len(found.times):,} periods")
-    paths = {"online": found.wealth_path, **getattr(found, "benchmark_paths", {})}
+    paths = {"online": found.wealth_path, **(found.benchmark_paths or {})}
     spread = np.array(list(paths.values()))
     wide = bool(spread.max() > _WIDE * spread.min() > 0)
     panels.lines("Wealth against its benchmarks", paths, found.times, log=wide)
@@ -40,20 +45,20 @@ def combination_figure(found: "Combination") -> "Figure":
     )
     for bar in axes.patches[2:]:
         bar.set_color("0.7")
-    mixes = {"online mix": found.forecasts}
-    if (fixed := getattr(found, "best_fixed_forecasts", None)) is not None:
-        mixes["best fixed mix (hindsight)"] = fixed
-    so_far = {name: _error_so_far(mix - found.targets) for name, mix in mixes.items()}
-    # Several series follow one another, each with its own dates.
-    series = getattr(found, "series", None)
-    times = (
-        found.times if not series else list(map(" ".join, zip(series, found.times, strict=True)))
-    )
-    panels.lines("The error so far", so_far, times)
-    panels.weights("Weights over time", found.weights, found.names, times)
-    recent = slice(-_RECENT_ROWS, None)
-    outcomes = {"online mix": found.forecasts[recent], "target": found.targets[recent]}
-    panels.lines("The latest forecasts and their targets", outcomes, times[recent])
+    rows, which = np.arange(len(found.times)), ""
+    if by_series := found.series_rmse:
+        panels.bars("The mix's error on each series", {"": [*by_series.values()]}, [*by_series])
+        worst = max(by_series, key=lambda name: np.nan_to_num(by_series[name]))
+        rows, which = np.flatnonzero(np.array(found.series) == worst), f": {worst}"
+    else:
+        mixes = {labels[0]: found.forecasts, labels[1]: found.best_fixed_forecasts}
+        so_far = {k: _error_so_far(v - found.targets) for k, v in mixes.items() if v is not None}
+        panels.lines("The error so far", so_far, found.times)
+    times = [found.times[row] for row in rows]
+    panels.weights(f"Weights over time{which}", found.weights[rows], found.names, times)
+    recent = rows[-_RECENT_ROWS:]
+    outcomes = {labels[0]: found.forecasts[recent], "target": found.targets[recent]}
+    panels.lines(f"The latest forecasts{which}", outcomes, times[-_RECENT_ROWS:])
     return panels.figure()
 
 

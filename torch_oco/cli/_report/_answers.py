@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_oco.apps import Combination, JointPortfolio, OnlinePortfolio, RobustPortfolio
-from torch_oco.apps._robust_lp import RobustLP
+from torch_oco.apps import Combination, JointPortfolio, OnlinePortfolio, RobustLP, RobustPortfolio
 from torch_oco.cli import _output
 from torch_oco.cli._report._page import Page
 from torch_oco.cli._report._proof import add_proof, interval_facts, proof, status_fact
@@ -123,15 +122,29 @@ def _combination(found: Combination, page: Page, read: object) -> None:
     )
     page.figure(found.plot())
     page.heading("The forecasters")
-    columns = np.c_[found.forecaster_rmse, found.next_weights, best.x.tolist()]
+    # Where there are several series, each has its own weights.
+    weights = [] if found.series else [found.next_weights, best.x.tolist()]
     rows = [
-        [found.names[i], f"{columns[i, 0]:.6g}", *(f"{share:.6f}" for share in columns[i, 1:])]
+        [found.names[i], f"{found.forecaster_rmse[i]:.6g}", *(f"{w[i]:.6f}" for w in weights)]
         for i in np.argsort(found.forecaster_rmse, kind="stable")
     ]
-    page.table(["forecaster", "own error", "weight for the next row", "best fixed mix"], rows)
+    header = ["forecaster", "own error", "weight for the next row", "best fixed mix"]
+    page.table(header[: 2 + len(weights)], rows)
+    if found.series:
+        page.heading("The series")
+        rows = [
+            [name, f"{error:.6g}", _mix(dict(zip(found.names, own, strict=True)))]
+            for (name, error), own in zip(
+                found.series_rmse.items(), found.next_weights, strict=True
+            )
+        ]
+        page.table(["series", "the mix's error", "weights for its next row"], rows)
     if len(pending := np.flatnonzero(np.isnan(found.targets) & ~np.isnan(found.forecasts))):
         page.heading("Forecasts for rows with no target")
-        rows = [[found.times[t], f"{found.forecasts[t]:.8g}"] for t in pending]
+        rows = [
+            [", ".join([*found.series[t : t + 1], found.times[t]]), f"{found.forecasts[t]:.8g}"]
+            for t in pending
+        ]
         page.table(["row", "forecast"], rows)
 
 

@@ -6,8 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from torch_oco._game_tree import GameTree
-from torch_oco.files import GameTable, SeriesTable
-from torch_oco.files.programs import LinearProgram
+from torch_oco.files import GameTable, LinearProgram, SeriesTable
 
 Facts = Iterator[tuple[str, object]]
 

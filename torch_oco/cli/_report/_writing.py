@@ -33,12 +33,7 @@ def collecting(arguments: argparse.Namespace) -> Iterator[None]:
     if getattr(arguments, "report", None) is None:
         yield
         return
-    path = Path(arguments.report).expanduser()
-    for other in _paths(arguments, *_INPUTS, *_OUTPUTS):
-        linked = path.exists() and other.exists() and path.samefile(other)
-        if linked or path.resolve() == other.resolve():
-            raise ValueError(f"{path}: the command uses this file already; choose another report")
-    require_writable(path)
+    _destination(arguments)
     arguments.notes, show = [], warnings.showwarning
 
     def keep(message: Warning | str, *more: Any, **named: Any) -> None:
@@ -68,10 +63,11 @@ def write(arguments: argparse.Namespace, found: object, read: object = None) -> 
     add_answer(found, page, read)
 
     page.heading("What was read, and how")
-    sizes = [("file", _described(path)) for path in files] or [("file", "none: it is built in")]
-    page.facts([*sizes, *outline(read)])
+    described = ", ".join(map(_described, files)) or "none: the examples are built in"
+    page.facts([("files" if len(files) > 1 else "file", described), *outline(read)])
     # The page may be sent on, so it names files without their folders.
-    notes = [*getattr(read, "notes", ()), *getattr(found, "notes", ()), *arguments.notes]
+    told = " ".join(arguments.notes)
+    notes = [note for note in getattr(read, "notes", ()) if note not in told] + arguments.notes
     for path in files:
         notes = [note.replace(str(path), path.name) for note in notes]
     page.items(dict.fromkeys(notes))
@@ -79,8 +75,18 @@ def write(arguments: argparse.Namespace, found: object, read: object = None) -> 
         page.heading("Settings")
         page.facts(settings)
     text = page.html(f"Written by torch-oco {__version__} on {datetime.date.today()}.")
-    with replacing(Path(arguments.report).expanduser()) as file:
+    with replacing(_destination(arguments)) as file:
         file.write(text.encode())
+
+
+def _destination(arguments: argparse.Namespace) -> Path:
+    path = Path(arguments.report).expanduser()
+    for other in _paths(arguments, *_INPUTS, *_OUTPUTS):
+        linked = path.exists() and other.exists() and path.samefile(other)
+        if linked or path.resolve() == other.resolve():
+            raise ValueError(f"{path}: the command uses this file already; choose another report")
+    require_writable(path)
+    return path
 
 
 def _paths(arguments: argparse.Namespace, *keys: str) -> list[Path]:
