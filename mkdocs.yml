@@ -21,8 +21,11 @@ nav:
       - maps.md
   - Solve:
       - games.md
+      - trees.md
       - robust.md
+      - programs.md
       - joint.md
+      - functions.md
       - scale.md
   - Tools:
       - command-line.md

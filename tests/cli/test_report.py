@@ -150,6 +150,15 @@ def test_a_program(capsys):
     assert {"<b>$r$", "<i>x"} <= set(page.drawn)
 
 
+def test_a_program_with_no_robust_solution_shows_none():
+    Path("m.lp").write_text("Maximize\n x\nSubject To\n a: 1.2345 x <= 123.45\n b: x >= 99\nEnd")
+    main(["lp", "m.lp", "--error", "0.1", "--no-log", "--report", "page.html"])
+    page = Report()
+    assert page.fact("status").startswith("infeasible")
+    assert (page.fact("name"), float(page.fact("x"))) == ("nominal", pytest.approx(100))
+    assert "The program's value: robust infeasible, nominal 100" in page.drawn
+
+
 def test_a_run_that_stopped_says_so(capsys):
     np.save("game.npy", np.random.default_rng(0).random((40, 40)))
     page, _ = reported(capsys, "game", "game.npy", "--time-limit", "0", status=3)

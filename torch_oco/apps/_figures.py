@@ -1,5 +1,6 @@
 """The figures of the portfolios, of combined forecasts and of a robust linear program."""
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -80,7 +81,7 @@ def robust_portfolio_figure(found: "RobustPortfolio") -> "Figure":
 def joint_portfolio_figure(found: "JointPortfolio") -> "Figure":
     panels = Panels(f"Yearly variance {found.variance:.5g}, at a turnover of {found.turnover:.3g}")
     weights = {"new": found.weights, "held before": found.holdings}
-    panels.bars("Weights", weights, found.names, shares=True)
+    panels.bars("Weights", weights, found.names, shares=True, rank=found.weights)
     axes = panels.axes("Weight against each asset's own risk")
     risks = found.result.estimate.diagonal().clamp(min=0).sqrt()
     axes.plot(risks.tolist(), found.weights.tolist(), ".")
@@ -91,12 +92,19 @@ def joint_portfolio_figure(found: "JointPortfolio") -> "Figure":
 
 def robust_lp_figure(found: "RobustLP") -> "Figure":
     solves = {"robust": found.result, "nominal": found.nominal}
-    values = (f"{k} {f'{r.value:.7g}' if r.solved else r.status}" for k, r in solves.items())
+    solved = {k: r for k, r in solves.items() if r.solved and math.isfinite(r.value)}
+    values = (f"{k} {f'{r.value:.7g}' if k in solved else r.status}" for k, r in solves.items())
     panels = Panels(f"The program's value: {', '.join(values)}")
-    solved = {name: result for name, result in solves.items() if result.solved}
-    if solved:
-        panels.bars("The value", {"": [result.value for result in solved.values()]}, list(solved))
-    if at_risk := dict(found.rows_at_risk()):
+    if len(solved) == 2:
+        nominal = abs(found.nominal.value)
+        share = f", or {100 * found.price / nominal:.3g}%" if nominal else ""
+        axes = panels.axes(f"The price of robustness: {found.price:.4g}{share}")
+        ends = [result.value for result in solved.values()]
+        axes.scatter(list(solved), ends, 120, ["C0", "C1"])
+        margin = max(found.price / 2, 1e-4 * nominal) or 1.0
+        axes.set(xlim=(-0.7, 1.7), ylim=(min(ends) - margin, max(ends) + margin), ylabel="value")
+        axes.ticklabel_format(axis="y", useOffset=False)
+    if "nominal" in solved and (at_risk := dict(found.rows_at_risk())):
         rows = [index for index, row in enumerate(found.program.rows) if row in at_risk]
         worst = {"robust": found.violations[rows], "nominal": found.nominal_violations[rows]}
         panels.bars(
@@ -110,7 +118,8 @@ def robust_lp_figure(found: "RobustLP") -> "Figure":
         moved = moves is not None and bool(moves.any())
         title = "The variables that differ most" if moved else "The largest variables"
         panels.bars(title, points, found.program.columns, rank=moves if moved else None)
-    panels.convergence(found.result, "The robust value")
+    if math.isfinite(found.result.value):
+        panels.convergence(found.result, "The robust value")
     return panels.figure()
 
 

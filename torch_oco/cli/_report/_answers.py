@@ -82,7 +82,7 @@ def _online_portfolio(found: OnlinePortfolio, page: Page, read: object) -> None:
     page.facts(
         [
             ("wealth from 1, online", f"{found.wealth:.7g}"),
-            ("best constant mix", f"{found.best_constant_wealth:.7g}, in the interval {within}"),
+            ("best constant mix", f"{found.best_constant_wealth:.10g}, in the interval {within}"),
             ("best single asset", f"{found.best_stock_wealth:.7g}"),
             ("buy and hold", f"{found.buy_and_hold_wealth:.7g}"),
             ("regret", f"{found.regret:.6g} in log wealth, against the best constant mix"),
@@ -109,7 +109,7 @@ def _combination(found: Combination, page: Page, read: object) -> None:
     page.facts(
         [
             ("root mean squared error, online mix", f"{found.rmse:.6g}"),
-            ("best fixed mix", f"{found.best_fixed_rmse:.6g}, in the interval {within}"),
+            ("best fixed mix", f"{found.best_fixed_rmse:.10g}, in the interval {within}"),
             status_fact(best),
         ]
     )
@@ -162,7 +162,8 @@ def _robust_portfolio(found: RobustPortfolio, page: Page, read: object) -> None:
         page,
         found.result,
         "the best utility (mean return less the variance's penalty) that any weights can be sure "
-        f"of, if the true means lie within {found.radius:.4g} standard errors of the sample's",
+        f"of, if the true means lie within {found.radius:.4g} standard errors (jointly) of the "
+        "sample's",
         "The nominal portfolio takes the sample means as exact. Both take the sample covariance "
         "as exact, and nothing is proved about future prices.",
     )
@@ -200,20 +201,23 @@ def _joint_portfolio(found: JointPortfolio, page: Page, read: object) -> None:
 @add_answer.register
 def _robust_lp(found: RobustLP, page: Page, read: object) -> None:
     result, nominal, program = found.result, found.nominal, found.program
+    points = {"robust": result, "nominal": nominal}
+    solved = {k: r.x.tolist() for k, r in points.items() if r.solved and math.isfinite(r.value)}
     facts = interval_facts(result, "robust value")
-    facts.append(("nominal value", _output.estimate(nominal) if nominal.solved else nominal.status))
+    plain = _output.estimate(nominal) if "nominal" in solved else nominal.status
+    facts.append(("nominal value", plain))
     if not math.isnan(found.price):
         share = f" ({100 * found.price / abs(nominal.value):.3g}%)" if nominal.value else ""
         facts.append(("price of robustness", f"{found.price:.6g}{share}"))
     doubted = f"{int(found.uncertain.sum()):,}, in {int(found.uncertain.count_nonzero()):,} rows"
     page.facts([*facts, ("uncertain coefficients", doubted)])
     limits = "The nominal solution takes every coefficient as exact."
-    if result.solved:
-        limits += f" The robust one misses no row by more than {result.violation:.2g}."
-    subject = "the best value of a solution that holds every row whatever the errors are"
+    if "robust" in solved and result.violation > 0:
+        limits += f" The robust one may miss a row by about {result.violation:.2g}, and no more."
+    subject = "the best value among solutions that meet every row whatever the errors are"
     add_proof(page, result, subject, limits)
     page.figure(found.plot())
-    if nominal.solved:
+    if "nominal" in solved:
         page.heading("The rows most at risk")
         if at_risk := found.rows_at_risk():
             page.paragraph(
@@ -222,8 +226,7 @@ def _robust_lp(found: RobustLP, page: Page, read: object) -> None:
             page.table(["row", "violation"], [[row, f"{100 * v:.4g}%"] for row, v in at_risk])
         else:
             page.paragraph("The nominal solution holds every row in the worst case.")
-    points = {"robust": result, "nominal": nominal}
-    if solved := {name: point.x.tolist() for name, point in points.items() if point.solved}:
+    if solved:
         page.heading("The variables")
         rows = zip(program.columns, *solved.values(), strict=True)
         page.table(["name", *solved], [[n, *(f"{v + 0.0:.8g}" for v in x)] for n, *x in rows])

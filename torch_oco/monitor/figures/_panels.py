@@ -148,8 +148,8 @@ class Panels:
         axes = self.axes(title)
         for index, values in enumerate(map(as_array, series.values())):
             rows = _thinned(len(values))
-            width, marker = 1.2 if index else 2, "." if len(rows) < 30 else ""
-            axes.plot(rows + 1, values[rows], marker=marker, linewidth=width, zorder=1 + width)
+            width, marker = 1.1 if index else 2.4, "." if len(rows) < 30 else ""
+            axes.plot(rows + 1, values[rows], marker=marker, linewidth=width)
         if log:
             axes.set_yscale("log")
         _mark_times(axes, times)
@@ -185,7 +185,7 @@ class Panels:
     def convergence(self, result: Result, name: str = "The value") -> list["Axes"]:
         """Panels for the value inside its interval and for its width, if these ever changed."""
         rows, added = history_of(result), []
-        if len(rows) > 1:
+        if (~np.isnan(rows[:, 2:])).any(1).sum() > 1:
             added.append(self.axes(f"{name}, inside its interval"))
             draw_interval(added[0], result, rows)
         if (rows[:, 3] > rows[:, 2]).sum() > 1:
@@ -199,8 +199,9 @@ class Panels:
         rows = max(math.ceil(count / 2), 1)
         grid = figure.add_gridspec(rows, 2 if count > 1 else 1)
         for index, axes in enumerate(self._panels):
+            cell = grid[-1, :] if index == count - 1 and count % 2 else grid[index]
             # In a grid of its own, a panel's long labels do not narrow its neighbours.
-            axes.set_subplotspec(grid[index].subgridspec(1, 1)[0])
+            axes.set_subplotspec(cell.subgridspec(1, 1)[0])
         figure.set_size_inches(
             _PANEL[0] * (2 if count > 1 else 1.4), _PANEL[1] * rows + 0.3 if count else 0.6
         )

@@ -29,7 +29,7 @@ def told_apart(labels: Sequence[object], most: int = 26) -> list[str]:
         words = [re.findall(r"\[[^\]]*\]|[^\s\[]+|\[", text) for text in texts]
         shared = set(words[0]).intersection(*words)
         kept = [" ".join(word for word in own if word not in shared) for own in words]
-        texts = kept if all(kept) and len(set(kept)) == len(set(texts)) else texts
+        texts = kept if shared and all(kept) and len(set(kept)) == len(set(texts)) else texts
     return [short(text, most) for text in texts]
 
 
