@@ -43,11 +43,13 @@ def random_function(seed, dtype=torch.float64):
     return lambda x: sum(own(a @ (x - start)).sum() for own, a in data), case.map, start, value
 
 
-def by_solver(function, geometry, start, rounds=5000):
+def by_solver(function, geometry, start, rounds=5000, method="players"):
     def phi(x, y):
         return function(x) + 0 * y.sum()
 
-    return oco.solve_saddle(phi, start, [0], geometry, oco.Box(0, 0), max_rounds=rounds)
+    return oco.solve_saddle(
+        phi, start, [0], geometry, oco.Box(0, 0), max_rounds=rounds, method=method
+    )
 
 
 def by_game(function, geometry, start, rounds=100, side=0):

@@ -31,11 +31,11 @@ def require_held(result, value, gap, digits=1e-9):
 def test_random_functions_started_on_their_kinks(seed):
     dtype = (torch.float64, torch.float32)[seed % 2]
     function, geometry, start, value = random_function(seed, dtype)
-    solved = by_solver(function, geometry, start)
-    assert solved.status == "optimal"
+    solved = [by_solver(function, geometry, start, method=m) for m in ("players", "auto")]
+    assert [result.status for result in solved] == ["optimal"] * 2
     for rounds in (1, 20):
         results = [entry(function, geometry, start, rounds) for entry in ENTRIES]
-        for result in (solved, *results):
+        for result in (*solved, *results):
             assert result.lower - 1e-8 <= value <= result.upper + 1e-8
             assert function(result.x.to(dtype)) <= result.upper + 1e-12 + 1e-5 * (seed % 2)
         mirrored = by_game(function, geometry, start, rounds, side=1)
@@ -123,6 +123,27 @@ def test_an_exact_solution_at_a_kink_or_a_corner_ends_quickly():
         result = by_solver(function, BOX, zeros(4))
         assert (result.status, result.rounds <= 100) == ("optimal", True)
         require_held(result, value, 4e-6, digits=0)
+
+
+@pytest.mark.parametrize("start", [0.0, 1.0])
+@pytest.mark.parametrize("low", [0, -1], ids=["on the edge", "inside"])
+def test_a_value_of_zero_at_a_doubtful_kink(low, start):
+    def cost(x):
+        return (3 * x * (x > 0) - x * (x < 0)).tan().sum() / 3
+
+    result = by_solver(cost, oco.Box(low / 3, 1 / 3), zeros(3) + start)
+    assert (result.status, result.rounds <= 300) == ("optimal", True)
+    require_held(result, 0, 1e-7, digits=0)
+    assert low or result.x.tolist() == [0, 0, 0]
+
+
+def test_a_tolerance_finer_than_the_nudges_ends():
+    def phi(x, y):
+        return (x.tan() + 1).sum() - (3 * y * (y > 0) - y * (y < 0)).sum()
+
+    result = oco.solve_saddle(phi, [1, 1], [1, 1], oco.Box(0, 1), BOX, tol=1e-15, max_rounds=3000)
+    assert result.rounds < 3000
+    require_held(result, 2, 1e-8, digits=0)
 
 
 def test_a_kink_that_first_appears_in_a_later_round():

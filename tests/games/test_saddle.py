@@ -62,10 +62,10 @@ def random_problem(random):
 @pytest.mark.parametrize("seed", range(5))
 def test_the_interval_always_holds_the_value_of_cvxpy(seed):
     random = np.random.default_rng(seed)
-    for _ in range(40):
+    for method in ("players", "auto") * 15:
         problem, value = random_problem(random)
         for rounds in (1, 13, 5000):
-            result = oco.solve_saddle(*problem, max_rounds=rounds)
+            result = oco.solve_saddle(*problem, max_rounds=rounds, method=method)
             assert result.lower - 1e-8 <= value <= result.upper + 1e-8
             assert problem[3].contains(result.x)
         assert result.status == "optimal"
@@ -79,7 +79,13 @@ def test_least_absolute_deviations(size, tol):
     value = solve(cp.Minimize(cp.norm1(a @ x - b) + 0.1 * cp.norm(x)), [cp.norm(x) <= 1])
     a, b, start = torch.tensor(a), torch.tensor(b), torch.zeros(size)
     result = oco.solve_saddle(
-        lambda x, y: (a @ x - b).abs().sum() + 0.1 * x @ y, start, start, BALL, BALL, tol=tol
+        lambda x, y: (a @ x - b).abs().sum() + 0.1 * x @ y,
+        start,
+        start,
+        BALL,
+        BALL,
+        tol=tol,
+        method="players",
     )
     require_solved(result, value, 1e-8, gap=1.1 * tol * value)
 
@@ -124,8 +130,8 @@ def test_an_unbounded_set_gives_no_made_up_bound(x_map):
         return (x - 1) @ (x - 1) + x @ y - y @ y
 
     result = oco.solve_saddle(phi, [0, 0], [0, 0], x_map, BALL)
-    assert result.status == "uncertified"
-    assert "x_map" in result.message
+    assert result.solved
+    assert result.status == "optimal" or "x_map" in result.message
     assert result.lower <= 0.4 <= result.upper
     assert result.x.tolist() == pytest.approx([0.8, 0.8], abs=1e-5)
 
@@ -151,16 +157,41 @@ def test_named_and_free_variables():
 @pytest.mark.parametrize("x_map", [None, oco.Orthant()], ids=["free", "one-sided"])
 def test_the_message_says_how_far_an_unproved_bound_holds(x_map, unit):
     def phi(x, y):
-        return (x / unit - torch.tensor([1.0, -2.0])).cosh().sum() + x @ y / unit - y @ y
+        z = x / unit - torch.tensor([1.0, -2.0])
+        # Convex, but not by any rule of composition.
+        return (1 + z * z.atan() - (1 + z * z).log() / 2).sum() + x @ y / unit / 4 - y @ y
 
     result = oco.solve_saddle(phi, [0, 0], [0, 0], x_map, BALL)
     assert (result.solved, result.proved, result.lower) == (True, ("upper",), -math.inf)
-    distance, bound = map(float, re.search(r"of (\S+) of .* than (\S+);", result.message).groups())
+    bound, distance = map(
+        float, re.search(r"bound (\S+) is .* of (\S+) from x", result.message).groups()
+    )
     assert distance >= unit
     wide = oco.Box(-5 * unit if x_map is None else 0, 5 * unit)
     boxed = oco.solve_saddle(phi, [0, 0], [0, 0], wide, BALL, tol=1e-8)
     assert bound <= boxed.lower <= result.upper <= bound * (1 + 3e-6)
     assert result.active_bounds.tolist() == [0, 0 if x_map is None else -1]
+
+
+@pytest.mark.parametrize("method", ["auto", "players"])
+@pytest.mark.parametrize("x_map", [None, oco.Orthant()], ids=["free", "one-sided"])
+def test_kinks_on_an_unbounded_set(method, x_map):
+    a, b = np.random.default_rng(0).normal(size=(40, 6)), np.arange(40.0) % 7
+    x = cp.Variable(6, nonneg=x_map is not None)
+    value = solve(cp.Minimize(cp.norm1(a @ x - b)), [])
+    a, b = torch.tensor(a), torch.tensor(b)
+    result = oco.solve_saddle(
+        lambda x, y: (a @ x - b).abs().sum() + y.sum(),
+        0 * a[0],
+        [0],
+        x_map,
+        oco.Box(0, 0),
+        method=method,
+    )
+    assert result.solved
+    assert result.lower - 1e-8 <= value <= result.upper + 1e-8 <= value * (1 + 1.1e-6)
+    assert (result.method == "players") == (method == "players")
+    assert ("lower" in result.proved) == (result.status == "optimal")
 
 
 def test_a_result_says_what_it_rests_on():

@@ -12,7 +12,7 @@ from torch_oco.loop import CheckpointPath, RunOptions, Saver, Saving, run
 from torch_oco.maps import Block, Sets
 from torch_oco.monitor import Dashboard, LogTarget, interval_charts, regret_chart
 from torch_oco.proofs import Result, Tolerance
-from torch_oco.search import SIDES, SaddleProblem, SaddleSearch
+from torch_oco.search import SIDES, Method, SaddleProblem, SaddleSearch, wants_finish
 
 
 def solve_saddle(
@@ -24,6 +24,7 @@ def solve_saddle(
     tol: float = 1e-6,
     *,
     atol: float | None = None,
+    method: Method = "auto",
     max_rounds: int | None = 100_000,
     time_limit: float | None = None,
     log_dir: "LogTarget | None" = None,
@@ -42,6 +43,8 @@ def solve_saddle(
         y_map: The set of y.
         tol: Stop at gap ≤ atol + tol·max(|lower|, |upper|).
         atol: By default tol/1000 of phi's own scale, which matters when the value is near 0.
+        method: "players" for mirror prox and its level method alone. With "auto", a function that
+            can be read may be finished by a conic solver, whose point is proved like any other.
         max_rounds: Stop after this many rounds, with the best interval so far.
         time_limit: Likewise, after this many seconds. Ctrl-C does the same.
         log_dir: A folder or a `SummaryWriter` for the curves.
@@ -59,7 +62,7 @@ def solve_saddle(
     optimal 1.6667 [0.667, 0.333]
     """
     options = RunOptions(max_rounds, time_limit, log_dir, progress, checkpoint)
-    tolerance = Tolerance(tol, atol)
+    tolerance, finishing = Tolerance(tol, atol), wants_finish(method)
     with plain_modes(x0, y0):
         blocks = [Block(x_map, x0, "x0"), Block(y_map, y0, "y0")]
         saver = Saver(checkpoint, "solve_saddle", lambda: " and ".join(map(Block.outline, blocks)))
@@ -78,7 +81,7 @@ def solve_saddle(
         charts = {**interval_charts("game"), **regret_chart(SIDES[0]), **regret_chart(SIDES[1])}
         dashboard = Dashboard(log_dir, "game", charts, lambda: settings)
         problem = SaddleProblem(Function(_on_blocks(phi, blocks), "phi"), blocks)
-        search = SaddleSearch(problem, tolerance, earlier)
+        search = SaddleSearch(problem, tolerance, options.limits, finishing, earlier)
         dashboard.resume(earlier)
         ending = run(search, options, dashboard, Saving(saver, search.state))
         point = search.point()

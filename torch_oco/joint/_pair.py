@@ -131,7 +131,8 @@ class Pair:
         loose = bounds.value - bounds.lower - bounds.penalty
         if not (rounds and loose > 2 * max(bounds.regret, tol * abs(bounds.value))):
             return bounds
-        reply = self.best_reply(RunOptions(rounds), Tolerance(tol, None))
+        options, tolerance = RunOptions(rounds), Tolerance(tol, None)
+        reply = best_reply(self.closure, 0, [self._mean()], options, tolerance, finishing=False)
         return bounds.with_lower(reply.lower)
 
     def best_reply(self, options: RunOptions, tolerance: Tolerance) -> Reply:

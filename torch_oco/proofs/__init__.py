@@ -10,8 +10,16 @@ from torch_oco.proofs._result import (
     Result,
     draw,
 )
-from torch_oco.proofs._saddle import SaddleProof
-from torch_oco.proofs._status import AT_ROUNDING, Ending, Interval, Status, Tolerance, verdict
+from torch_oco.proofs._saddle import Nearby, SaddleProof
+from torch_oco.proofs._status import (
+    AT_ROUNDING,
+    Ending,
+    Interval,
+    Status,
+    Tolerance,
+    falls_for_ever,
+    verdict,
+)
 from torch_oco.proofs._table import product_error, table_bounds
 from torch_oco.proofs._tree import TreeCertificate, TreeGameResult, TreeProof
 from torch_oco.proofs.rounds._account import Account, Detour, carry_back
@@ -37,6 +45,7 @@ __all__ = [
     "MatrixGameBatch",
     "MatrixGameResult",
     "Mean",
+    "Nearby",
     "Observation",
     "Point",
     "Result",
@@ -50,6 +59,7 @@ __all__ = [
     "carry_back",
     "crossed_bounds",
     "draw",
+    "falls_for_ever",
     "game_interval",
     "joined",
     "narrow_rounding",

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,6 +10,38 @@ from torch import Tensor
 from torch_oco.maps import Block
 from torch_oco.proofs._evidence import Evidence, Point
 from torch_oco.proofs._margins import crossed_bounds
+from torch_oco.proofs._status import Interval
+
+
+class Nearby(NamedTuple):
+    """Bounds for replies near `point`. At a distance d, each end gives way by its rate times d."""
+
+    point: Point
+    interval: Interval
+    rates: tuple[float, float]
+
+    def claim(self, side: int, allowed: float) -> tuple[float, float]:
+        """A bound on `side`'s replies, `allowed` from the value, and how far out it holds."""
+        value, lower, upper = self.interval
+        room = allowed - (upper - value if side else value - lower)
+        distance = 0.0 if room <= 0 else room / self.rates[side] if self.rates[side] else math.inf
+        return value + (allowed if side else -allowed), distance
+
+    def holds_around(self, allowed: float) -> bool:
+        """Whether both claims hold as far from the point as that is from the origin."""
+        sizes = (float(part.abs().max()) for part in self.point)
+        return all(self.claim(side, allowed)[1] > size for side, size in enumerate(sizes))
+
+    def note(self, side: int, allowed: float) -> str | None:
+        """`claim` in words, with the printed digits rounded to the safe side."""
+        bound, distance = self.claim(side, allowed)
+        bound += (1e-9 if side else -1e-9) * abs(bound)
+        return (
+            f"the {('lower', 'upper')[side]} bound {bound:.10g} is proved only within a distance "
+            f"of {0.9 * distance:.2g} from {'xy'[side]}"
+            if distance
+            else None
+        )
 
 
 class SaddleProof:
@@ -48,12 +81,15 @@ class SaddleProof:
         sizes = sum(float(evidence.size(b).sum()) for b in (0, 1)) + self.scale
         return evidence.noise * (float(evidence.value_sizes) + sizes)
 
-    def weigh(self, evidence: Evidence) -> None:
-        """φ(x, ȳ) ≥ mean φ(x, y_t) ≥ mean φ(x_t, y_t) - regret, and the mirror image for x̄."""
-        below, above = (float(evidence.regret(b, self._doubt(b)).sum()) for b in (0, 1))
+    def weigh(self, evidence: Evidence, sides: Sequence[int] = (0, 1)) -> None:
+        """φ(x, ȳ) ≥ mean φ(x, y_t) ≥ mean φ(x_t, y_t) - regret, and the mirror image for x̄.
+
+        Each end uses one side's fields alone. Those of `sides` must be true subgradients.
+        """
         value, margin = float(evidence.values), self.margin(evidence)
-        self.accept(0, value - below - margin, evidence.point[1])
-        self.accept(1, value + above + margin, evidence.point[0])
+        for side in sides:
+            slack = float(evidence.regret(side, self._doubt(side)).sum()) + margin
+            self.accept(side, value + slack if side else value - slack, evidence.point[1 - side])
 
     def accept(self, side: int, bound: float, opponent: Tensor) -> None:
         """Keep a proven `bound` on how well `side` can do against `opponent`, if it is the best."""
@@ -65,15 +101,27 @@ class SaddleProof:
             assumption = f"{self._name} is convex in x and concave in y"
             raise crossed_bounds(self.lower, self.upper, assumption)
 
-    def nearby(self, evidence: Evidence, side: int, allowed: float) -> tuple[float, float]:
-        """A bound for `side` within a distance of its point, where its whole set gives none.
+    def nearby(self, evidence: Evidence) -> Nearby:
+        """What `evidence` proves around its own point, where a whole set may give no bound."""
+        value, margin = float(evidence.values), self.margin(evidence)
+        (below, fall), (above, rise) = (evidence.regret_within(b, self._doubt(b)) for b in (0, 1))
+        near = Interval(value, value - below - margin, value + above + margin)
+        return Nearby(evidence.point, near, (fall, rise))
 
-        Returns the bound, which is `allowed` from the evidence's value, and the distance.
+    def within(self, blocks: Sequence[Block]) -> "SaddleProof":
+        """A new proof for the same φ on these smaller sets."""
+        inner = SaddleProof(self._name, blocks, self.points)
+        inner._fields, inner._scales, inner.terms = self._fields, self._scales, self.terms
+        return inner
+
+    def beyond(self, rooms: Sequence[float]) -> Nearby:
+        """What this says of larger sets, which agree with these within `rooms` of `points`.
+
+        By convexity a reply d away gains at most d/room times what one within the room can.
         """
-        fixed, slope = evidence.regret_within(side, self._doubt(side))
-        room = allowed - fixed - self.margin(evidence)
-        distance = 0.0 if room <= 0 else room / slope if slope else math.inf
-        return float(evidence.values) + (allowed if side else -allowed), distance
+        fall, rise = (self.gap / room if room > 0 else math.inf for room in rooms)
+        ends = Interval(self.lower / 2 + self.upper / 2, self.lower, self.upper)
+        return Nearby(list(self.points), ends, (fall, rise))
 
     def _doubt(self, side: int) -> Tensor:
         return self._fields[0][side] + self._fields[1][side]

@@ -1,7 +1,9 @@
 """How a run ends, and the test that decides it."""
 
 import enum
+import itertools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from torch_oco._checks import number
@@ -71,6 +73,12 @@ AT_ROUNDING = Ending(
 def verdict(gap: float, target: float) -> Ending | None:
     """`optimal` if a proven `gap` is within `target`."""
     return Ending(Status.OPTIMAL) if gap <= target and gap < math.inf else None
+
+
+def falls_for_ever(values: Sequence[float]) -> bool:
+    """Whether values at points ever a thousand times farther out keep falling as fast."""
+    falls = [near - far for near, far in itertools.pairwise(values)]
+    return len(falls) >= 2 and falls[-1] >= 0.9 * falls[-2] > 1e-9 * abs(values[0])
 
 
 class Tolerance:

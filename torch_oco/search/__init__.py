@@ -2,7 +2,6 @@
 
 from torch_oco.search._blend import blending_weights
 from torch_oco.search._engine import Engine, Problem
-from torch_oco.search._saddle import SIDES, SaddleProblem, SaddleSearch
 from torch_oco.search._stall import STALLED, StallWatch
 from torch_oco.search._tuning import CHECK_EVERY, FINISH_SHARE
 from torch_oco.search._working_set import in_play, with_spares
@@ -43,6 +42,7 @@ from torch_oco.search.rounds import (
     probe,
     probe_reading,
 )
+from torch_oco.search.saddle import SIDES, SaddleProblem, SaddleSearch
 
 __all__ = [
     "CHECK_EVERY",

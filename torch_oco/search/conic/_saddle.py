@@ -12,7 +12,7 @@ from torch_oco.functions.lifting import Data, Group, LiftedProblem, Region, Unli
 from torch_oco.loop import Limits
 from torch_oco.maps import Block
 from torch_oco.proofs import Point
-from torch_oco.proofs.lifted import Worst
+from torch_oco.proofs.lifted import Floor, Worst
 from torch_oco.search.conic._finish import ConicFinish, Findings, Goal, rounds_before_finish
 from torch_oco.search.conic._sets import has_conic_form
 
@@ -23,13 +23,15 @@ class SaddleFindings(NamedTuple):
     Attributes:
         lower: No x does better than this against the pair's y. It may be -inf.
         upper: No y does better than this against the pair's x. It may be inf.
-        findings: All that the finish found, the bounds that hold only near x included.
+        findings: All that the finish found.
+        floor: The source of `lower`, with the bound that holds only near x.
     """
 
     point: Point
     lower: float
     upper: float
     findings: Findings
+    floor: Floor | None = None
 
 
 class SaddleFinish:
@@ -76,7 +78,7 @@ class SaddleFinish:
         floor = max(floors, key=lambda floor: (floor.bound, floor.near))
         ceiling = min(found.ceilings, key=lambda ceiling: ceiling.upper)
         point = self._point(ceiling.point, scenario.scenario(floor.slopes[group]))
-        return SaddleFindings(point, floor.bound, ceiling.upper, found)
+        return SaddleFindings(point, floor.bound, ceiling.upper, found, floor)
 
     def _point(self, *parts: Vector) -> Point:
         pairs = zip(parts, self._blocks, strict=True)

@@ -14,9 +14,9 @@ from torch_oco.loop import RunOptions, run
 from torch_oco.maps import Block, Box
 from torch_oco.monitor import Dashboard
 from torch_oco.proofs import Tolerance
-from torch_oco.search._saddle import SaddleProblem, SaddleSearch
 from torch_oco.search.rounds._closure import Closure, Unfollowed
 from torch_oco.search.rounds._standing import holding
+from torch_oco.search.saddle import SaddleProblem, SaddleSearch
 
 #: For each of a closure's drivers, a tensor for each of its parameters.
 Points = Sequence[Sequence[Tensor]]
@@ -37,7 +37,12 @@ class Reply(NamedTuple):
 
 
 def best_reply(
-    closure: Closure, side: int, points: Points, options: RunOptions, tolerance: Tolerance
+    closure: Closure,
+    side: int,
+    points: Points,
+    options: RunOptions,
+    tolerance: Tolerance,
+    finishing: bool = True,
 ) -> Reply:
     """Minimise driver `side`'s loss from its own of `points`, with the others' held."""
     loss, quiet = _Loss(closure, side, points), copy.copy(options)
@@ -45,7 +50,7 @@ def best_reply(
     try:
         with plain_modes(points):
             problem = loss.problem(closure.at)
-            search = SaddleSearch(problem, tolerance)
+            search = SaddleSearch(problem, tolerance, options.limits, finishing)
             ending = run(search, quiet, Dashboard(None, closure.name, {}, dict))
     except Unfollowed as error:
         return Reply(points[side], message=str(error))
