@@ -154,23 +154,23 @@ def test_named_and_free_variables():
 
 
 @pytest.mark.parametrize("unit", [1e-4, 1.0, 1e4])
-@pytest.mark.parametrize("x_map", [None, oco.Orthant()], ids=["free", "one-sided"])
-def test_the_message_says_how_far_an_unproved_bound_holds(x_map, unit):
+def test_the_message_says_how_far_an_unproved_bound_holds(unit):
     def phi(x, y):
         z = x / unit - torch.tensor([1.0, -2.0])
         # Convex, but not by any rule of composition.
         return (1 + z * z.atan() - (1 + z * z).log() / 2).sum() + x @ y / unit / 4 - y @ y
 
-    result = oco.solve_saddle(phi, [0, 0], [0, 0], x_map, BALL)
+    half_free = oco.Box([-math.inf, 0], math.inf)
+    result = oco.solve_saddle(phi, [0, 0], [0, 0], half_free, BALL)
     assert (result.solved, result.proved, result.lower) == (True, ("upper",), -math.inf)
     bound, distance = map(
         float, re.search(r"bound (\S+) is .* of (\S+) from x", result.message).groups()
     )
     assert distance >= unit
-    wide = oco.Box(-5 * unit if x_map is None else 0, 5 * unit)
+    wide = oco.Box([-5 * unit, 0], 5 * unit)
     boxed = oco.solve_saddle(phi, [0, 0], [0, 0], wide, BALL, tol=1e-8)
     assert bound <= boxed.lower <= result.upper <= bound * (1 + 3e-6)
-    assert result.active_bounds.tolist() == [0, 0 if x_map is None else -1]
+    assert result.active_bounds.tolist() == [0, -1]
 
 
 @pytest.mark.parametrize("method", ["auto", "players"])

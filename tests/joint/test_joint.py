@@ -295,6 +295,18 @@ def test_solve_finishes_the_decision(case, estimator):
     assert result.gap <= 1e-5 * abs(result.value) + 1e-7
 
 
+def test_solve_accepts_an_error_bound_that_is_small_enough_and_falls_no_further():
+    x, u = (torch.zeros(3, dtype=torch.float64, requires_grad=True) for _ in range(2))
+    players = DESCENT([x], mirror_map=BOX), torch.optim.SGD([u], lr=1.0)
+    closures = lambda: 1 + (x - u).abs().sum(), lambda: (u - TRUTH).square().sum() / 2
+    joint = oco.JointEstimation(
+        *closures, *players, lipschitz=2, error_bound=lambda t: 2e-7 + (t == 1)
+    )
+    result = joint.solve(1e-6)
+    assert (result.status, result.rounds < 10) == ("optimal", True)
+    assert result.lower <= 1.1 <= result.upper
+
+
 def test_solve_without_constants_waits_for_the_estimate():
     result = build("default", constants=False).solve(1e-6)
     f, best = CASES["default"][:2]

@@ -49,11 +49,14 @@ class Estimator:
         self._bound, self._bounded = math.inf, self._outside()
         self.doubted = False
 
-    def step(self, error: float | None = None) -> float:
-        """Move the estimate. Returns a bound on the error that it had before the move."""
+    def step(self, error: float | None = None, quick: bool = False) -> float:
+        """Move the estimate. Returns a bound on the error that it had before the move.
+
+        A `quick` bound ignores the estimate's set, which saves a projection.
+        """
         bound = min(self._declared(), checked_error(error))
         if self.driver and self.closure:
-            bound = min(bound, self._descend(self.driver, self.closure))
+            bound = min(bound, self._descend(self.driver, self.closure, quick))
         self.steps += 1
         self._bound, self._bounded = bound, self._outside()
         return bound
@@ -120,7 +123,7 @@ class Estimator:
         if self._proof:
             self._proof.load_state_dict(state)
 
-    def _descend(self, driver: Driver, closure: Closure) -> float:
+    def _descend(self, driver: Driver, closure: Closure, quick: bool) -> float:
         proof = self._proof
         if proof and closure.witness.needs_nudge and proof.needs_restart():
             self.restart()
@@ -130,7 +133,7 @@ class Estimator:
             tangent = closure.differentiate(self.steps)
             if proof:
                 proof.allow(tangent.nudges)
-                seen.extend([] if seen else [self._observe(tangent)])
+                seen.extend([] if seen else [self._observe(tangent, quick)])
             return tangent.value
 
         step: Callable[..., object] = driver.optimizer.step
@@ -145,7 +148,7 @@ class Estimator:
         proof.last = seen[0]
         return seen[0].error
 
-    def _observe(self, tangent: Tangent) -> Observation:
+    def _observe(self, tangent: Tangent, quick: bool = False) -> Observation:
         closure, proof = self.closure, self._proof
         assert closure is not None
         assert proof is not None
@@ -153,7 +156,7 @@ class Estimator:
         if not closure.witness.vouched:
             proof.distrust()
             closure.witness.restart()
-        sets = [member.geometry for member in closure.members()]
+        sets = [None if quick else member.geometry for member in closure.members()]
         return proof.observe(
             sets, *tangent.in_float64(), closure.accuracy(), closure.witness.changed
         )

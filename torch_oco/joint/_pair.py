@@ -60,8 +60,14 @@ class Pair:
         """How often the two closures have been called."""
         return sum(closure.calls for closure in (self.closure, self.estimator.closure) if closure)
 
-    def play(self, estimate: ArrayLike | None, error: float | None, weight: float | None) -> Tensor:
-        """A round of both sides."""
+    def play(
+        self,
+        estimate: ArrayLike | None,
+        error: float | None,
+        weight: float | None,
+        quick: bool = False,
+    ) -> Tensor:
+        """A round of both sides. `quick` is as in `Estimator.step`."""
         estimator, kept, error = self.estimator, None, checked_error(error)
         if estimate is not None:
             if estimator.driver or not estimator.tensors:
@@ -74,7 +80,7 @@ class Pair:
         if self.restart_every and self.rounds - self._restarted_at >= self.restart_every:
             self.restart()
         try:
-            return self._decide(weight, lambda: estimator.step(error))
+            return self._decide(weight, lambda: estimator.step(error, quick))
         except BaseException:
             if kept:
                 estimator.assign(kept)

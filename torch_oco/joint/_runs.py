@@ -17,7 +17,9 @@ _CHECK_EVERY = 10
 _FINEST = 1e-9
 # The estimate has settled once each end pays at most this share of the target for it.
 _PENALTY_SHARE = 1 / 8
-# An estimator has stalled after this many checks without a new best, and at least these rounds.
+# Once its error has stopped halving, this share will do.
+_LARGEST_SHARE = 0.45
+# An estimator has stalled after this many checks that gain under a tenth, and these rounds.
 _STALLED_CHECKS = 3
 _LEAST_PATIENCE = 100
 
@@ -111,7 +113,7 @@ class Finishing(Run):
 
     def __init__(self, pair: Pair, tolerance: Tolerance, options: RunOptions) -> None:
         super().__init__(pair, tolerance)
-        self._options, self._aim = options, tolerance.share(1 - 4 * _PENALTY_SHARE)
+        self._options, self._asked = options, tolerance
         self._played, self._next_check = 0, 1
         self._estimate = pair.estimator.copies()
         self._least_error, self._stalls = math.inf, 0
@@ -122,14 +124,15 @@ class Finishing(Run):
         self.decision, self.method = None, Run.method
         if self._pair.estimator.driver is None:
             return self._finish(self._pair.bounds(), last=True)
-        self._pair.play(None, None, None)
+        self._pair.play(None, None, None, quick=True)
         self._played += 1
         if self._played < self._next_check:
             return None
         self._next_check = math.ceil(1.5 * self._next_check)
-        bounds = self._pair.bounds()
+        bounds, earlier = self._pair.bounds(), self._least_error
         ending, doubt = self._judged(bounds), self._doubt(bounds)
-        settled = doubt <= _PENALTY_SHARE * min(self._target, self._true_target)
+        share = _PENALTY_SHARE if self._least_error < earlier / 2 else _LARGEST_SHARE
+        settled = doubt <= share * min(self._target, self._true_target)
         if ending and (settled or bounds.holds_for == "truth"):
             return ending
         stalled = self._stalls >= _STALLED_CHECKS and self._played >= _LEAST_PATIENCE
@@ -147,14 +150,17 @@ class Finishing(Run):
             error, doubt = self._pair.effect_since(self._estimate)
             self._estimate = self._pair.estimator.copies()
             # One decision may happen not to feel a move that the best decision would.
-            if error > math.sqrt(self._aim.tol) * float(joined(self._estimate).norm()):
+            if error > math.sqrt(self._asked.tol) * float(joined(self._estimate).norm()):
                 doubt = math.inf
-        self._stalls = 0 if error < self._least_error else self._stalls + 1
+        self._stalls = 0 if error < 0.9 * self._least_error else self._stalls + 1
         self._least_error = min(self._least_error, error)
         return doubt
 
     def _finish(self, bounds: JointBounds, last: bool) -> Ending | None:
-        reply = self._pair.best_reply(self._options, self._aim)
+        self._judged(bounds)
+        target = min(self._target, self._true_target)
+        spent = min(bounds.penalty / target, _LARGEST_SHARE) if target else 0.0
+        reply = self._pair.best_reply(self._options, self._asked.share((1 - 2 * spent) * 0.8))
         bounds = bounds.with_lower(reply.lower)
         if reply.upper + bounds.penalty < bounds.upper:
             bounds = bounds.with_decision(reply.value, reply.upper)

@@ -61,7 +61,7 @@ class ErrorProof:
 
     def observe(
         self,
-        sets: Sequence[Geometry],
+        sets: Sequence[Geometry | None],
         points: Sequence[Tensor],
         gradients: Sequence[Tensor],
         accuracy: Accuracy,
@@ -69,7 +69,8 @@ class ErrorProof:
     ) -> Observation:
         """What g's `gradients` prove, at `points` that are at most a nudge from the estimate.
 
-        If g has `changed`, earlier steps prove nothing about it.
+        If g has `changed`, earlier steps prove nothing about it. Leaving a set out only loosens
+        the bound.
         """
         point, gradient, estimate = joined(points), joined(gradients), self._estimate()
         # The gradient came in the user's dtype, from terms at least as large as μ·u.
@@ -103,7 +104,7 @@ class ErrorProof:
 
     def _from_gradient(
         self,
-        sets: Sequence[Geometry],
+        sets: Sequence[Geometry | None],
         points: Sequence[Tensor],
         gradients: Sequence[Tensor],
         noise: float,
@@ -113,7 +114,7 @@ class ErrorProof:
         modulus, moves, constrained = self._modulus, [], False
         for geometry, here, slope in zip(sets, points, gradients, strict=True):
             target = here - slope / modulus
-            there = geometry.project(target) if here.numel() else target
+            there = geometry.project(target) if geometry and here.numel() else target
             constrained |= not torch.equal(there, target)
             moves.append(here - there)
         point, gradient, move = joined(points), joined(gradients), joined(moves)
