@@ -13,7 +13,7 @@ from torch_oco.maps._base import VAST, EuclideanMap, MirrorMap
 from torch_oco.maps._box import Box, Euclidean
 from torch_oco.maps._ellipsoid import Ellipsoid
 from torch_oco.maps._geometry import Geometry
-from torch_oco.maps._product import Factor, named_product
+from torch_oco.maps._product import Factor, Product, factors_of, named_product
 
 #: A variable's set, the sets of named variables, or None for the whole space.
 Sets = MirrorMap | Mapping[str, MirrorMap] | None
@@ -91,6 +91,25 @@ class Block:
         low, high = self.geometry.ranges(point)
         near = _ON_BOUND * (high - low).minimum(point.abs().max())
         return self.shown((point >= high - near).to(torch.int8).where(point > low + near, -1))
+
+    @property
+    def boxable(self) -> bool:
+        """Whether `within` would bound the set, and has some box to narrow."""
+        factors = factors_of(self.geometry, self.shape)
+        others = [factor for factor in factors if not isinstance(factor.geometry.map, Box)]
+        radii = [factor.geometry.radius(factor.of(self.start)).max() for factor in others]
+        return len(others) < len(factors) and all(radius < VAST for radius in radii)
+
+    def within(self, low: Tensor, high: Tensor, start: Tensor) -> "Block":
+        """This block, with each box among its sets cut down to the entries of `low` and `high`."""
+        factors = {}
+        for key, factor in enumerate(factors_of(self.geometry, self.shape)):
+            if isinstance(factor.geometry.map, Box):
+                least, most = factor.geometry.ranges(factor.of(start))
+                box = Box(factor.of(low).maximum(least), factor.of(high).minimum(most))
+                factor = factor._replace(geometry=Geometry(box))
+            factors[str(key)] = factor
+        return Block(Product(factors) if isinstance(self.map, Product) else box, start, self.name)
 
     def move(self, point: Tensor, field: Tensor, step: Tensor | float) -> Tensor:
         """The projected step from `point` against `field`."""

@@ -30,8 +30,8 @@ _NEAR_THE_END = 300
 # The conic finish restates a curved problem at most this often.
 _PASSES = 3
 
-_LOOKS_OPTIMAL = "the point looks optimal"
-_NONE_FEASIBLE = Ending.limit("no x seems feasible")
+LOOKS_OPTIMAL = Ending.limit("the point looks optimal")
+NONE_FEASIBLE = Ending.limit("no x seems feasible")
 
 
 class OptimumSearch:
@@ -61,7 +61,7 @@ class OptimumSearch:
         self._plan.due = self._plan.due if finishing else math.inf
         self._games: list[Lagrangian] = []
         self._helper: Lagrangian | None = None
-        self._helping = self._solved = self._proved_here = False
+        self._helping = self._solved = False
         self._finishing: Iterator[None] = iter(())
         self._checks = self._finishes = 0
         self._stall = StallWatch()
@@ -83,7 +83,7 @@ class OptimumSearch:
         return self.earlier + self._played() + self._finishes
 
     def advance(self) -> Ending | None:
-        if self.rounds == self.earlier and (ending := self._judge.verdict()):
+        if self.rounds == self.earlier and (ending := self._judged()):
             return ending
         if self._played() >= self._plan.due:
             return self._finish()
@@ -106,7 +106,7 @@ class OptimumSearch:
             self._games.append(self._game)
         for game in self._games:
             game.engine.certify()
-        return self._verdict() if self._games else self._judge.verdict()
+        return self._verdict() if self._games else self._judged()
 
     def standing(self) -> tuple[float, float]:
         bounds = self._bounds
@@ -145,6 +145,7 @@ class OptimumSearch:
             self._judge,
             self._model.terms[0].sign,
         )
+        hopeless = ending is NONE_FEASIBLE and bounds.incumbent is None
         open_ended = ending.status == Status.LIMIT and (self._solved or not model.bounded)
         if open_ended and self._games:
             best = self._game.engine.best
@@ -159,11 +160,13 @@ class OptimumSearch:
         if not self._limits.hurried:
             self._prober.around(standing.decision.point)
         value, lower, upper = self.interval()
+        if ending.status == Status.UNBOUNDED or hopeless:
+            value = sign * (math.inf if hopeless else -math.inf)
         ends = ("lower", "upper") if sign > 0 else ("upper", "lower")
         ending = judge.noted(ending)
         return RobustResult(
             **result_fields(model, standing.decision, standing.proof, self._limits.hurried),
-            value=-sign * math.inf if ending.status == Status.UNBOUNDED else value,
+            value=value,
             lower=lower,
             upper=upper,
             proved=ends[: 1 + standing.upper_proved],
@@ -173,6 +176,12 @@ class OptimumSearch:
             message=ending.message,
             history=history,
         )
+
+    def _judged(self) -> Ending | None:
+        """The judge's verdict. One that leans on the objective's scale has that measured afresh."""
+        if self._judge.leans_on_scale() and (decision := self._judge.standing().decision):
+            self._prober.settle_at(decision.point)
+        return self._judge.verdict()
 
     def _played(self) -> int:
         return sum(game.engine.rounds for game in self._games)
@@ -224,20 +233,20 @@ class OptimumSearch:
             if (found := self._plan.minimise(x, lambda value: judge.target(value, value))) is None:
                 return None
             self._finishes = 1
-            if ending := judge.verdict():
+            if ending := self._judged():
                 return ending
-            if bounds.incumbent and judge.falls_for_ever(found.falling):
+            if (bounds.incumbent and judge.falls_for_ever(found.falling)) or (not found.converged and self._runs_away()):
                 return UNBOUNDED
             if found.converged and found.floors and not found.floors[0].weights[0]:
-                return _NONE_FEASIBLE if found.floors[0].near > 0 else None
+                return NONE_FEASIBLE if found.floors[0].near > 0 else None
             self._solved = judge.solved_locally(found.unproved_floor)
-            if self._solved and (found.linear or attempt or not model.bounded):
+            if self._solved and found.converged and (found.linear or attempt or not model.bounded):
                 return Ending.limit(found.obstacle)
             if found.linear or bounds.latest is None or self._limits.reached(0):
                 break
             x = bounds.latest.point[0]
         self._solved = False
-        if found and found.converged and any(term.cut for term in model.terms):
+        if found and found.converged and (found.linear or any(term.cut for term in model.terms)):
             return Ending.limit(f"{found.method} is no more accurate here; ask for a larger tol")
         if bounds.latest and (proof := judge.standing().proof):
             self._games[:1] = [self._game]
@@ -264,7 +273,7 @@ class OptimumSearch:
 
     def _verdict(self) -> Ending | None:
         bounds, game, helper = self._bounds, self._game, self._helper
-        if ending := self._judge.verdict():
+        if ending := self._judged():
             return ending
         if game.engine.stuck:
             return UNBOUNDED if self._runs_away() else Ending.limit(game.engine.stuck)
@@ -282,11 +291,11 @@ class OptimumSearch:
         if feasible and score <= 0.01 * target:
             self._plan.prove(engine.best.point, model.mean_weights(engine.best), target)
             self._solved = True
-            return self._judge.verdict() or Ending.limit(_LOOKS_OPTIMAL)
+            return self._judged() or LOOKS_OPTIMAL
         hopeless = (
             self._helper and bounds.depth > 0 and not bounds.lenient and self._helper.settled(1e-13)
         )
-        return _NONE_FEASIBLE if hopeless else None
+        return NONE_FEASIBLE if hopeless else None
 
     def _runs_away(self) -> bool:
         """Whether the objective keeps falling on the way to a feasible point far out."""

@@ -16,6 +16,7 @@ from torch_oco.players import StronglyConvex
 from torch_oco.proofs import Ending, Point, Tolerance
 from torch_oco.proofs.robust import Audit, Decision, FeasibilityResult, RobustResult
 from torch_oco.robust._bisection import Bisection
+from torch_oco.robust._boxed import BoxedSearch
 from torch_oco.robust._conic import LiftedModel, data_of
 from torch_oco.robust._feasibility import FeasibilitySearch
 from torch_oco.robust._optimum import OptimumSearch
@@ -209,7 +210,7 @@ class RobustProblem:
             saver = Saver(options.checkpoint, "RobustProblem", model.outline, model.ranks)
             starts, weights = _resumed(model, saver.state, starts, weights)
             if pairing is None:
-                search = OptimumSearch(model, prober, starts, weights, tolerance, limits, finishing)
+                search: OptimumSearch = BoxedSearch(model, prober, starts, weights, tolerance, limits, finishing)
             else:
                 search = Bisection(model, prober, starts, tolerance, limits, pairing)
             sense = "maximize" if maximised else "minimize"

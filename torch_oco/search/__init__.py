@@ -3,7 +3,8 @@
 from torch_oco.search._blend import blending_weights
 from torch_oco.search._engine import Engine, Problem
 from torch_oco.search._stall import STALLED, StallWatch
-from torch_oco.search._tuning import CHECK_EVERY, FINISH_SHARE
+from torch_oco.search._trust_box import TrustBox
+from torch_oco.search._tuning import BOXES_AFTER, CHECK_EVERY, FINISH_SHARE
 from torch_oco.search._working_set import in_play, with_spares
 from torch_oco.search.bilinear import Plans, SparseFinish, SparseGame
 from torch_oco.search.conic import (
@@ -50,7 +51,7 @@ __all__ = [
     "SIDES",
     "SIMPLICES",
     "STALLED",
-    "Answer",
+    "Answer", "BOXES_AFTER", "TrustBox",
     "Closure",
     "Cone",
     "ConicFinish",

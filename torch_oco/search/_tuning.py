@@ -38,6 +38,15 @@ STALL_SHARE, STALL_SPAN = 0.8, 4
 #: Before so many rounds, the steps may still be finding their size.
 STALL_AFTER = 4000
 
+# Trust boxes.
+
+#: The players get so many rounds on an unbounded set, in which most smooth problems are solved.
+BOXES_AFTER = 300
+#: A side starts at this multiple of its entry, and changes by this factor.
+BOX_GROWTH = 10.0
+#: A point presses on a side when it is within this share of the half-width.
+BOX_PRESSED = 0.1
+
 # The level method.
 
 #: Its steps cost the cube of the dimension, so it serves problems of at most this size.

@@ -73,22 +73,25 @@ class Abs(Atom):
         return np.sign(a)
 
 
+@dataclass
 class Norm(Atom):
-    """The Euclidean norm."""
+    """The p-norm, for 1 < p < inf. Its slopes fill the unit ball of the dual norm."""
 
+    p: float = 2.0
     slope_range, kinked = (-1.0, 1.0), True
 
     def value(self, a: Vector) -> Vector:
-        return _lengths(a)[:, 0]
+        return _lengths(a, self.p)[:, 0]
 
     def slope(self, a: Vector) -> Vector:
-        return a / _lengths(a).clip(min=_TINY)
+        return np.sign(a) * (np.abs(a) / _lengths(a, self.p).clip(min=_TINY)) ** (self.p - 1)
 
     def allowed(self, s: Vector) -> Vector:
-        return s / _lengths(s).clip(min=1)
+        return s / _lengths(s, self.p / (self.p - 1)).clip(min=1)
 
     def room(self, s: Vector) -> Vector:
-        return np.zeros_like(s) + (1 - _lengths(s)).clip(min=0) / math.sqrt(s.shape[1])
+        q = self.p / (self.p - 1)
+        return np.zeros_like(s) + (1 - _lengths(s, q)).clip(min=0) / s.shape[1] ** (1 / q)
 
 
 @dataclass
@@ -222,9 +225,9 @@ class Huber(Atom):
         return s * s / 2
 
 
-def _lengths(a: Vector) -> Vector:
-    lengths: Vector = np.linalg.norm(a, axis=1, keepdims=True)
-    return lengths
+def _lengths(a: Vector, p: float) -> Vector:
+    largest = np.abs(a).max(1, keepdims=True).clip(min=_TINY)
+    return largest * np.linalg.norm(a / largest, p, axis=1, keepdims=True)
 
 
 def _xlogx(a: Vector) -> Vector:

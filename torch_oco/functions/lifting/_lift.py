@@ -225,8 +225,8 @@ def _atom_of(node: Node) -> tuple[Atom, float]:
         return _atoms.Huber(float(node.data)), 1.0
     if node.kind == "top_sum":
         return _atoms.TopSum(int(node.data)), 1.0
-    if node.kind == "norm" and node.data == 2:
-        return _atoms.Norm(), 1.0
+    if node.kind == "norm":
+        return _atoms.Norm(float(node.data)), 1.0
     raise Unliftable(f"it uses {node.kind}")
 
 

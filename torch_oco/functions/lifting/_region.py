@@ -77,6 +77,7 @@ class Region:
     def tensor(self, entries: Vector) -> Tensor:
         return torch.from_numpy(np.ascontiguousarray(entries)).view(self.shape)
 
+    @np.errstate(all="ignore")
     def excess(self, entries: Vector) -> Vector:
         """Each condition's value, less the rounding that it may carry."""
         columns = self.side.values(entries)
@@ -89,6 +90,7 @@ class Region:
         """Whether a point of the plain set meets the conditions."""
         return not self.cut or bool((self.excess(entries) <= 0).all())
 
+    @np.errstate(all="ignore")
     def retract(self, entries: Vector) -> Vector:
         """A point of the region near `entries`: projected, then drawn toward `inside`."""
         entries = self.geometry.project(self.tensor(entries)).reshape(-1).numpy()

@@ -86,6 +86,7 @@ class Side:
         self.groups.append(group)
         return group
 
+    @np.errstate(all="ignore")
     def values(
         self, point: Vector, worst: Callable[[Group, Vector], Vector] | None = None
     ) -> Vector:

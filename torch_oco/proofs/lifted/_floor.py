@@ -8,7 +8,7 @@ import numpy as np
 
 from torch_oco._precision import rounding
 from torch_oco.functions import lifting
-from torch_oco.functions.lifting import Atom, Group, LiftedProblem, Region, Sparse, Vector
+from torch_oco.functions.lifting import Atom, Group, Indices, LiftedProblem, Region, Sparse, Vector
 from torch_oco.maps import Box, factors_of
 from torch_oco.proofs._margins import support_bound
 from torch_oco.proofs.lifted._correction import Enclosure, correction
@@ -97,9 +97,13 @@ def _corrected_fall(
     prices = prices + np.abs(effects @ own) + errors @ np.abs(own)
     effects, errors = effects[:, entries], errors[:, entries]
     slope = Enclosure(combined.totals[entries], combined.errors[entries])
+    used = [problem.rows[(weights != 0) | problem.equal]]
+    used += [g.arguments[combined.sizes[g.place][g.owners] > 0] for g in problem.side.groups]
+    data = lifting.stacked(used, problem.side.columns)
     for _ in range(_WIDENINGS):
-        residual = Enclosure(slope.middle[wide], slope.radius[wide])
-        if (moves := correction(effects[:, wide], errors[:, wide], residual, room)) is None:
+        chosen = _without_twins(data, np.flatnonzero(wide))
+        residual = Enclosure(slope.middle[chosen], slope.radius[chosen])
+        if (moves := correction(effects[:, chosen], errors[:, chosen], residual, room)) is None:
             break
         middle = slope.middle + moves.middle @ effects
         radius = slope.radius + moves.radius @ lifting.magnitudes(effects) + 2 * moves.size @ errors
@@ -109,6 +113,20 @@ def _corrected_fall(
             return float(prices @ moves.size + rest + each.sum())
         wide = wide | turned
     return math.inf
+
+
+def _without_twins(data: Sparse, entries: Indices) -> Indices:
+    """Leave out each entry whose coefficients are exactly ± another's, as its slope is then too."""
+    marks = (np.cos(np.arange(data.shape[0])) @ data)[1 + entries]
+    _, firsts, kinds = np.unique(np.abs(marks), return_index=True, return_inverse=True)
+    twins = np.flatnonzero(firsts[kinds] != np.arange(len(entries)))
+    if not len(twins):
+        return entries
+    models, every = firsts[kinds[twins]], np.arange(len(twins))
+    signs = np.where(marks[twins] == marks[models], -1.0, 1.0)
+    places, factors = 1 + entries[np.r_[twins, models]], np.r_[np.ones(len(twins)), signs]
+    pairs = lifting.from_entries(places, np.r_[every, every], factors, (data.shape[1], len(twins)))
+    return np.delete(entries, twins[lifting.magnitudes(data @ pairs).sum(0) == 0])
 
 
 def _directions(

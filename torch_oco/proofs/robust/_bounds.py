@@ -43,7 +43,7 @@ class Decision(NamedTuple):
 class Proof(NamedTuple):
     """Weights on the rows, and scenarios, under which min_x Σ weight·row ≥ `floor`.
 
-    With a `rate`, it is at least `floor` - rate·d at the x within a distance d of `center`.
+    With a `center`, that holds within `radius` of it, and the floor falls at `rate` beyond.
     """
 
     floor: float
@@ -51,9 +51,11 @@ class Proof(NamedTuple):
     scenarios: Point
     rate: float = 0.0
     center: Tensor | None = None
+    radius: float = 0.0
 
     def floor_within(self, distance: float) -> float:
-        return self.floor - self.rate * distance if self.rate else self.floor
+        beyond = distance - self.radius
+        return self.floor - self.rate * beyond if self.rate and beyond > 0 else self.floor
 
 
 class Regrets(NamedTuple):
@@ -219,7 +221,7 @@ class Bounds:
         )
         if proof.center is not None:
             distance = float(proof.center.abs().max())
-            if optimising and (
+            if optimising and not (self.local and self.local.radius) and (
                 self.local is None
                 or proof.floor_within(distance) > self.local.floor_within(distance)
             ):
@@ -233,6 +235,13 @@ class Bounds:
             if self.refutation is None or proof.floor > self.refutation.floor:
                 self.refutation = proof
         self._require_order()
+
+    def accept_within(self, proof: Proof, center: Tensor, radius: float) -> None:
+        """Take in a proof for a set that holds all x of the whole within `radius` of `center`."""
+        if radius == math.inf:
+            self.accept(proof)
+        else:
+            self.local = proof._replace(rate=math.inf, center=center, radius=radius)
 
     def _level(self, evidence: Evidence) -> tuple[float, float]:
         """The mean Lagrangian less its margin, and the size of what may cancel in its slope."""

@@ -34,7 +34,7 @@ class Judge:
 
     def __init__(self, rows: Rows, bounds: Bounds, tolerance: Tolerance) -> None:
         self._rows, self._bounds, self._tolerance = rows, bounds, tolerance
-        self._first_scale = self._scale()
+        self._first_scale = self._change()
 
     def target(self, lower: float, upper: float) -> float:
         scale = self._scale()
@@ -47,6 +47,11 @@ class Judge:
             return INFEASIBLE
         interval = self.standing().interval
         return verdict(interval.gap, self.target(interval.lower, interval.upper))
+
+    def leans_on_scale(self) -> bool:
+        """Whether the gap passes only by the share of the objective's scale that it is allowed."""
+        _, lower, upper = self.standing().interval
+        return self._tolerance.target(lower, upper, 0.0) < upper - lower <= self.target(lower, upper)
 
     def standing(self) -> Standing:
         """A proven upper end is preferred to a better estimate, unless only that is good enough."""
@@ -64,8 +69,11 @@ class Judge:
         needed = floor if floor > -math.inf else bounds.upper - target / 2
         if upper - needed > target and bounds.upper < upper and bounds.upper >= lower - target:
             upper, decision = max(bounds.upper, lower), bounds.incumbent
-        value = float(decision.ceilings[0]) if decision else bounds.estimate
-        proof = bounds.local if floor > lower + target else bounds.proof or bounds.local
+        value = bounds.estimate
+        if decision:
+            value = float((decision.ceilings if decision.values is None else decision.values)[0])
+        near = bounds.local and bounds.local.floor > lower + target and (bounds.local.radius or floor > lower)
+        proof = bounds.local if near else bounds.proof or bounds.local
         interval = Interval(min(max(value, lower), upper), lower, upper)
         return Standing(interval, decision or bounds.latest, proof, decision is bounds.proven)
 
@@ -85,6 +93,7 @@ class Judge:
             claim = min(upper - self.target(upper, upper), 2 * local.floor - upper)
             offset = float((local.center - standing.decision.point[0]).norm())
             distance = (local.floor - claim) / local.rate - offset if local.rate else math.inf
+            distance += local.radius
             if distance > 0 and claim > bounds.lower:
                 claim -= 1e-9 * abs(claim)
                 side = "lower" if sign > 0 else "upper"
@@ -114,6 +123,10 @@ class Judge:
         return max(bounds.lower, local.floor_within(float(local.center.abs().max())))
 
     def _scale(self) -> float:
+        """`_change`, but no more than the objective's terms: a move may be long for some entry."""
+        return min(self._change(), float(self._rows.hidden[0]) or math.inf)
+
+    def _change(self) -> float:
         """How much the objective changes near the point, whatever the size of its set."""
         return float(self._rows.sizes[0]) / math.sqrt(self._rows.blocks[0].shape.numel())
 

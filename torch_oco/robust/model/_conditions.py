@@ -57,7 +57,7 @@ def _lifted(function: Function, region: Region, start: Tensor) -> lifting.Sparse
     except Unliftable as reason:
         raise ValueError(
             f"{function.name} cannot cut the set, since {reason}; write it as h(u) <= 0 with sums, "
-            "abs, maxima, 1-, 2- and inf-norms, powers, exp and log"
+            "abs, maxima, norms, powers, exp and log"
         ) from None
 
 

@@ -46,7 +46,7 @@ class Prober:
         model.sizes, self._changes = changes.maximum(self._changes), changes
         # Terms that cancel show at any point of like size, so they are seldom measured again.
         if math.log(1 + self._visits, 8).is_integer():
-            self._set_hidden(moved)
+            self._set_hidden(point if point[0].any() else moved)
         self._visits += 1
 
     def settle_at(self, point: Point) -> None:
@@ -55,6 +55,20 @@ class Prober:
         self._changes = torch.zeros_like(self._changes)
         for _ in range(2):
             self.near(point, values)
+
+    def units_at(self, point: Point) -> Tensor:
+        """For each entry of x, a move that changes the rows about as much as all of x does."""
+        model, x, slopes, level = self._model, point[0], [], 0.0
+        for _ in range(_POINTS):
+            weights = random_like(model.sizes, self._generator).abs() * model.scales()[0] / model.scales()
+            moved = model.decision.project(x * (1 + random_like(x, self._generator) / 4))
+            if tangent := model.tangent([moved, *point[1:]], weights):
+                slopes.append(tangent.slope.abs())
+                level = max(level, float(weights @ tangent.values.abs()))
+        slope = torch.stack(slopes).amax(0) if slopes else torch.zeros_like(x)
+        level = float((slope * x.abs()).mean()) or level
+        known = (slope > 1e-12 * slope.max()) & (level > 0)
+        return torch.where(known, level / slope, float(x.abs().mean()) or 1.0)
 
     def around(self, point: Point) -> None:
         """Probe whatever is not proved near `point`, where the bounds' tangents were taken."""

@@ -27,6 +27,8 @@ class Scenarios:
     def __init__(
         self, over: MirrorMap, like: Tensor, cut: Region | None, rows: int, shared: bool, name: str
     ) -> None:
+        # A set acts on a dimension, which a lone number lacks.
+        like = like.reshape(1) if like.ndim == 0 else like
         geometry = cut.geometry if cut else Geometry(over)
         self._cut, self.declared, self._shape, self.rows = cut, geometry, like.shape, rows
         self.shared = rows > 1 and shared
@@ -57,7 +59,7 @@ class Scenarios:
 
     def block(self, start: Tensor, name: str) -> Block:
         """The solvers' variable, from one `start` of the declared shape."""
-        start = start.expand(self.shape) if self.shared else start.reshape(self.shape)
+        start = start.reshape(self._shape).expand(self.shape) if self.shared else start.reshape(self.shape)
         block = Block(self.plain.map, start, name)
         if self._cut:
             own = self.geometry.map

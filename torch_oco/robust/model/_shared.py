@@ -24,6 +24,7 @@ class RowByRow:
 
     def __call__(self, x: Tensor, u: Tensor) -> Tensor:
         center, rows = self._center, len(u)
+        u = u.reshape(rows, *center.shape)
         if self._steps is None or center.numel() >= rows:
             return self._many(x, u, rows).diagonal()
         steps = self._steps.reshape(-1)

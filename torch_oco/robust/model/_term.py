@@ -229,7 +229,7 @@ class Term:
         """A point for the user's function. Of a shared scenario's copies, it takes the first."""
         if u is None or self.start is None:
             return [x]
-        return [x, u[0] if self.shared else u.reshape(self.start.shape)]
+        return [x, (u[0] if self.shared else u).reshape(self.start.shape)]
 
     def _as_rows(self, value: Tensor) -> Tensor:
         rows = value.reshape(-1)

@@ -52,8 +52,13 @@ def _epigraph(builder: Builder, group: Group, atom: Atom, a: Indices, usual: flo
         level, excess = builder.variables(count), builder.variables(len(a), 0.0)
         builder.add("orthant", len(a), (excess, 1.0), (level[owners], 1.0), (a, -1.0))
         builder.add("orthant", count, (t, 1.0), (level, -atom.k), (excess, -1.0, owners))
-    elif isinstance(atom, atoms.Norm):
+    elif isinstance(atom, atoms.Norm) and atom.p == 2:
         builder.norms(count, owners, [(t, 1.0)], [(a, 1.0)])
+    elif isinstance(atom, atoms.Norm):
+        # Each |a|^p is at most its share times t^(p-1), and the shares add up to t.
+        parts = builder.variables(len(a))
+        builder.triples("power", len(a), [(parts, 1.0)], [(t[owners], 1.0)], [(a, 1.0)], power=1 / atom.p)
+        builder.add("orthant", count, (t, 1.0), (parts, -1.0, owners))
     elif isinstance(atom, atoms.Exp):
         builder.triples("exponential", count, [(a, 1.0)], [*one], [(t, 1.0)])
     elif isinstance(atom, atoms.NegativeLog):
@@ -158,7 +163,7 @@ def _worst_in_ball(
     rows, owners, gains = region.rows, region.owners[read], arguments[region.rows + read]
     radii = region.geometry.settings()["radius"].cpu().expand(region.shape[:-1]).reshape(-1).numpy()
     head: list[Term] = [(np.arange(group.first, group.place.stop), 1.0), (arguments[:rows], -1.0)]
-    head.append((gains, -region.inside[read], owners))
+    head.append((arguments[rows:], -region.inside, region.owners))
     builder.norms(rows, owners, head, [(gains, radii[owners])])
 
 

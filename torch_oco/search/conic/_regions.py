@@ -19,6 +19,7 @@ from torch_oco.search.conic._solve import solve_program
 Solve = Callable[[Program], Answer]
 
 
+@np.errstate(all="ignore")
 def worst_in(region: Region, gains: Vector, errors: Vector, solve: Solve = solve_program) -> Worst:
     """Maximise gains·columns in each part. `errors` bound the rounding in the gains."""
     side, bounded = region.side, np.isfinite(region.ranges).all()
@@ -35,6 +36,7 @@ def worst_in(region: Region, gains: Vector, errors: Vector, solve: Solve = solve
     return lifted.worst_of(region, gains, errors, region.retract(scenario), prices, found.slopes)
 
 
+@np.errstate(all="ignore")
 def nearest_in(region: Region, point: Vector) -> Vector:
     """The Euclidean projection, to the solver's accuracy."""
     plain = region.geometry.project(region.tensor(point)).reshape(-1).numpy()
@@ -48,6 +50,7 @@ def nearest_in(region: Region, point: Vector) -> Vector:
     return region.retract(np.nan_to_num(answer.point[: len(point)]))
 
 
+@np.errstate(all="ignore")
 def with_inside(region: Region) -> Region | None:
     """`region` with a point as deep inside its conditions as can be, or None if it is empty."""
     problem = lifted.loss_problem(region, np.zeros(region.side.columns - 1))
@@ -69,6 +72,7 @@ def with_inside(region: Region) -> Region | None:
     return region if (region.excess(region.inside) <= 1e-8 * sizes[1:].max()).all() else None
 
 
+@np.errstate(all="ignore")
 def boxed(region: Region) -> Region:
     """`region` with the infinite sides of its box moved in, where its conditions bound it."""
     low, high = region.ranges

@@ -1,0 +1,209 @@
+"""Named variables, shared scenarios, cut sets, `worst`, and variables without bounds."""
+
+import math
+import os
+import signal
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torch_oco as oco
+from tests.robust import known
+from tests.robust.known import black_box
+
+BOX = oco.Box(-1, 1)
+RANDOM = np.random.default_rng(0)
+A, B = torch.tensor(RANDOM.normal(size=(30, 4))), torch.tensor(RANDOM.normal(size=30))
+
+
+def least_deviations():
+    w = cp.Variable(4)
+    return cp.Problem(cp.Minimize(cp.norm1(A.numpy() @ w - B.numpy()))).solve(cp.HIGHS)
+
+
+def test_named_variables_each_in_its_own_set(each_method):
+    problem = oco.RobustProblem(
+        {"w": torch.zeros(3), "scale": torch.zeros(2, 2), "tau": 0.0},
+        {"w": oco.Simplex(), "scale": oco.Box(0, 2), "tau": BOX},
+        lambda x: x["w"] @ torch.tensor([3.0, 1, 2]) - x["scale"].sum() + (x["tau"] - 0.5) ** 2,
+    )
+    result = problem.minimize()
+    assert result.status == "optimal"
+    assert result.lower <= -7 <= result.upper
+    assert_close(result.x["tau"], torch.tensor(0.5).double(), atol=3e-3, rtol=0)
+    assert result.active_bounds["w"].tolist() == [-1, 1, -1]
+    assert (result.active_bounds["scale"] == 1).all()
+    assert result.active_bounds["tau"] == 0
+    assert problem.worst_case(result.x).objective.value == pytest.approx(result.value)
+    assert problem.minimize(warm_start=result).status == "optimal"
+
+
+@pytest.mark.parametrize(
+    ("x0", "x_map", "cause"),
+    [
+        ({"w": 0.0}, {"v": BOX}, "names 'v', but x0 has only"),
+        ({"w": 0.0}, BOX, "x_map must too"),
+        ([0.0], {"w": BOX}, "dict of starts"),
+        ({"w": torch.zeros(3)}, {"w": oco.Box(0, [1, 1])}, r"x0\['w'\]"),
+    ],
+)
+def test_names_that_do_not_match(x0, x_map, cause):
+    with pytest.raises((TypeError, ValueError), match=cause):
+        oco.RobustProblem(x0, x_map, torch.sum)
+
+
+@pytest.mark.parametrize("rows", [2, 7])
+def test_each_row_of_a_shared_scenario_has_its_own_worst_case(each_method, rows):
+    moves, x = A[:rows, :3].reshape(rows, 1, 3), cp.Variable(3)
+    shared = oco.Uncertain(lambda x, u: (1 + moves * u) @ x - 1, oco.Ball(0.3), 3, shared=True)
+    result = oco.RobustProblem(torch.zeros(3), oco.Box(0, 1), torch.sum, [shared]).maximize(1e-5)
+    limits = [cp.sum(x) + 0.3 * cp.norm(cp.multiply(m, x)) <= 1 for m in moves[:, 0].numpy()]
+    best = cp.Problem(cp.Maximize(cp.sum(x)), [*limits, x >= 0]).solve(cp.CLARABEL)
+    assert result.status == "optimal"
+    assert result.lower - 1e-7 <= best <= result.upper + 1e-7
+    case = result.worst_case.constraints[0]
+    assert case.scenario.shape == (rows, 1, 3)
+    assert_close(case.value, shared.worst(result.x))
+    assert_close(case.value[1], shared.function(result.x, case.scenario[1, 0])[1])
+
+
+@pytest.mark.parametrize("over", [BOX, oco.Euclidean()])
+def test_conditions_make_the_budget_set(over):
+    p, s = known.stocks()
+    p, s = p[::10], s[::10]
+    where = [lambda u: u.abs().sum() - 2.5, lambda u: u.abs() - 1]
+    results = [
+        oco.RobustProblem(
+            torch.zeros(15), oco.Simplex(), oco.Uncertain(lambda x, u: (p + s * u) @ x, *given[:2], where=given[2])
+        ).maximize()
+        for given in ((over, 15, where), (oco.Budget(2.5), 15, ()))
+    ]
+    assert (results[0].status, results[0].proved) == ("optimal", ("lower", "upper"))
+    assert results[0].lower <= results[1].upper
+    assert results[1].lower <= results[0].upper
+    assert results[0].y[0].abs().sum() <= 2.5 + 1e-12
+
+
+def test_the_players_can_play_on_a_cut_set():
+    loss = oco.Uncertain(lambda x, u: u @ x, oco.Box(0, 1), 2, where=lambda u: u.sum() - 1)
+    result = oco.RobustProblem([1, 0], oco.Simplex(), loss).minimize(1e-2, method="players")
+    assert (result.status, result.method) == ("optimal", "players")
+    assert result.lower <= 0.5 <= result.upper
+
+
+def test_conditions_are_read_afresh_and_checked():
+    budget = torch.tensor(1.0)
+    loss = oco.Uncertain(lambda x, u: u @ x, oco.Box(0, 1), 4, where=lambda u: u.sum() - budget)
+    assert loss.worst(torch.ones(4)) == pytest.approx(1)
+    budget.fill_(3)
+    assert loss.worst(torch.ones(4)) == pytest.approx(3)
+    budget.fill_(-1)
+    with pytest.raises(ValueError, match="the set is empty"):
+        loss.worst(torch.ones(4))
+    with pytest.raises(ValueError, match=r"where\[0\]"):
+        oco.Uncertain(loss.function, BOX, 4, where=lambda u: 1 - u @ u).worst(torch.ones(4))
+
+
+def test_worst_is_the_closed_form_with_its_gradient():
+    w = torch.tensor([1.0, -2.0, 0.5, 3.0], requires_grad=True)
+    rows = oco.Uncertain(lambda w, u: ((A.float() + u) * w).sum(1), oco.Ball(0.1), (30, 4))
+    closed = A.float() @ w + 0.1 * w.norm()
+    assert_close(rows.worst(w), closed)
+    assert_close(rows.worst(w, maximize=True), closed - 0.2 * w.norm())
+    assert_close(*(torch.autograd.grad(v.relu().sum(), w) for v in (rows.worst(w), closed)))
+    with torch.inference_mode():
+        assert_close(rows.worst(w.detach().clone()), closed)
+    with pytest.raises(ValueError, match="affine in u"):
+        oco.Uncertain(lambda w, u: (u @ w).abs(), BOX, 4).worst(w)
+
+
+@pytest.mark.parametrize("units", [1e-6, 1.0, 1e6])
+@pytest.mark.parametrize("x_map", [None, oco.Box(-1e12, 1e12)])
+def test_free_variables_in_any_units(units, x_map):
+    scaled = A * torch.tensor([1, units, 1, 1 / units])
+    result = oco.RobustProblem(torch.zeros(4), x_map, lambda w: (scaled @ w - B).abs().sum()).minimize()
+    assert (result.status, result.proved, result.method) == ("optimal", ("lower", "upper"), "HiGHS")
+    assert result.lower - 1e-9 <= least_deviations() <= result.upper + 1e-9
+
+
+def test_a_black_box_on_free_variables_is_solved_and_says_how_far_its_bound_holds():
+    scaled = A * torch.tensor([1, 1e-4, 1, 1e3])
+    loss = black_box(lambda w: (scaled @ w - B).abs().sum())
+    result = oco.RobustProblem(torch.zeros(4), None, loss).minimize()
+    assert (result.status, result.solved, result.proved) == ("uncertified", True, ("upper",))
+    assert (result.lower, result.value) == (-math.inf, pytest.approx(least_deviations(), rel=1e-6))
+    assert "within a distance of" in result.message
+
+
+def test_drug_production_on_the_orthant(each_method):
+    boxed = known.drug_production()
+    problem = oco.RobustProblem(torch.zeros(4), oco.Orthant(), boxed.objective, boxed.constraints)
+    result = problem.maximize()
+    assert (result.status, result.violation) == ("optimal", 0)
+    assert result.lower - 5e-4 <= 8294.567 <= result.upper + 5e-4
+
+
+def test_equalities_of_full_rank_get_both_ends_proved():
+    def solve(*equalities):
+        return oco.RobustProblem(torch.zeros(3), None, lambda x: x @ x, [], equalities).minimize()
+
+    result = solve(lambda x: 3 * x.sum() - 1)
+    assert (result.status, result.proved) == ("optimal", ("lower", "upper"))
+    assert result.lower <= 1 / 27 <= result.upper
+    # A repeated equality could be contradictory by a rounding, so no point is proved feasible.
+    result = solve(lambda x: 3 * x.sum() - 1, lambda x: 0.3 * x.sum() - 0.1)
+    assert "upper" not in result.proved
+    assert "an estimate" in repr(result)
+
+
+@pytest.mark.parametrize("objective", [torch.sum, black_box(torch.sum)])
+def test_an_unbounded_problem_says_so(objective):
+    result = oco.RobustProblem([0, 0], None, objective, [lambda x: x[0] - x[1]]).minimize()
+    assert (result.status, result.value, result.lower) == ("unbounded", -math.inf, -math.inf)
+
+
+def test_infeasible_free_variables():
+    limits = [lambda x: x.sum() - 1, lambda x: 2 - x.sum()]
+    assert oco.RobustProblem([0, 0], None, torch.sum, limits).minimize().status == "infeasible"
+
+
+def test_a_stalled_run_stops_and_does_not_ask_for_time(monkeypatch):
+    monkeypatch.setattr("torch_oco.search._tuning.STALL_AFTER", 100)
+    monkeypatch.setattr("torch_oco.search._tuning.STALL_SHARE", 1e-6)
+    problem = oco.RobustProblem(torch.zeros(4), BOX, lambda w: (A @ w - B).abs().sum())
+    result = problem.minimize(1e-13, method="players")
+    assert (result.status, result.rounds) == ("limit", 100)
+    assert "stalled" in result.message
+    assert "allow more" not in result.message
+
+
+def test_ctrl_c_stops_a_finish(monkeypatch):
+    from torch_oco.search.conic import _finish
+
+    def interrupted(*arguments, solve=_finish.solve_program):
+        os.kill(os.getpid(), signal.SIGINT)
+        return solve(*arguments)
+
+    monkeypatch.setattr(_finish, "solve_program", interrupted)
+    problem = oco.RobustProblem(torch.zeros(4), BOX, lambda w: (A @ w - B).abs().sum())
+    result = problem.minimize()
+    assert (result.status, result.message, result.method) == ("limit", "interrupted", "players")
+    assert result.lower <= least_deviations() <= result.upper
+
+
+@pytest.mark.parametrize("mode", [torch.inference_mode, lambda: torch.device("meta")])
+def test_torch_modes_do_not_reach_the_solver(mode):
+    start, cut = torch.zeros(4), [lambda u: u.sum() - 1]
+    with mode():
+        loss = oco.Uncertain(lambda x, u: (u + 1) @ x, oco.Box(0, 1), 4, where=cut)
+        problem = oco.RobustProblem(start, oco.Simplex(), loss)
+        assert problem.minimize().value == pytest.approx(1.25)
+        assert problem.worst_case([1, 0, 0, 0]).objective.value.item() == pytest.approx(2)
+
+
+def test_a_wrong_method_is_refused():
+    with pytest.raises(ValueError, match='"auto" or "players"'):
+        oco.RobustProblem([0], BOX, torch.sum).minimize(method="highs")
