@@ -68,7 +68,10 @@ LOSSES = [
     (lambda z: z.abs().topk(3).values.sum(), lambda z: cp.sum_largest(cp.abs(z), 3)),
     (lambda z: z.norm() + z.relu().norm(), lambda z: cp.norm(z) + cp.norm(cp.pos(z))),
     (lambda z: z.abs().logsumexp(0), lambda z: cp.log_sum_exp(cp.abs(z))),
-    (lambda z: functional.softplus(z).sum() + z.norm(3), lambda z: cp.sum(cp.logistic(z)) + cp.norm(z, 3)),
+    (
+        lambda z: functional.softplus(z).sum() + z.norm(3),
+        lambda z: cp.sum(cp.logistic(z)) + cp.norm(z, 3),
+    ),
 ]
 SETS = [
     (None, lambda x: []),

@@ -82,7 +82,14 @@ BENT = torch.tensor([-0.125, 1, 1, 1, 1])
     ("objective", "cause"),
     [
         (lambda x: 1 + BENT @ x**2, "not convex in x"),
-        (oco.Uncertain(lambda x, u: x.sum() - BENT.repeat(2).roll(1).abs() @ u**2 + 1.2 * u[3] ** 2, BOX, 10), "not concave in u"),
+        (
+            oco.Uncertain(
+                lambda x, u: x.sum() - BENT.repeat(2).roll(1).abs() @ u**2 + 1.2 * u[3] ** 2,
+                BOX,
+                10,
+            ),
+            "not concave in u",
+        ),
         (lambda x: (x - 1).square().sum() + 0.5 * torch.tensor([x[0], x[1]]).sum(), "autograd"),
         (lambda x: x.square().sum() + 1e-4 * torch.randn(()), "random"),
     ],
@@ -122,7 +129,10 @@ def test_a_worst_case_allows_for_the_terms_that_cancelled(ready, seed):
 KINKS = [
     (lambda z: z.abs().sum(), cp.norm1),
     (lambda z: (3 * z.relu() - (-z).relu()).sum(), lambda z: cp.sum(cp.maximum(3 * z, z))),
-    (lambda z: torch.where(z > 0, 2 * z, 0.5 * z).sum(), lambda z: cp.sum(cp.maximum(2 * z, z / 2))),
+    (
+        lambda z: torch.where(z > 0, 2 * z, 0.5 * z).sum(),
+        lambda z: cp.sum(cp.maximum(2 * z, z / 2)),
+    ),
     (lambda z: (2 * z.clamp(min=0) + z.clamp(max=0)).sum(), lambda z: cp.sum(cp.maximum(2 * z, z))),
     (lambda z: (z.relu() + (-z.abs()).exp().log1p()).sum(), lambda z: cp.sum(cp.logistic(z))),
     (lambda z: (z.abs() - (-z).relu()).sum(), lambda z: cp.sum(cp.pos(z))),

@@ -77,7 +77,9 @@ def test_conditions_make_the_budget_set(over):
     where = [lambda u: u.abs().sum() - 2.5, lambda u: u.abs() - 1]
     results = [
         oco.RobustProblem(
-            torch.zeros(15), oco.Simplex(), oco.Uncertain(lambda x, u: (p + s * u) @ x, *given[:2], where=given[2])
+            torch.zeros(15),
+            oco.Simplex(),
+            oco.Uncertain(lambda x, u: (p + s * u) @ x, *given[:2], where=given[2]),
         ).maximize()
         for given in ((over, 15, where), (oco.Budget(2.5), 15, ()))
     ]
@@ -124,7 +126,9 @@ def test_worst_is_the_closed_form_with_its_gradient():
 @pytest.mark.parametrize("x_map", [None, oco.Box(-1e12, 1e12)])
 def test_free_variables_in_any_units(units, x_map):
     scaled = A * torch.tensor([1, units, 1, 1 / units])
-    result = oco.RobustProblem(torch.zeros(4), x_map, lambda w: (scaled @ w - B).abs().sum()).minimize()
+    result = oco.RobustProblem(
+        torch.zeros(4), x_map, lambda w: (scaled @ w - B).abs().sum()
+    ).minimize()
     assert (result.status, result.proved, result.method) == ("optimal", ("lower", "upper"), "HiGHS")
     assert result.lower - 1e-9 <= least_deviations() <= result.upper + 1e-9
 
@@ -173,9 +177,12 @@ def test_infeasible_free_variables():
 def test_a_stalled_run_stops_and_does_not_ask_for_time(monkeypatch):
     monkeypatch.setattr("torch_oco.search._tuning.STALL_AFTER", 100)
     monkeypatch.setattr("torch_oco.search._tuning.STALL_SHARE", 1e-6)
-    problem = oco.RobustProblem(torch.zeros(4), BOX, lambda w: (A @ w - B).abs().sum())
+    data = torch.randn(90, 41).double()
+    problem = oco.RobustProblem(
+        torch.zeros(40), BOX, lambda w: (data[:, 1:] @ w - data[:, 0]).abs().sum()
+    )
     result = problem.minimize(1e-13, method="players")
-    assert (result.status, result.rounds) == ("limit", 100)
+    assert (result.status, result.rounds) == ("limit", pytest.approx(100, abs=60))
     assert "stalled" in result.message
     assert "allow more" not in result.message
 

@@ -5,13 +5,14 @@ import math
 from torch import Tensor
 
 from torch_oco.loop import Limits
-from torch_oco.proofs import Ending, Point, Status, Tolerance
+from torch_oco.proofs import AT_ROUNDING, Ending, Point, Status, Tolerance
 from torch_oco.proofs.robust import UNBOUNDED
 from torch_oco.robust._optimum import LOOKS_OPTIMAL, NONE_FEASIBLE, OptimumSearch
 from torch_oco.robust.model import Model, Prober
 from torch_oco.search import BOXES_AFTER, STALLED, TrustBox
 
 # Entries whose units differ by less than this factor all count in the players' own measure.
+# A set that is wider than its solution by less than it costs few digits.
 _EVEN = 300
 
 
@@ -61,13 +62,16 @@ class BoxedSearch(OptimumSearch):
     def _open(self, ending: Ending | None) -> Ending | None:
         """Take to boxes if the players are slow, or have stopped where some entry had no say."""
         slow = not ending and not self._model.bounded and self._played() >= BOXES_AFTER
-        doubtful = ending is STALLED or ending is LOOKS_OPTIMAL
+        doubtful = ending in (STALLED, AT_ROUNDING, LOOKS_OPTIMAL)
         if not (self._may_box and (slow or doubtful) and self._plan.due == math.inf):
             return ending
         decision = self._judge.standing().decision
         assert decision is not None
         x, units = decision.point[0], self._prober.units_at(decision.point)
         if ending is LOOKS_OPTIMAL and units.max() <= _EVEN * units.min():
+            return ending
+        snug = self._model.decision.width < (_EVEN * float((x.abs() + units).norm())) ** 2
+        if self._model.bounded and snug:
             return ending
         self._box, self._solved = TrustBox(self._model.decision, x, units), False
         self._enter(decision.point)
@@ -78,7 +82,9 @@ class BoxedSearch(OptimumSearch):
         model = Model(self._box.block, self._model.terms, has_objective=True)
         prober = Prober(model)
         start = [prober.start()[0], *point[1 : len(model.blocks)]]
-        self._inner = OptimumSearch(model, prober, [start], None, self._tolerance, self._limits, False)
+        self._inner = OptimumSearch(
+            model, prober, [start], None, self._tolerance, self._limits, False
+        )
         self._next_look = BOXES_AFTER // 3
 
     def _look(self, ending: Ending | None) -> Ending | None:
@@ -94,11 +100,17 @@ class BoxedSearch(OptimumSearch):
             box.widen()
         elif box.vast:
             return UNBOUNDED if self._runs_away() else Ending.limit("the point grows without bound")
-        elif not box.follow(point[0], self._prober.units_at(point), shrink=not ending and inner.rounds > 2 * BOXES_AFTER):
+        elif not box.follow(
+            point[0],
+            self._prober.units_at(point),
+            shrink=not ending and inner.rounds > 2 * BOXES_AFTER,
+        ):
             self._solved = ending is not None and ending.status == Status.OPTIMAL
             if self._solved and (proof := self._bounds.local):
                 self._plan.prove([point[0], *proof.scenarios], proof.weights, inner.standing()[1])
-            return self._judged() or (Ending.limit("the point is solved") if self._solved else ending)
+            return self._judged() or (
+                Ending.limit("the point is solved") if self._solved else ending
+            )
         self._enter(point)
         return None
 

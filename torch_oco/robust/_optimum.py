@@ -235,7 +235,9 @@ class OptimumSearch:
             self._finishes = 1
             if ending := self._judged():
                 return ending
-            if (bounds.incumbent and judge.falls_for_ever(found.falling)) or (not found.converged and self._runs_away()):
+            if (bounds.incumbent and judge.falls_for_ever(found.falling)) or (
+                not found.converged and self._runs_away()
+            ):
                 return UNBOUNDED
             if found.converged and found.floors and not found.floors[0].weights[0]:
                 return NONE_FEASIBLE if found.floors[0].near > 0 else None

@@ -210,7 +210,9 @@ class RobustProblem:
             saver = Saver(options.checkpoint, "RobustProblem", model.outline, model.ranks)
             starts, weights = _resumed(model, saver.state, starts, weights)
             if pairing is None:
-                search: OptimumSearch = BoxedSearch(model, prober, starts, weights, tolerance, limits, finishing)
+                search: OptimumSearch = BoxedSearch(
+                    model, prober, starts, weights, tolerance, limits, finishing
+                )
             else:
                 search = Bisection(model, prober, starts, tolerance, limits, pairing)
             sense = "maximize" if maximised else "minimize"

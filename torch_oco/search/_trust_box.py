@@ -28,7 +28,7 @@ class TrustBox:
         return float(self._room(point).min())
 
     def follow(self, point: Tensor, units: Tensor, shrink: bool) -> bool:
-        """Move to `point` if a side is pressed or too short to matter; with `shrink`, or is loose."""
+        """Move to `point` if a side is pressed or too short, or with `shrink` too long."""
         room, growth = self._room(point), _tuning.BOX_GROWTH
         pressed = room < _tuning.BOX_PRESSED * self._halves.maximum(units / growth)
         loose = (point.abs().maximum(units) < self._halves / growth**2) & shrink
@@ -49,5 +49,8 @@ class TrustBox:
 
     def _room(self, point: Tensor) -> Tensor:
         (low, high), (least, most) = (b.geometry.ranges(point) for b in (self.block, self._whole))
-        below, above = (point - low).where(low > least, torch.inf), (high - point).where(high < most, torch.inf)
+        below, above = (
+            (point - low).where(low > least, torch.inf),
+            (high - point).where(high < most, torch.inf),
+        )
         return below.minimum(above)

@@ -4,11 +4,11 @@ from torch_oco.functions.lifting import _atoms as atoms
 from torch_oco.functions.lifting._atoms import Atom
 from torch_oco.functions.lifting._data import Data
 from torch_oco.functions.lifting._lift import lift, lift_uncertain, worst_case_rows
-from torch_oco.functions.lifting._region import LiftedProblem, Region
-from torch_oco.functions.lifting._side import Group, Side, Unliftable
+from torch_oco.functions.lifting._lifted import Group, LiftedProblem, Region, Side
 from torch_oco.functions.lifting._sparse import (
     Indices,
     Sparse,
+    Unliftable,
     Vector,
     from_dense,
     from_entries,

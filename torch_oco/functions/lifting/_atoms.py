@@ -227,7 +227,8 @@ class Huber(Atom):
 
 def _lengths(a: Vector, p: float) -> Vector:
     largest = np.abs(a).max(1, keepdims=True).clip(min=_TINY)
-    return largest * np.linalg.norm(a / largest, p, axis=1, keepdims=True)
+    lengths: Vector = largest * np.linalg.norm(a / largest, p, axis=1, keepdims=True)
+    return lengths
 
 
 def _xlogx(a: Vector) -> Vector:

@@ -8,9 +8,8 @@ import numpy as np
 from torch_oco.functions.lifting import _atoms, _sparse
 from torch_oco.functions.lifting._atoms import Atom
 from torch_oco.functions.lifting._forms import MOST_NONZEROS, Form, joined, nothing
-from torch_oco.functions.lifting._region import Region
-from torch_oco.functions.lifting._side import Side, Unliftable
-from torch_oco.functions.lifting._sparse import Indices, Sparse, Vector
+from torch_oco.functions.lifting._lifted import Region, Side
+from torch_oco.functions.lifting._sparse import Indices, Sparse, Unliftable, Vector
 from torch_oco.functions.reading import Node, ordered
 
 _PLAIN_ATOMS: dict[str, Atom] = {

@@ -13,6 +13,10 @@ Indices = NDArray[np.intp]
 Sparse = Any
 
 
+class Unliftable(Exception):
+    """The function has no lifted form. It is then solved as a black box."""
+
+
 def from_entries(rows: Any, columns: Any, values: Any, shape: tuple[int, int]) -> Sparse:
     """The matrix with these entries, which broadcast. Those at one place are added."""
     from scipy import sparse

@@ -85,7 +85,7 @@ class Minorant:
         """The relative rounding in each column's total: that of its own sum and of the weights."""
         terms = self._terms + np.bincount(rows.indices, minlength=len(self._terms))
         noise: Vector = rounding(terms)
-        return noise + self.depth * noise[1 + self.side.size :].max(initial=0)
+        return noise + self.depth * float(noise[1 + self.side.size :].max(initial=0))
 
     @cached_property
     def expansion(self) -> tuple[Sparse, Sparse]:

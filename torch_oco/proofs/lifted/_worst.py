@@ -31,7 +31,7 @@ def loss_problem(region: Region, gains: Vector) -> LiftedProblem:
 
 
 def argument_errors(group: Group, columns: Vector) -> Vector:
-    return rounding(np.diff(group.arguments.indptr).max()) * group.sizes(np.abs(columns))
+    return rounding(int(np.diff(group.arguments.indptr).max())) * group.sizes(np.abs(columns))
 
 
 def worst_of(

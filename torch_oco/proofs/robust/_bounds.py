@@ -221,9 +221,13 @@ class Bounds:
         )
         if proof.center is not None:
             distance = float(proof.center.abs().max())
-            if optimising and not (self.local and self.local.radius) and (
-                self.local is None
-                or proof.floor_within(distance) > self.local.floor_within(distance)
+            if (
+                optimising
+                and not (self.local and self.local.radius)
+                and (
+                    self.local is None
+                    or proof.floor_within(distance) > self.local.floor_within(distance)
+                )
             ):
                 self.local = proof
         elif optimising:

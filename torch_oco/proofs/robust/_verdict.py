@@ -51,7 +51,9 @@ class Judge:
     def leans_on_scale(self) -> bool:
         """Whether the gap passes only by the share of the objective's scale that it is allowed."""
         _, lower, upper = self.standing().interval
-        return self._tolerance.target(lower, upper, 0.0) < upper - lower <= self.target(lower, upper)
+        return (
+            self._tolerance.target(lower, upper, 0.0) < upper - lower <= self.target(lower, upper)
+        )
 
     def standing(self) -> Standing:
         """A proven upper end is preferred to a better estimate, unless only that is good enough."""
@@ -72,7 +74,11 @@ class Judge:
         value = bounds.estimate
         if decision:
             value = float((decision.ceilings if decision.values is None else decision.values)[0])
-        near = bounds.local and bounds.local.floor > lower + target and (bounds.local.radius or floor > lower)
+        near = (
+            bounds.local
+            and bounds.local.floor > lower + target
+            and (bounds.local.radius or floor > lower)
+        )
         proof = bounds.local if near else bounds.proof or bounds.local
         interval = Interval(min(max(value, lower), upper), lower, upper)
         return Standing(interval, decision or bounds.latest, proof, decision is bounds.proven)

@@ -60,7 +60,9 @@ class Prober:
         """For each entry of x, a move that changes the rows about as much as all of x does."""
         model, x, slopes, level = self._model, point[0], [], 0.0
         for _ in range(_POINTS):
-            weights = random_like(model.sizes, self._generator).abs() * model.scales()[0] / model.scales()
+            weights = (
+                random_like(model.sizes, self._generator).abs() * model.scales()[0] / model.scales()
+            )
             moved = model.decision.project(x * (1 + random_like(x, self._generator) / 4))
             if tangent := model.tangent([moved, *point[1:]], weights):
                 slopes.append(tangent.slope.abs())

@@ -59,7 +59,11 @@ class Scenarios:
 
     def block(self, start: Tensor, name: str) -> Block:
         """The solvers' variable, from one `start` of the declared shape."""
-        start = start.reshape(self._shape).expand(self.shape) if self.shared else start.reshape(self.shape)
+        start = (
+            start.reshape(self._shape).expand(self.shape)
+            if self.shared
+            else start.reshape(self.shape)
+        )
         block = Block(self.plain.map, start, name)
         if self._cut:
             own = self.geometry.map

@@ -80,6 +80,10 @@ class Uncertain:
         if not parts or not all(isinstance(part, Tensor) for part in parts):
             raise TypeError(f"worst() takes a tensor, or a dict of tensors, not {type(x).__name__}")
         name, sign, device = "the function", -1.0 if maximize else 1.0, parts[0].device
+        with torch.inference_mode(False):
+            # Autograd, which finds the slopes in u, cannot keep a tensor made in inference mode.
+            parts = [part.clone() if part.is_inference() else part for part in parts]
+        x = dict(zip(x, parts, strict=True)) if isinstance(x, Mapping) else parts[0]
         self._check(x, name, maximize)
         with torch.no_grad():
             start = self._checked_start(device, name)

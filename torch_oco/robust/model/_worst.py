@@ -38,9 +38,7 @@ def worst_values(
             raise ValueError(f"{name} has no finite worst case here; bound its set")
         # A reader may replay this on other slopes, of which the function knows nothing.
         while unchecked:
-            _require_affine(
-                function, unchecked.pop().detach(), fixed, worst, like.shape, scenarios.shared, name
-            )
+            _require_affine(function, unchecked.pop().detach(), fixed, scenarios, like, name)
         value = scenarios.geometry.support(direction).reshape(len(fixed), -1).sum(1)
         return value.to(fixed) + ((slopes - fixed) * worst).sum(1)
 
@@ -80,19 +78,18 @@ def _require_affine(
     function: Callable[[Tensor], Tensor],
     nominal: Tensor,
     slopes: Tensor,
-    worst: Tensor,
-    shape: torch.Size,
-    shared: bool,
+    scenarios: Scenarios,
+    like: Tensor,
     name: str,
 ) -> None:
-    """Compare the function with its straight line, on both sides of 0 and as far out as `worst`."""
-    sizes = worst.abs().amax(0) if shared else worst.abs()
-    pattern = torch.arange(1, sizes.numel() + 1, dtype=sizes.dtype, device=sizes.device).sin()
-    step = (sizes + sizes.max() / 2) * pattern.view_as(sizes)
-    terms = slopes * step
+    """Compare the function with its straight line, on both sides of 0 and across its set."""
+    low, high = scenarios.declared.ranges(like.reshape(like.shape or (1,)))
+    sizes = low.abs().maximum(high.abs()).nan_to_num(posinf=1.0).to(like).reshape(-1)
+    step = sizes * torch.arange(1, len(sizes) + 1, dtype=like.dtype, device=like.device).sin()
+    terms = slopes * step.view(-1, slopes.shape[1])
     size = nominal.abs().max() + terms.abs().sum(1).max()
     for sign in (1, -1):
-        rise = (function(sign * step.view(shape)) - nominal).reshape(-1)
+        rise = (function(sign * step.view(like.shape)) - nominal).reshape(-1)
         bend = (rise - sign * terms.sum(1)).abs()
         if (
             size.isfinite()

@@ -57,7 +57,9 @@ def _epigraph(builder: Builder, group: Group, atom: Atom, a: Indices, usual: flo
     elif isinstance(atom, atoms.Norm):
         # Each |a|^p is at most its share times t^(p-1), and the shares add up to t.
         parts = builder.variables(len(a))
-        builder.triples("power", len(a), [(parts, 1.0)], [(t[owners], 1.0)], [(a, 1.0)], power=1 / atom.p)
+        builder.triples(
+            "power", len(a), [(parts, 1.0)], [(t[owners], 1.0)], [(a, 1.0)], power=1 / atom.p
+        )
         builder.add("orthant", count, (t, 1.0), (parts, -1.0, owners))
     elif isinstance(atom, atoms.Exp):
         builder.triples("exponential", count, [(a, 1.0)], [*one], [(t, 1.0)])
