@@ -121,8 +121,6 @@ def joint_portfolio(
 
 
 def _pairwise_covariance(given: Market) -> tuple[Tensor, Tensor]:
-    import pandas as pd
-
     table, returns = given.table, given.relatives - 1
     known = (~np.isnan(returns)).astype(float)
     days = known.T @ known
@@ -132,7 +130,10 @@ def _pairwise_covariance(given: Market) -> tuple[Tensor, Tensor]:
             f"{first!r} and {second!r} have fewer than 2 days of returns in common, so nothing "
             "fixes their covariance; remove one of them"
         )
-    sample = _DAYS_A_YEAR * pd.DataFrame(returns).cov().to_numpy()
+    # Centring first spares a cancellation. sums[i, j] adds i's returns on the days that j has too.
+    centred = np.nan_to_num(returns - np.nanmean(returns, 0))
+    sums = centred.T @ known
+    sample = _DAYS_A_YEAR * (centred.T @ centred - sums * sums.T / days) / (days - 1)
     return torch.tensor(sample), torch.tensor(days / days.max())
 
 
