@@ -52,6 +52,11 @@ def test_electricity(data):
     assert true <= bound <= promise
 
 
+def test_tracking_beats_every_fixed_mix_on_electricity(data):
+    table = oco.read_series(data / "forecasts/electricity.csv")
+    assert oco.combine_forecasts(table, "load", method="tracking", log_dir="log").rmse <= 1430
+
+
 def test_tennis_is_forecast_about_as_well_as_by_the_best_bookmaker(data):
     odds = np.loadtxt(data / "forecasts/tennis1.txt.gz")[:, 3::2]
     found = oco.combine_forecasts(odds, np.ones(len(odds)))

@@ -1,9 +1,10 @@
 """Online combination of forecasts."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import groupby
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import torch
@@ -13,18 +14,22 @@ from torch_oco._checks import ArrayLike, real_tensor
 from torch_oco._modes import plain_modes
 from torch_oco.apps import _figures
 from torch_oco.apps._online import REGRET_CHART, filled, shared_out, walk
-from torch_oco.apps._quadratic import ridged, simplex_minimiser
+from torch_oco.apps._quadratic import ridged, simplex_minimiser, vertex
 from torch_oco.apps._tables import Array, as_series
 from torch_oco.files import SeriesTable, is_frame
 from torch_oco.maps import EuclideanSimplex, Simplex
 from torch_oco.monitor import Curves, LogTarget
-from torch_oco.players import Player, WeightedMirrorDescent
+from torch_oco.players import Player, Tracking, WeightedMirrorDescent
 from torch_oco.robust import RobustProblem, RobustResult
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _TARGET = "(target)"
+_PLAYERS: dict[str, Callable[..., Player]] = {
+    "adaptive": WeightedMirrorDescent,
+    "tracking": Tracking,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,10 +94,11 @@ def combine_forecasts(
     forecasts: "ArrayLike | SeriesTable",
     target: "str | ArrayLike",
     *,
+    method: Literal["adaptive", "tracking"] = "adaptive",
     log_dir: "LogTarget | None" = None,
     progress: bool = False,
 ) -> Combination:
-    """Mix forecasts row by row, by adaptive entropic mirror descent on the squared error.
+    """Mix forecasts row by row, learning weights that lower the squared error.
 
     A row with no target gets a forecast and teaches nothing. A forecaster that is missing from a
     row sits it out, and its weight is shared equally among the others. Where the table holds
@@ -101,6 +107,8 @@ def combine_forecasts(
     Args:
         forecasts: A row for each time and a column for each forecaster, with NaN where missing.
         target: The outcomes, or the name of the column of `forecasts` that holds them.
+        method: "adaptive" is entropic mirror descent, which competes with the best fixed mix.
+            "tracking" follows a best mix that changes, and does worse where it does not.
         log_dir: A folder or a `SummaryWriter` for the curves.
         progress: Show a progress bar.
 
@@ -108,6 +116,8 @@ def combine_forecasts(
     >>> float(found.forecasts[0]), bool(found.weights[1, 0] > 0.5)
     (2.0, True)
     """
+    if method not in _PLAYERS:
+        raise ValueError(f'method must be "adaptive" or "tracking", not {method!r}')
     table, names, values, targets = _split(forecasts, target)
     present = ~np.isnan(values)
     scored = present.any(1) & ~np.isnan(targets)
@@ -121,7 +131,7 @@ def combine_forecasts(
     several = len(histories) > 1
 
     def build(x: torch.Tensor) -> Player:
-        return WeightedMirrorDescent([x], mirror_map=Simplex())
+        return _PLAYERS[method]([x], mirror_map=Simplex())
 
     def play(rows: NDArray[np.intp], curves: Curves) -> Array:
         def slope(t: int, error: float) -> float | None:
@@ -131,7 +141,14 @@ def combine_forecasts(
 
     tags = ["combine/rmse", "combine/best_fixed_rmse"]
     charts = {"error: ours and the best fixed mix": tags, **REGRET_CHART}
-    with Curves(log_dir, "combine", len(errors), progress=progress, charts=charts) as curves:
+    with Curves(
+        log_dir,
+        "combine",
+        len(errors),
+        progress=progress,
+        charts=charts,
+        settings={"method": method},
+    ) as curves:
         walks = [play(rows, curves) for rows in histories]
         weights = np.concatenate([own[:-1] for own in walks])
         best = _best_fixed([errors[rows] / math.sqrt(scored.sum()) for rows in histories])
@@ -169,7 +186,7 @@ def _best_fixed(histories: list[Array]) -> RobustResult:
         root[: len(errors)] = np.linalg.qr(errors, mode="r")
         gram = ridged(root.T @ root)
         starts.append(
-            simplex_minimiser(gram, np.zeros(n), np.eye(1, n, gram.diagonal().argmin())[0])
+            simplex_minimiser(gram, np.zeros(n), vertex(n, int(gram.diagonal().argmin())))
         )
     factors = torch.from_numpy(roots)
     start = np.array(starts) if len(starts) > 1 else starts[0]
@@ -180,7 +197,7 @@ def _best_fixed(histories: list[Array]) -> RobustResult:
 
 
 def _split(
-    forecasts: "ArrayLike | SeriesTable", target: "str | ArrayLike"
+    forecasts: ArrayLike, target: "str | ArrayLike"
 ) -> tuple[SeriesTable, list[str], Array, Array]:
     """The table, the forecasters' names, their forecasts, and the targets."""
     if not isinstance(target, str) and hasattr(forecasts, "assign"):

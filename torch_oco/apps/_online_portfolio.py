@@ -12,7 +12,7 @@ from torch_oco._modes import plain_modes
 from torch_oco.apps import _figures
 from torch_oco.apps._market import market
 from torch_oco.apps._online import REGRET_CHART, filled, shared_out, walk
-from torch_oco.apps._quadratic import ridged, simplex_minimiser
+from torch_oco.apps._quadratic import ridged, simplex_minimiser, vertex
 from torch_oco.apps._tables import Array
 from torch_oco.files import SeriesTable
 from torch_oco.maps import EuclideanSimplex, Simplex
@@ -183,7 +183,7 @@ def _newton_weights(earned: Array, delta: float, curves: Curves) -> Array:
 
 def _best_constant(earned: Array) -> RobustResult:
     """Newton's method finds the mix, which holds few assets, and the solver proves its interval."""
-    x = np.eye(1, earned.shape[1], np.log(earned).sum(0).argmax())[0]
+    x = vertex(earned.shape[1], int(np.log(earned).sum(0).argmax()))
     for _ in range(_MOST_NEWTON_STEPS):
         # The weights sum to 1, so taking 1 from each column changes nothing but the conditioning.
         excess = earned / (earned @ x)[:, None] - 1

@@ -35,7 +35,13 @@ def simplex_minimiser(curvature: Array, pull: Array, start: Array) -> Array:
         if gain.max() <= slack:
             break
         free[gain.argmax()] = True
-    return x / x.sum()
+    x /= x.sum()
+    return x
+
+
+def vertex(n: int, index: int) -> Array:
+    """The weights that put everything on one of `n` choices."""
+    return np.eye(1, n, index).ravel()
 
 
 def ridged(curvature: Array) -> Array:

@@ -24,6 +24,12 @@ def register(commands: "_options.Commands") -> None:
     )
     parser.add_argument("--target", required=True, metavar="COLUMN", help="the column of outcomes")
     parser.add_argument(
+        "--method",
+        choices=["adaptive", "tracking"],
+        default="adaptive",
+        help="compete with the best fixed mix (the default), or follow one that changes",
+    )
+    parser.add_argument(
         "--output", metavar="FILE", help="write each row's forecast and weights as CSV"
     )
     _options.add_output(parser)
@@ -35,7 +41,11 @@ def _run(arguments: argparse.Namespace) -> int:
     table = _options.series(arguments)
     with _options.logging(arguments, arguments.files[0]) as folder:
         found = combine_forecasts(
-            table, arguments.target, log_dir=folder, progress=_options.on_terminal()
+            table,
+            arguments.target,
+            method=arguments.method,
+            log_dir=folder,
+            progress=_options.on_terminal(),
         )
     _report.write(arguments, found, table)
     if arguments.output is not None:

@@ -30,13 +30,8 @@ def fill_diagonal(grid: Grid, payoffs: Array, mirror: Sequence[int], names: Sequ
     constant = constant_sum(square)
     if constant is None:
         sums = np.where(np.eye(len(square), dtype=bool), np.nan, square + square.T)
-        low, high = (
-            np.unravel_index(pick(sums), sums.shape) for pick in (np.nanargmin, np.nanargmax)
-        )
-        told = [
-            f"{sums[at]:g} for {quoted(names[at[0]])} and {quoted(names[at[1]])}"
-            for at in (low, high)
-        ]
+        ends = (divmod(int(end), len(sums)) for end in (np.nanargmin(sums), np.nanargmax(sums)))
+        told = [f"{sums[i, j]:g} for {quoted(names[i])} and {quoted(names[j])}" for i, j in ends]
         raise grid.error(
             f"the diagonal is empty, and a pair's two results add up to {told[0]} but {told[1]}, "
             "so "

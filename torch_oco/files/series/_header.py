@@ -134,7 +134,8 @@ def _levels(rows: list[list[str]], kinds: Sequence[Kind]) -> list[list[str]]:
     if len(set(lowest)) < len(lowest):
         # A merged cell has its text in the first of its columns only.
         for row in rows[:-1]:
-            row[1:] = itertools.accumulate(row[1:], lambda left, cell: cell or left)
+            for place in range(2, len(row)):
+                row[place] = row[place] or row[place - 1]
     return sorted(rows, key=lambda row: not _TIME_CORNER.fullmatch(row[0]))
 
 

@@ -26,10 +26,10 @@ from torch_oco.files.series.layout import (
     Panel,
     Request,
     distinct_names,
-    folded,
     is_field,
     joined,
     lay_out,
+    matching,
 )
 
 Names = str | Sequence[str] | None
@@ -76,27 +76,33 @@ def read_series(
     paths = [path] if isinstance(path, str | os.PathLike) else list(path)
     if not paths or not all(isinstance(each, str | os.PathLike) for each in paths):
         raise TypeError(f"read_series needs a path, a list of paths or a data frame, not {path!r}")
-    panels, notes = [], {}
-    for each in paths:
-        table = _file_table(each, form)
-        panels.append(lay_out(table, request))
-        for note in table.notes:
-            notes.setdefault(note, []).append(str(each))
+    tables = (_file_table(each, form) for each in paths)
+    panels, notes = zip(*((lay_out(table, request), table.notes) for table in tables), strict=True)
     if len(paths) == 1:
-        return _finished(panels[0], request, list(notes))
-    source = f"{paths[0]} and {len(paths) - 1} more"
-    panel = joined(_named_by_file(panels, paths), source)
-    told = [
-        note if len(own) == len(paths) else f"In {listed(own, 3)}: {note}"
-        for note, own in notes.items()
-    ]
-    if wanted := [c for c in panel.columns if folded(c.title) in map(folded, request.columns)]:
-        request.found.update(
-            n for n in request.columns if folded(n) in {folded(c.title) for c in wanted}
-        )
-        panel = dataclasses.replace(panel, columns=wanted)
+        return _finished(panels[0], request, notes[0])
+    panel = joined(_named_by_file(panels, paths), f"{paths[0]} and {len(paths) - 1} more")
     request.offered.extend(column.title for column in panel.columns)
-    return _finished(panel, request, [f"Matched the dates of {len(paths)} files.", *told])
+    # Only now do the series have the names of their files, by which they may have been asked for.
+    asked = {name: found for name in request.columns if (found := matching(panel.columns, name))}
+    if asked:
+        request.found.update(asked)
+        kept = [c for c in panel.columns if any(c in found for found in asked.values())]
+        panel = dataclasses.replace(panel, columns=kept)
+    return _finished(
+        panel, request, [f"Matched the dates of {len(paths)} files.", *_merged(notes, paths)]
+    )
+
+
+def _merged(notes: Sequence[list[str]], paths: Sequence[PathLike]) -> list[str]:
+    """Each note once, with its files unless it holds for all."""
+    files: dict[str, list[str]] = {}
+    for own, path in zip(notes, paths, strict=True):
+        for note in own:
+            files.setdefault(note, []).append(str(path))
+    return [
+        note if len(own) == len(paths) else f"In {listed(own, 3)}: {note}"
+        for note, own in files.items()
+    ]
 
 
 def read_frame(frame: Any, source: str, target: str | None = None) -> SeriesTable:
@@ -180,10 +186,8 @@ def _finished(panel: Panel, request: Request, notes: list[str]) -> SeriesTable:
         seen.add(name)
     when = "in the order given"
     if panel.dates:
-        first, last = (
-            panel.times[pick(panel.dates.stamps)]
-            for pick in (lambda s: s.argmin(), lambda s: s.argmax())
-        )
+        stamps = panel.dates.stamps
+        first, last = panel.times[stamps.argmin()], panel.times[stamps.argmax()]
         when = f"from {first} to {last} by {listed(panel.clock)}"
     summary = f"Read {len(panel.times):,} rows, {when}, of {len(names):,} series: {listed(names)}."
     notes = list(dict.fromkeys(notes))

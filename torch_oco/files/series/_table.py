@@ -150,8 +150,8 @@ class Table:
     def error(
         self, problem: str, row: int | None = None, column: Column | None = None
     ) -> FileError:
-        down, across = None if row is None else self.lines[row], column and column.place
-        down, across = (across, down) if self.turned else (down, across)
+        places = (None if row is None else self.lines[row], column.place if column else None)
+        down, across = places[::-1] if self.turned else places
         place = (f", row {down}" if down else "") + (f", column {across}" if across else "")
         return FileError(f"{self.source}{place}: {problem}")
 

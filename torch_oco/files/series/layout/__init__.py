@@ -3,7 +3,7 @@
 from torch_oco.files.series.layout._choice import choose, distinct_names
 from torch_oco.files.series.layout._layout import lay_out
 from torch_oco.files.series.layout._panel import Panel, joined
-from torch_oco.files.series.layout._request import Request
+from torch_oco.files.series.layout._request import Request, matching
 from torch_oco.files.series.layout._words import folded, is_field
 
 __all__ = [
@@ -15,4 +15,5 @@ __all__ = [
     "is_field",
     "joined",
     "lay_out",
+    "matching",
 ]

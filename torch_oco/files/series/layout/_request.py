@@ -33,9 +33,11 @@ class Request:
 def matching(columns: Sequence[Column], name: str) -> list[Column]:
     """The columns with this name in their heading: exactly, or else in any letter case."""
     for same in (str, folded):
-        for names in (lambda c: (c.title, str(c.heading)), lambda c: c.heading):
-            if found := [c for c in columns if same(name) in map(same, names(c))]:  # type: ignore[no-untyped-call]
-                return found
+        wanted = same(name)
+        # A data frame's heading of several levels may be given as it prints, ('Close', 'OAK').
+        whole = [c for c in columns if wanted in (same(c.title), same(str(c.heading)))]
+        if found := whole or [c for c in columns if wanted in map(same, c.heading)]:
+            return found
     return []
 
 
