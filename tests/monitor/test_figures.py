@@ -128,6 +128,7 @@ def test_500_assets_stay_legible():
 def test_a_figure_shows_in_a_notebook_and_pickles():
     panels = oco.Panels()
     panels.lines("a", {"b": [1.0, math.nan, 2.0]})
+    panels.bars("c", {"": [0.4, 0.6]}, shares=True)
     figure = pickle.loads(pickle.dumps(panels.figure()))
     assert figure._repr_png_().startswith(b"\x89PNG")
     figure.savefig(io.BytesIO(), format="pdf")

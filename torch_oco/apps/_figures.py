@@ -1,7 +1,11 @@
-"""The figures of the portfolios, of combined forecasts and of a robust linear program."""
+"""The figures of the portfolios, of combined forecasts and of a robust linear program.
+
+Each function serves one result class's `plot()`. Those modules import this one, so it cannot
+name their classes.
+"""
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,20 +14,12 @@ from torch_oco.monitor import Panels
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from torch_oco.apps import (
-        Combination,
-        JointPortfolio,
-        OnlinePortfolio,
-        RobustLP,
-        RobustPortfolio,
-    )
-
 # Wealth that spans more than this ratio is drawn on a logarithmic axis.
 _WIDE = 20
 _RECENT_ROWS = 120
 
 
-def online_portfolio_figure(found: "OnlinePortfolio") -> "Figure":
+def online_portfolio_figure(found: Any) -> "Figure":
     panels = Panels(f"Wealth {found.wealth:.5g} from 1, after {len(found.times):,} periods")
     paths = {"online": found.wealth_path, **(found.benchmark_paths or {})}
     spread = np.array(list(paths.values()))
@@ -36,7 +32,7 @@ def online_portfolio_figure(found: "OnlinePortfolio") -> "Figure":
     return panels.figure()
 
 
-def combination_figure(found: "Combination") -> "Figure":
+def combination_figure(found: Any) -> "Figure":
     panels = Panels(f"Root mean squared error {found.rmse:.5g}, over {len(found.times):,} rows")
     errors = np.r_[found.rmse, found.best_fixed_rmse, found.forecaster_rmse]
     labels = ["online mix", "best fixed mix (hindsight)", *found.names]
@@ -63,7 +59,7 @@ def combination_figure(found: "Combination") -> "Figure":
     return panels.figure()
 
 
-def robust_portfolio_figure(found: "RobustPortfolio") -> "Figure":
+def robust_portfolio_figure(found: Any) -> "Figure":
     panels = Panels(f"Worst-case utility {found.result.value:.5g} a period ({found.result.status})")
     weights = {"robust": found.weights, "nominal": found.nominal_weights}
     panels.bars("Weights", weights, found.names, shares=True)
@@ -78,7 +74,7 @@ def robust_portfolio_figure(found: "RobustPortfolio") -> "Figure":
     return panels.figure()
 
 
-def joint_portfolio_figure(found: "JointPortfolio") -> "Figure":
+def joint_portfolio_figure(found: Any) -> "Figure":
     panels = Panels(f"Yearly variance {found.variance:.5g}, at a turnover of {found.turnover:.3g}")
     weights = {"new": found.weights, "held before": found.holdings}
     panels.bars("Weights", weights, found.names, shares=True, rank=found.weights)
@@ -90,7 +86,7 @@ def joint_portfolio_figure(found: "JointPortfolio") -> "Figure":
     return panels.figure()
 
 
-def robust_lp_figure(found: "RobustLP") -> "Figure":
+def robust_lp_figure(found: Any) -> "Figure":
     solves = {"robust": found.result, "nominal": found.nominal}
     solved = {k: r for k, r in solves.items() if r.solved and math.isfinite(r.value)}
     values = (f"{k} {f'{r.value:.7g}' if k in solved else r.status}" for k, r in solves.items())

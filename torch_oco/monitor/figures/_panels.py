@@ -105,7 +105,7 @@ class Panels:
         axes.locator_params(axis="x", nbins=5)
         axes.grid(False, axis="y")
         if shares:
-            axes.xaxis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")
+            axes.xaxis.set_major_formatter(_percent_tick)
         if rest := len(labels) - len(order):
             held = " and ".join(f"{abs(part):.1%}" for part in np.delete(table, order, 1).sum(1))
             axes.set_xlabel(f"{rest:,} more: " + (f"{held} in all" if shares else "not shown"))
@@ -177,7 +177,7 @@ class Panels:
             ends = table[:, rest].min(1), table[:, rest].max(1)
             shown.append(axes.fill_between(rows + 1, *ends, color="0.82", linewidth=0.8))
             names.append(f"each of {len(rest):,} more" if len(rest) > 1 else labels[rest[0]])
-        axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")
+        axes.yaxis.set_major_formatter(_percent_tick)
         _mark_times(axes, times)
         _legend(axes, shown, names, loc="upper center", bbox_to_anchor=(0.47, -0.15), ncols=3)
         return axes
@@ -212,6 +212,10 @@ class Panels:
 
 def _percent(share: float) -> str:
     return f"{share:.3%}" if _LEAST_SHARE <= abs(share) < 0.01 else f"{round(share, 3) + 0.0:.1%}"
+
+
+def _percent_tick(share: float, _: object) -> str:
+    return f"{100 * share:.4g}%"
 
 
 def _number(value: float) -> str:
