@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_oco.functions import support_atom
 from torch_oco.robust.model._scenarios import Scenarios
+from torch_oco.robust.model._shared import on_each
 
 # A function may depart from a straight line by this many times its dtype's root precision.
 _BEND = 10.0
@@ -26,7 +27,11 @@ def worst_values(
         u = torch.zeros(like.shape, dtype=like.dtype, device=like.device, requires_grad=True)
         values = function(u).reshape(-1)
         scenarios = arrange(len(values))
-        slopes = _slopes(values, u, scenarios.shared).reshape(len(values), -1)
+        if scenarios.shared:
+            slopes = _shared_slopes(function, torch.zeros_like(u), len(values))
+        else:
+            slopes = _gradient(values.sum(), u)
+        slopes = slopes.reshape(len(values), -1)
     nominal = function(torch.zeros_like(like))
     unchecked = [nominal]
 
@@ -45,32 +50,24 @@ def worst_values(
     return nominal + support_atom(slopes, support, scenarios).view(nominal.shape)
 
 
-def _slopes(values: Tensor, u: Tensor, shared: bool) -> Tensor:
-    """Each value's gradient in its scenario. For a shared one, in as few passes as will do."""
-
-    def pulled(outputs: Tensor, inputs: Tensor, weights: Tensor, batched: bool) -> Tensor:
-        found = None
-        if outputs.requires_grad:
-            (found,) = torch.autograd.grad(
-                outputs,
-                inputs,
-                weights,
-                create_graph=True,
-                allow_unused=True,
-                is_grads_batched=batched,
-            )
-        return inputs.new_zeros(weights.shape[:batched] + inputs.shape) if found is None else found
-
-    def eye(like: Tensor) -> Tensor:
-        return torch.eye(like.numel(), dtype=like.dtype, device=like.device).view(-1, *like.shape)
-
-    if not shared:
-        return pulled(values, u, torch.ones_like(values), False)
-    if len(values) <= u.numel():
-        return pulled(values, u, eye(values), True)
+def _shared_slopes(function: Callable[[Tensor], Tensor], like: Tensor, rows: int) -> Tensor:
+    """Each value's gradient in the one u that they share, from as few copies of u as will do."""
+    size = like.numel()
+    copies = like.new_zeros(min(rows, size), *like.shape).requires_grad_()
+    values = on_each(function, copies, rows)
+    if rows <= size:
+        return _gradient(values.diagonal().sum(), copies)
     # The gradient of weights·values is linear in the weights, and its own gradient is a column.
-    weights = torch.zeros(values.shape, dtype=values.dtype, device=u.device, requires_grad=True)
-    return pulled(pulled(values, u, weights, False), weights, eye(u), True).T
+    weights = like.new_zeros(size, rows).requires_grad_()
+    pulled = _gradient((weights * values).sum(), copies).reshape(size, size)
+    return _gradient(pulled.diagonal().sum(), weights).T
+
+
+def _gradient(value: Tensor, leaf: Tensor) -> Tensor:
+    found = None
+    if value.requires_grad:
+        (found,) = torch.autograd.grad(value, leaf, create_graph=True, allow_unused=True)
+    return torch.zeros_like(leaf) if found is None else found
 
 
 @torch.no_grad()
