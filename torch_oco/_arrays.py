@@ -4,7 +4,6 @@ A NumPy call costs a third of a torch call, and on some processors its matrix-ve
 three times faster. Code that takes an `Array` keeps to the spellings that both libraries share.
 """
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -90,17 +89,4 @@ def sparse_pair(rows: Any, device: torch.device) -> tuple[Array, Array]:
         made = torch.sparse_csr_tensor(ends, places, values, matrix.shape, check_invariants=False)
         return made.to(device)
 
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-        return moved(rows), moved(rows.T.tocsr())
-
-
-def add_gram(system: Tensor, rows: Tensor) -> None:
-    """Add rows'·rows to the lower triangle of `system`. Both may have a batch dimension."""
-    size = rows.shape[-1]
-    # Strips skip most of the upper triangle, which a Cholesky factorisation never reads.
-    height = max(96, -(-size // 6))
-    add = Tensor.baddbmm_ if rows.ndim == 3 else Tensor.addmm_
-    for first in range(0, size, height):
-        last = first + height
-        add(system[..., first:last, :last], rows[..., first:last].mT, rows[..., :last])
+    return moved(rows), moved(rows.T.tocsr())

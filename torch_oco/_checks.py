@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import warnings
 from typing import Any
 
 import numpy as np
@@ -32,12 +31,18 @@ def real_tensor(value: ArrayLike, name: str) -> Tensor:
         ) from None
     if any(stride < 0 or stride % array.itemsize for stride in array.strides):
         array = array.copy()
-    if array.flags.writeable:
-        return torch.from_numpy(array)
-    with warnings.catch_warnings():
-        # A mapped file or a data frame's values may be read-only, and inputs are only ever read.
-        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
-        return torch.from_numpy(array)
+    return torch.from_numpy(array if array.flags.writeable else np.asarray(_Unlocked(array)))
+
+
+class _Unlocked:
+    """A read-only array's memory without the flag, of which torch would warn.
+
+    A mapped file or a data frame's values may be read-only, and inputs are only ever read.
+    """
+
+    def __init__(self, array: np.ndarray) -> None:
+        self._array, interface = array, array.__array_interface__
+        self.__array_interface__ = interface | {"data": (interface["data"][0], False)}
 
 
 def finite_tensor(value: ArrayLike, name: str) -> Tensor:

@@ -214,3 +214,28 @@ def test_torch_modes_do_not_reach_the_solver(mode):
 def test_a_wrong_method_is_refused():
     with pytest.raises(ValueError, match='"auto" or "players"'):
         oco.RobustProblem([0], BOX, torch.sum).minimize(method="highs")
+
+
+@pytest.mark.parametrize(
+    ("power", "sign", "value"), [(-2, 1, 0.25), (-1, -1, 0.5), (3, -1, 1.0), (4, 1, 1.0)]
+)
+def test_whole_powers_of_negative_numbers(power, sign, value):
+    negative = oco.Box(-2, -1)
+    result = oco.RobustProblem([-1.5], negative, lambda x: sign * (x**power).sum()).minimize()
+    assert result.lower <= value <= result.upper < value + 1e-6
+    row = oco.Uncertain(lambda x, u: x.sum() - sign * (u**power).sum(), negative, 1)
+    result = oco.RobustProblem([0.5], oco.Box(0, 1), row).minimize()
+    assert result.lower <= -value <= result.upper < -value + 1e-6
+
+
+@pytest.mark.parametrize("curved", [False, True])
+def test_two_conditions_that_make_an_equality(curved):
+    where = [lambda u: u.sum() - 0.7, lambda u: 0.7 - u.sum()]
+    where += [lambda u: u.norm() - 0.5] * curved
+    loss = oco.Uncertain(
+        lambda x, u: (u * torch.tensor([1.0, 2, 3])) @ x, oco.Box(0, 1), 3, where=where
+    )
+    result = oco.RobustProblem([1, 0, 0], oco.Simplex(), loss).minimize()
+    assert (result.status, result.proved) == ("optimal", ("lower", "upper"))
+    # The best scenario makes u·(1, 2, 3) level, and lies inside the ball.
+    assert result.lower <= 0.7 * 6 / 11 <= result.upper

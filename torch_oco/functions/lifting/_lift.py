@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from torch_oco.functions._read import Reading
 from torch_oco.functions.lifting import _atoms, _sparse
 from torch_oco.functions.lifting._atoms import Atom
 from torch_oco.functions.lifting._forms import MOST_NONZEROS, Form, joined, nothing
@@ -23,17 +24,19 @@ _PLAIN_ATOMS: dict[str, Atom] = {
 }
 
 
-def lift(output: Node, side: Side, sign: float = 1.0) -> Sparse:
+def lift(reading: Reading, side: Side, sign: float = 1.0) -> Sparse:
     """`sign` times a convex function of one variable, as rows over `side`, adding its atoms."""
-    rows = _Lifter(side, None).form(output, sign).decision
+    rows = _Lifter(reading, side, None).form(sign).decision
     return _checked(side, rows)
 
 
-def lift_uncertain(output: Node, side: Side, region: Region, shared: bool, sign: float) -> Sparse:
+def lift_uncertain(
+    reading: Reading, side: Side, region: Region, shared: bool, sign: float
+) -> Sparse:
     """Likewise each value's worst case over its part of `region`, or if `shared` over a copy."""
     region = region.extended()
-    lifter = _Lifter(side, region.side)
-    form = lifter.form(output, sign)
+    lifter = _Lifter(reading, side, region.side)
+    form = lifter.form(sign)
     rows, columns, factors, sources = lifter.terms(form)
     if shared:
         columns = region.column_in_copy(columns, rows, form.height)
@@ -57,15 +60,16 @@ def worst_case_rows(side: Side, region: Region, arguments: Sparse) -> Sparse:
 class _Lifter:
     """Position 0 is the variable of `decision`, and position 1 that of `scenario`."""
 
-    def __init__(self, decision: Side, scenario: Side | None) -> None:
-        self._sides = (decision, scenario)
+    def __init__(self, reading: Reading, decision: Side, scenario: Side | None) -> None:
+        self._reading, self._sides = reading, (decision, scenario)
         self._forms: dict[Node, Form] = {}
         # Product column p is row _left_rows[p] of the _lefts, times the like row of the _rights.
         self._lefts: list[Sparse] = []
         self._rights: list[Sparse] = []
         self._left_rows = self._right_rows = np.zeros(0, np.intp)
 
-    def form(self, output: Node, sign: float) -> Form:
+    def form(self, sign: float) -> Form:
+        output = self._reading.output
         with np.errstate(all="ignore"):
             for node in ordered(output):
                 if node.kind != "constant":
@@ -119,8 +123,22 @@ class _Lifter:
             rest = nothing(region.side.columns - 1 - region.side.size)
             whole = _sparse.stacked([nothing(region.rows), arguments, rest], self._sides[0].columns)
             return Form(worst_case_rows(self._sides[0], region, whole))
+        if kind == "power":
+            return self._power(node)
         atom, sign = _atom_of(node)
         return self._atoms(atom, node.size, self._of(parts[0]), sign)
+
+    def _power(self, node: Node) -> Form:
+        """The atom is for arguments ≥ 0, but for even powers. Whole powers have another branch."""
+        p, base, signs = float(node.data), self._of(node.inputs[0]), np.ones(node.size)
+        if p.is_integer() and (p < 0 or p % 2):
+            ends = self._reading.intervals(node.inputs[0])
+            low, high = (np.broadcast_to(end, node.shape).ravel() for end in ends)
+            if not ((low >= 0) | (high <= 0)).all():
+                raise Unliftable("it takes an odd or negative power of a term of either sign")
+            signs = np.where(low >= 0, 1.0, -1.0)
+        atom = _atoms.Power(p)
+        return self._atoms(atom, node.size, base.scaled(signs), atom.sign).scaled(signs ** round(p))
 
     def _paired(self, node: Node) -> Form:
         spreads = [_spread(part.shape, node.shape) for part in node.inputs]
@@ -218,8 +236,6 @@ def _atom_of(node: Node) -> tuple[Atom, float]:
     """The convex atom, and the sign with which it is the node."""
     if node.kind in _PLAIN_ATOMS:
         return _PLAIN_ATOMS[node.kind], -1.0 if node.kind == "log" else 1.0
-    if node.kind == "power":
-        return (atom := _atoms.Power(float(node.data))), atom.sign
     if node.kind == "huber":
         return _atoms.Huber(float(node.data)), 1.0
     if node.kind == "top_sum":

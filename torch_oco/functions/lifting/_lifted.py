@@ -194,14 +194,28 @@ class Region:
             @ np.abs(self.side.values(entries))[: self.conditions.shape[1]]
         )
         if not (broken := (excess > 0) & (excess + depth > _SLIP * sizes)).any():
-            return entries
+            return self._levelled(entries, depth <= _SLIP * sizes)
         # By convexity each condition is at most the same mixture of its values at the two ends.
         shares = np.zeros(self.rows)
         needed = 1 / (1 + depth[broken] / excess[broken]) * (1 + 1e-6) + rounding(64)
         np.maximum.at(shares, self.condition_owners[broken], needed.clip(max=1))
         share = shares[self.owners[: self.side.size]]
-        mixed: Vector = (1 - share) * entries + share * self.inside
-        return mixed
+        return self._levelled((1 - share) * entries + share * self.inside, depth <= _SLIP * sizes)
+
+    def _levelled(self, entries: Vector, flat: np.ndarray) -> Vector:
+        """`entries`, with the slips in the affine ones of the `flat` conditions solved away."""
+        from scipy.sparse.linalg import lsqr
+
+        flat = flat & ~self.side.curvatures(self.conditions)[0]
+        if not (self.excess(entries)[flat] > 0).any():
+            return entries
+        rows, (low, high) = self.conditions[flat], self.ranges
+        # Each entry moves in proportion to its room, so that none is pushed out of its box.
+        room = np.minimum(np.minimum(entries - low, high - entries), np.abs(entries).max()) ** 0.5
+        slips = rows[:, : 1 + len(entries)] @ np.r_[1.0, entries]
+        planes = rows[:, self.side.entries].multiply(room)
+        moved = entries - room * lsqr(planes, slips, atol=1e-14, btol=1e-14)[0]
+        return self.geometry.project(self.tensor(moved)).reshape(-1).numpy()
 
     def slopes(self, entries: Vector) -> Vector:
         """The scenario `entries` as slopes on the arguments of a group over this region."""

@@ -56,7 +56,7 @@ def worst_of(
     elif region.rows == 1 and not np.isfinite(region.ranges).all():
         weights, spare = np.r_[1.0, prices], 1e-10 * float(np.abs(terms).sum())
         floor = floor_of(loss_problem(region, gains), scenario, weights, slopes, spare)
-        return Worst(scenario, doubts.sum() - floor.bound - reached)
+        return Worst(scenario, (doubts.sum() - floor.bound - reached).clip(min=0))
     else:
         constants, slope = _linear_bounds(region, gains, prices, slopes)
         constants += np.bincount(region.owners[side.size :], doubts[side.size :], region.rows)
@@ -67,7 +67,9 @@ def worst_of(
     supports = support_bound(region.geometry, direction, error).reshape(region.rows, -1).sum(1)
     return Worst(
         scenario,
-        np.nan_to_num(constants + supports.numpy() - reached, nan=math.inf, posinf=math.inf),
+        np.nan_to_num(
+            (constants + supports.numpy() - reached).clip(min=0), nan=math.inf, posinf=math.inf
+        ),
     )
 
 

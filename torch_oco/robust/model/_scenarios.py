@@ -103,11 +103,11 @@ class CutSet(EuclideanMap):
         self._latest: tuple[np.ndarray, Worst] | None = None
 
     def project(self, point: Tensor) -> Tensor:
-        return self._through(lambda entries: nearest_in(self._region, entries), point)
+        return self._through(lambda entries: self._sound(nearest_in(self._region, entries)), point)
 
     def retract(self, point: Tensor) -> Tensor:
         """A point of the set near `point`, found quickly."""
-        return self._through(self._region.retract, point)
+        return self._through(lambda entries: self._sound(self._region.retract(entries)), point)
 
     def maximizer(self, direction: Tensor) -> Tensor:
         return self._through(lambda gains: self._worst(gains).scenario, direction)
@@ -136,6 +136,16 @@ class CutSet(EuclideanMap):
 
     def __repr__(self) -> str:
         return f"{self._region.geometry!r} cut by {self._region.conditions.shape[0]} conditions"
+
+    def _sound(self, entries: np.ndarray) -> np.ndarray:
+        """The players' bounds trust each scenario to be in the set, so a doubtful one goes."""
+        for point in (entries, self._region.inside):
+            if self._region.holds(point):
+                return point
+        raise ValueError(
+            "no point could be found that meets where= exactly, as the set has no inside; leave "
+            "its conditions a little room, or choose a set such as Simplex() that has the equality"
+        )
 
     def _worst(self, gains: np.ndarray) -> Worst:
         if self._latest is None or not np.array_equal(self._latest[0], gains):

@@ -205,9 +205,9 @@ class Term:
             return self.uncertain._lifted(side, self.scenarios.region, self.sign)
         assert self.reading is not None
         if self.scenarios is None:
-            return lifting.lift(self.reading.output, side, self.sign)
+            return lifting.lift(self.reading, side, self.sign)
         region = self.scenarios.single
-        return lifting.lift_uncertain(self.reading.output, side, region, self.shared, self.sign)
+        return lifting.lift_uncertain(self.reading, side, region, self.shared, self.sign)
 
     def along(self, per_row: Tensor, like: Tensor) -> Tensor:
         return along(per_row, like)

@@ -68,6 +68,7 @@ def with_inside(region: Region) -> Region | None:
         units = np.where(weights > 1e-6, 0.0, units)
     if answer.status == "solved":
         region = _around(region, counterpart.point(answer))
+    region = dataclasses.replace(region, inside=region.retract(region.inside))
     sizes = lifting.magnitudes(problem.rows) @ np.abs(region.side.values(region.inside))
     return region if (region.excess(region.inside) <= 1e-8 * sizes[1:].max()).all() else None
 

@@ -65,7 +65,7 @@ class SaddleFinish:
             return _entries(self._phi(*self._point(x, worst[group].scenario)))
 
         try:
-            rows = lifting.lift_uncertain(self._reading.output, decision.side, scenario, False, 1.0)
+            rows = lifting.lift_uncertain(self._reading, decision.side, scenario, False, 1.0)
             group, problem = (
                 decision.side.groups[-1],
                 LiftedProblem(decision, rows, np.zeros(1, bool)),
