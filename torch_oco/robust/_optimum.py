@@ -55,7 +55,7 @@ class OptimumSearch:
         self._start, self._weights = starts[0], weights
         self._bounds = Bounds(model, tolerance.tol)
         self._judge = Judge(model, self._bounds, tolerance)
-        self._linear = LinearFinish(model, self._bounds, prober) if finishing else None
+        self._linear = LinearFinish(model, self._bounds) if finishing else None
         rival = self._linear is not None and self._linear.serves
         self._plan = ConicPlan(model, prober, self._bounds, limits, rival)
         self._plan.due = self._plan.due if finishing else math.inf

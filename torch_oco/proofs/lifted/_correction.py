@@ -48,13 +48,30 @@ def correction(
     residual = Enclosure(residual.middle / units, residual.radius / units)
     lengths = np.sqrt(lifting.with_values(effects, effects.data**2).sum(1))
     strengths = room * lengths
-    kept = np.argsort(-strengths)[: min(int(_MOST_ENTRIES / equations), (strengths > 0).sum())]
-    effects, errors = effects[kept], errors[kept]
+    order = np.argsort(-strengths)[: min(int(_MOST_ENTRIES / equations), (strengths > 0).sum())]
+    # Near a vertex the moves with real room are just enough, and the others would be overdrawn.
+    strong = max(equations, int((strengths * _FAVOUR >= strengths.max()).sum()))
+    for kept in [order[:strong], order][: 1 + (strong < len(order))]:
+        weights = strengths[kept].clip(min=strengths.max() / _FAVOUR) / lengths[kept]
+        if len(kept) == equations:
+            weights = 1 / lengths[kept]
+        if (found := _enclosed(effects[kept], errors[kept], residual, weights)) is not None:
+            moves = Enclosure(np.zeros_like(room), np.zeros_like(room))
+            moves.middle[kept], moves.radius[kept] = found
+            if (moves.size <= room).all():
+                return moves
+    return None
+
+
+def _enclosed(
+    effects: Sparse, errors: Sparse, residual: Enclosure, weights: Vector
+) -> Enclosure | None:
+    """The same with no limit on the moves. Those with more weight are used more."""
+    count, equations = effects.shape
     noise = rounding(int(np.bincount(effects.indices).max()))
     errors = errors + noise * lifting.magnitudes(effects)
-    if effects.nnz > 0.05 * len(kept) * equations:
+    if effects.nnz > 0.05 * count * equations:
         effects = effects.toarray()
-    weights = strengths[kept].clip(min=strengths.max() / _FAVOUR) / lengths[kept]
     if (inverse := _right_inverse(effects, weights)) is None:
         return None
 
@@ -64,10 +81,8 @@ def correction(
     if not misfit.max() < 0.5:
         return None
     spread = residual.radius + 2 * misfit * residual.size.max()
-    moves = Enclosure(np.zeros_like(room), np.zeros_like(room))
-    moves.middle[kept] = -inverse @ residual.middle
-    moves.radius[kept] = sizes @ (spread + rounding(equations) * residual.size)
-    return moves if (moves.size <= room).all() else None
+    radius = sizes @ (spread + rounding(equations) * residual.size)
+    return Enclosure(-inverse @ residual.middle, radius)
 
 
 def _right_inverse(effects: Sparse, weights: Vector) -> Vector | None:

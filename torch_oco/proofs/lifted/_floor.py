@@ -13,7 +13,7 @@ from torch_oco.maps import Box, factors_of
 from torch_oco.proofs._margins import support_bound
 from torch_oco.proofs.lifted._correction import Enclosure, correction
 from torch_oco.proofs.lifted._minorant import Combined, Minorant
-from torch_oco.proofs.lifted._room import slope_moves
+from torch_oco.proofs.lifted._room import Moves, slope_moves
 
 # A correction may turn more slopes the wrong way. Those then join it, this many times.
 _WIDENINGS = 4
@@ -52,7 +52,13 @@ def floor_of(
     wide = (each > spare / len(point)) & (each > 1e3 * slope.size * np.abs(point))
     near, rate = value - rest - each[~wide].sum(), slope.size[wide].sum()
     if wide.any() and each.sum() > spare:
-        loss = _corrected_fall(problem, minorant, combined, point, weights, wide, spare)
+        # Where moves abound, the roomiest few mostly do, at a fraction of the work.
+        few = int(1.2 * wide.sum()) + 20
+        many = any(len(slopes) > 2 * few for slopes in minorant.slopes)
+        for most in [few] * many + [None]:
+            loss = _corrected_fall(problem, minorant, combined, point, weights, wide, spare, most)
+            if loss < math.inf:
+                break
         bound = max(bound, value - loss)
     if math.isnan(bound) or math.isnan(near):
         bound = near = -math.inf
@@ -87,10 +93,11 @@ def _corrected_fall(
     weights: Vector,
     wide: np.ndarray,
     spare: float,
+    most: int | None,
 ) -> float:
     """Bound the loss after moving the multipliers so that the slopes in `wide` are exactly 0."""
     entries, own = problem.side.entries, np.r_[1.0, point]
-    directions, sizes, room, prices = _directions(problem, minorant, combined, weights, own)
+    directions, sizes, room, prices = _directions(problem, minorant, combined, weights, own, most)
     lines, line_sizes = minorant.expansion
     effects = directions @ lines
     errors = (sizes @ line_sizes) * float(minorant.noise(problem.rows)[1:].max())
@@ -130,12 +137,17 @@ def _without_twins(data: Sparse, entries: Indices) -> Indices:
 
 
 def _directions(
-    problem: LiftedProblem, minorant: Minorant, combined: Combined, weights: Vector, own: Vector
+    problem: LiftedProblem,
+    minorant: Minorant,
+    combined: Combined,
+    weights: Vector,
+    own: Vector,
+    most: int | None,
 ) -> tuple[Sparse, Sparse, Vector, Vector]:
     """Rows that may be added to the weighted sum: with their sizes, room, and cost in conjugates.
 
     A move changes the weights of the atoms beneath it. Each takes so small a share of its room
-    that, through all the levels, no atom loses half its weight.
+    that, through all the levels, no atom loses half its weight. A group gives its `most` roomiest.
     """
     side, share = problem.side, 1 / (4 * (1 + minorant.depth))
     scale = combined.sizes[: len(own)] @ np.abs(own) or 1.0
@@ -149,6 +161,11 @@ def _directions(
     for group, slopes in zip(side.groups, minorant.slopes, strict=True):
         moves, atom = slope_moves(side, group, slopes), group.atom
         owners = group.owners if isinstance(atom, Atom) else atom.scenario(group.owners)
+        weight = (combined.totals - combined.errors)[group.place].clip(min=0)[owners]
+        if most is not None and len(owners) > most:
+            best = np.argsort(-weight * moves.room)[:most]
+            moves = Moves(moves.directions[best], moves.room[best])
+            owners, weight = owners[best], weight[best]
         spans, prices = lifting.magnitudes(moves.directions), np.zeros_like(moves.room)
         directions = moves.directions @ group.arguments
         if isinstance(atom, Atom) and not atom.kinked:
@@ -163,7 +180,6 @@ def _directions(
             prices = spans @ np.where(span > 0, bend / width, 0)
             shifts = lifting.picking(np.zeros_like(owners), group.first, moves.directions @ middle)
             directions = directions - shifts
-        weight = (combined.totals - combined.errors)[group.place].clip(min=0)[owners]
         sizes = spans @ lifting.magnitudes(group.arguments)
         parts.append((directions, sizes, share * weight * moves.room, prices))
     rows, sizes, rooms, costs = zip(*parts, strict=True)

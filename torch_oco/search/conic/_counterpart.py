@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torch_oco.functions import lifting
 from torch_oco.functions.lifting import Atom, Group, LiftedProblem, Vector
 from torch_oco.search.conic._epigraphs import state_region
 from torch_oco.search.conic._program import Answer, Program
@@ -90,7 +91,10 @@ class Counterpart:
         program, size = self.program, self._problem.side.size
         reduced = (program.cost - answer.duals @ program.matrix)[:size]
         point, low, high = self.point(answer), program.low[:size], program.high[:size]
-        terms = (np.abs(program.cost) + np.abs(answer.duals) @ abs(program.matrix))[:size]
+        if np.isinf(low).all() and np.isinf(high).all():
+            return point
+        sizes = lifting.magnitudes(program.matrix)
+        terms = (np.abs(program.cost) + np.abs(answer.duals) @ sizes)[:size]
         nearest = np.where(reduced > 0, low, high)
         close = np.abs(point - nearest) <= 1e-7 * np.abs(point).max()
         return np.where(close & (np.abs(reduced) > 1e-6 * terms), nearest, point)

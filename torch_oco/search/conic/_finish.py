@@ -213,7 +213,10 @@ class ConicFinish:
             return False
         groups = self._problem.side.groups
         multipliers = counterpart.multipliers(answer).plus(inner, share, groups)
+        known = len(found.ceilings)
         solved = self._take(found, counterpart, answer, multipliers, lambda _: gap)
+        # The first point is the better guess, so a later one counts only as a proof.
+        found.ceilings[known:] = [new for new in found.ceilings[known:] if new.upper < math.inf]
         if (
             nudge
             and solved
