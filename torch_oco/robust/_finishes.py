@@ -12,7 +12,7 @@ from torch_oco.proofs import Point
 from torch_oco.proofs.robust import Bounds
 from torch_oco.robust._conic import LiftedModel, data_of
 from torch_oco.robust.model import Model, Prober
-from torch_oco.search import CHECK_EVERY, Findings, rounds_before_finish
+from torch_oco.search import Findings, rounds_before_finish
 
 
 class ConicPlan:
@@ -31,9 +31,6 @@ class ConicPlan:
         data = data_of(model)
         self._possible = data is not None
         self.due = math.inf if data is None else rounds_before_finish(data, rival)
-        # A few rounds cost little, and give the curves a start. Not so where each needs a solver.
-        if self.due == CHECK_EVERY and any(term.shared or term.cut for term in model.terms):
-            self.due = 0
 
     def minimise(self, x: Tensor, goal: Callable[[float], float]) -> Findings | None:
         self.due = math.inf

@@ -13,13 +13,17 @@ _CURVED = {"power", "huber", "norm", *_STEEP}
 
 
 class Data(NamedTuple):
-    """`steep` functions hold exponentials or logarithms, and `curved` ones any smooth atom."""
+    """`steep` functions hold exponentials or logarithms, and `curved` ones any smooth atom.
+
+    A `costly` one needs a solver, or a pass for each row, whenever the players evaluate it.
+    """
 
     nonzeros: int
     entries: int
     kinks: bool = False
     curved: bool = False
     steep: bool = False
+    costly: bool = False
 
     @classmethod
     def of(cls, output: Node) -> "Data":
@@ -31,7 +35,9 @@ class Data(NamedTuple):
             for data in constants
         )
         entries = sum(data.numel() for data in constants)
-        return cls(nonzeros, entries, *(bool(kinds & some) for some in (_KINKS, _CURVED, _STEEP)))
+        costly = any(node.kind == "support" and node.data.costly for node in nodes)
+        found = [bool(kinds & some) for some in (_KINKS, _CURVED, _STEEP)]
+        return cls(nonzeros, entries, found[0], found[1], found[2], costly)
 
     @classmethod
     def total(cls, parts: Iterable["Data"]) -> "Data":

@@ -29,7 +29,7 @@ class _Standing(NamedTuple):
 class LinearFinish:
     """Serves problems that are affine in x and in u, with x in a box or a simplex."""
 
-    def __init__(self, model: Model, bounds: Bounds, prober: object = None) -> None:
+    def __init__(self, model: Model, bounds: Bounds) -> None:
         self._model, self._bounds = model, bounds
         decision = model.decision
         geometry, start = decision.geometry, decision.start

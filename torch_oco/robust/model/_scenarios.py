@@ -38,6 +38,10 @@ class Scenarios:
         if self.shared:
             self.plain, self.shape = geometry.batched(like), torch.Size((rows, *like.shape))
 
+    @property
+    def costly(self) -> bool:
+        return self.shared or self._cut is not None
+
     @cached_property
     def single(self) -> Region:
         """The set of the u that the user's function reads."""

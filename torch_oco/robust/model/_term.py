@@ -197,7 +197,10 @@ class Term:
             return None
         if self.uncertain and self.sound:
             return self.uncertain._data()
-        return lifting.Data.of(self.reading.output) if self.reading and self.proved else None
+        if not (self.reading and self.proved):
+            return None
+        data = lifting.Data.of(self.reading.output)
+        return data._replace(costly=data.costly or bool(scenarios and scenarios.costly))
 
     def lifted(self, side: lifting.Side) -> lifting.Sparse:
         """The rows' worst cases over `side`. An equality gives h alone."""

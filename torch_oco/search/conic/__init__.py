@@ -1,5 +1,6 @@
 """Conic programs: stating them, solving them, and having their answers proved."""
 
+from torch_oco.search.conic._clarabel import by_clarabel
 from torch_oco.search.conic._finish import (
     ConicFinish,
     Findings,
@@ -25,6 +26,7 @@ __all__ = [
     "SaddleFinish",
     "Stop",
     "boxed",
+    "by_clarabel",
     "by_highs",
     "has_conic_form",
     "nearest_in",

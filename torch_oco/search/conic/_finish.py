@@ -76,7 +76,10 @@ def rounds_before_finish(data: Data, rival: bool) -> int:
     sparse = data.nonzeros <= _tuning.SPARSE_SHARE * data.entries
     # The players crawl at kinks and on linear programs, which the dense interior point solves.
     hard = not data.steep and (data.kinks or not (data.curved or rival))
-    if small or sparse or hard:
+    if data.costly or (hard and not small):
+        return 0
+    if small or sparse:
+        # A few rounds cost little, often suffice, and give the curves a start.
         return _tuning.CHECK_EVERY
     return data.nonzeros // _tuning.COEFFICIENTS_A_ROUND
 
