@@ -47,6 +47,8 @@ LAYOUTS = {
     "a constant id": beside(store=4711, sku_id=200),
     "a constant by any name": beside(filiale=12),
     "a count by any name": beside(lfd=range(501, 519)),
+    "a count among the outcomes": beside(lfd=range(192, 210)),
+    "intervals": beside(**{"low-lo-90": NORTH.low - 1, "last_week_upper": NORTH.low + 9}),
     "ids with gaps": beside(ticket=RANDOM.integers(1, 50, 18).cumsum() + 9000),
     "ids in no order": beside(record_id=RANDOM.permutation(18) * 977),
     "ids as floats": beside(item_id=3.0),
@@ -90,6 +92,10 @@ def test_forecasters_in_whole_numbers_stay_forecasters():
     assert read(counts.to_csv(index=False)).names == list(counts)
     trend = NORTH.round().astype(int).assign(drift=range(192, 210), week=NORTH.low)
     assert read(trend.to_csv(index=False)).names == list(trend)
+
+
+def test_a_column_nowhere_near_the_outcomes_is_kept_aloud():
+    assert "Kept 'celsius', though nowhere near 'sales'" in read(beside(celsius=12.5)).notes[1]
 
 
 SEVERAL = {

@@ -186,6 +186,23 @@ LAYOUTS = {
     "long, any names": LONG.set_axis(["quando", "titolo", "valore"], axis=1).to_csv(index=False),
     "long, in mixed case": LONG.to_csv(index=False).replace("19,ASH", "19,ash"),
     "across, below a title": "Prices" + "," * 24 + "\n\n" + ACROSS.to_csv(),
+    "across, by the month's name": ACROSS.set_axis(MONTHS.strftime("%b"), axis=1).to_csv(),
+    "across, by a count": ACROSS.set_axis([f"d_{k}" for k in range(24)], axis=1).to_csv(),
+    "a row for each year": LONG.assign(
+        Year=([2020] * 12 + [2021] * 12) * 3, Month=list(range(12)) * 6
+    )
+    .pivot(index=["ticker", "Year"], columns="Month", values="close")
+    .set_axis(MONTHS[5:17].strftime("%b"), axis=1)
+    .to_csv(),
+    "merged tickers": workbook(STACKED.set_index(["Symbol", "Date"])),
+    "merged years": workbook(
+        PRICES.set_index([MONTHS.year.rename("Year"), MONTHS.month.rename("Month")])
+    ),
+    "a date for each, below its name": "ASH,,LOW,,YEW,\n"
+    + pd.concat([PRICES[n].rename("PX_LAST").reset_index() for n in NAMES], axis=1).to_csv(
+        index=False
+    ),
+    "a column of totals": PRICES.assign(Total=PRICES.sum(axis=1)).to_csv(),
     "ruled off": CSV.replace("YEW\n", "YEW\n-,-,-,-\n"),
     "long, no header": LONG.to_csv(index=False, header=False),
     "long, with bars": STACKED.assign(Currency="USD", Name=STACKED.Symbol + " Inc").to_csv(

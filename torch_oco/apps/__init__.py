@@ -1,6 +1,7 @@
 """Ready-made problems, written on the public API."""
 
 from torch_oco.apps._combine import Combination, combine_forecasts
+from torch_oco.apps._demo import demonstrations
 from torch_oco.apps._example_games import colonel_blotto, kuhn_poker
 from torch_oco.apps._example_trees import kuhn_poker_tree, leduc_poker_tree
 from torch_oco.apps._joint_portfolio import JointPortfolio, joint_portfolio
@@ -16,6 +17,7 @@ __all__ = [
     "RobustPortfolio",
     "colonel_blotto",
     "combine_forecasts",
+    "demonstrations",
     "joint_portfolio",
     "kuhn_poker",
     "kuhn_poker_tree",

@@ -92,7 +92,9 @@ def _sample(text: str) -> list[str]:
         starts = (text.find("\n", len(text) * k // _SAMPLE) + 1 for k in range(_SAMPLE))
         lines = [text[start : start + 20_000].partition("\n")[0] for start in starts]
     lines = [line for line in lines if re.search(r"\d", line)] or lines
-    lines = [line for line in lines if not re.search(r"[a-z]+ [a-z]+ [a-z]+ ", line)] or lines
+    for prose in (r"[a-z]+ [a-z]+ [a-z]+ ", r"[a-z]{4}"):
+        plainer = [line for line in lines if not re.search(prose, line)]
+        lines = plainer if 2 * len(plainer) >= len(lines) else lines
     lines = lines[(len(lines) + 1) // 3 : len(lines) - len(lines) // 4]
     return lines[:: len(lines) // _SAMPLE + 1]
 

@@ -70,19 +70,14 @@ def possible_dates(cells: Sequence[str]) -> bool:
 
 def evident_dates(cells: Sequence[str]) -> bool:
     """Whether these distinct numbers run as only dates do, whatever their heading."""
-    if len(cells) < 4:
+    # Two long numbers are evidence enough, but short ones need a longer run.
+    if len(cells) < (2 if len(cells[0]) > 5 and cells[0].isdigit() else 4):
         return False
     for order in ("yyyymm", "dmy", "mdy", "mmyyyy", "mm.yyyy", "yyyy.m", "yyyy"):
         if days := _read(cells, order):
-            steps = np.diff(np.sort([372 * (d.year or 0) + 31 * d.month + d.day for d, _ in days]))
-            in_order = (
-                order != "yyyy" or len(set(np.sign(np.diff([d.year or 0 for d, _ in days])))) == 1
-            )
-            if (
-                in_order
-                and _regular(steps)
-                and np.median(steps) <= (372 if order == "yyyy" else 93)
-            ):
+            counts = np.array([372 * (day.year or 0) + 31 * day.month + day.day for day, _ in days])
+            steps = np.diff(counts if order == "yyyy" else np.sort(counts))
+            if _regular(steps) and abs(np.median(steps)) <= (372 if order == "yyyy" else 93):
                 return True
     values = np.array([cell.replace(",", ".") for cell in cells], dtype=np.float64)
     steps = np.diff(values) * np.sign(values[-1] - values[0])
@@ -98,7 +93,10 @@ def evident_dates(cells: Sequence[str]) -> bool:
     monthly = bool((np.abs(steps / DAY - 30.5) < 4).all())
     # Unlike any price or total, the times of trades share their first digits.
     ticks = values.min() > 1e9 and np.ptp(values) < 1e-3 * values.min()
-    return monthly or bool(ticks) or (_regular(steps) and np.median(steps) <= 7 * DAY)
+    regular = _regular(steps) and np.median(steps) <= 7 * DAY
+    if len(cells) < 4 and (values % 60).any():
+        return False
+    return bool(monthly or ticks or regular)
 
 
 def _regular(steps: NDArray[np.float64]) -> bool:

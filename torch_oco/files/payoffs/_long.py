@@ -67,6 +67,9 @@ def long_game(grid: Grid, labels: str | None) -> GameTable | None:
     valued = any(column.names_payoffs for column in columns)
     pairs = [_in_turn(*pair) for pair in itertools.combinations(columns, 2)]
     pairs = [pair for pair in pairs if asked or _lists_strategies(*pair, valued)]
+    if not (asked or valued) and sum(not _is_index(column) for column in columns) > 3:
+        # Among many columns of numbers, some two will fill a grid by chance.
+        pairs = [pair for pair in pairs if all(column.is_words for column in pair)]
     if not pairs or width < 3:
         if asked:
             raise grid.error("has no row, column and payoff on each line; drop --layout long")
@@ -77,7 +80,7 @@ def long_game(grid: Grid, labels: str | None) -> GameTable | None:
             f"may list a game as row, column, payoff, or be a table of {width} columns; pass "
             "--layout long or --layout matrix"
         )
-    payoffs = [c for c in columns if c not in (first, second) and _may_hold_payoffs(c)]
+    payoffs = [c for c in columns if c not in (first, second) and not (c.is_words or _is_index(c))]
     payoffs = [column for column in payoffs if column.names_payoffs] or payoffs
     if not 1 <= len(payoffs) <= 2:
         raise grid.error(
@@ -132,12 +135,11 @@ def _doubt(first: _Column, second: _Column) -> tuple[int, bool, bool, bool]:
     )
 
 
-def _may_hold_payoffs(column: _Column) -> bool:
+def _is_index(column: _Column) -> bool:
     counts = (tuple(map(str, range(start, start + len(column.cells)))) for start in (0, 1))
-    index = (
+    return (
         column.place == 0 and column.title.lower() in ("", "id", "index") and column.cells in counts
     )
-    return not index and any(map(_numbers.is_number, column.cells))
 
 
 def _pivoted(

@@ -5,7 +5,6 @@ import re
 import statistics
 from collections.abc import Sequence
 
-from torch_oco.files import _numbers
 from torch_oco.files._source import quoted
 from torch_oco.files.cells import SEPARATOR, Grid, Row, is_prose
 from torch_oco.files.series._body import aligned, find_body, names_columns
@@ -14,6 +13,7 @@ from torch_oco.files.series._table import Column, Kind, Table, kind_of, kind_of_
 _SAMPLE = 12
 _ROWS_AT_ONCE = 256
 _DEEPEST_HEADER = 20
+_RULE = re.compile(r"[-–—=\x00]+")
 _DECIMAL = re.compile(r"\d[.,]\d")
 _YEAR_ONWARD = re.compile(r"(19|20)\d\d(\d\d){0,2}")
 # Rows of a header whose cells may well be numbers.
@@ -24,6 +24,9 @@ _TIME_CORNER = re.compile(r"date|time|period|datetime|month|year", re.I)
 def find_table(grid: Grid) -> Table:
     """The file's first table."""
     above, body = find_body(grid)
+    if grid.delimiter == " ":
+        # Between blanks, a comment has as many cells as it has words.
+        above = [row for row in above if row.cell(0) != "#"]
     sample = body[len(body) > 1 :: len(body) // _SAMPLE + 1]
     width = statistics.mode(row.width for row in sample)
     cells = [row.cells for row in sample if row.width == width]
@@ -33,7 +36,7 @@ def find_table(grid: Grid) -> Table:
         if body and _is_heading(body[0], kinds, headed):
             above.append(body.pop(0))
             headed = True
-    while len(body) > 1 and all(map(_numbers.is_missing, body[0].cells)):
+    while len(body) > 1 and _RULE.fullmatch(body[0].packed):
         # A row of dashes only rules the header off.
         del body[0]
     if not body or not (above or len(body) > 1 or "number" in kinds):
@@ -113,7 +116,7 @@ def _header_rows(grid: Grid, above: list[Row], kinds: Sequence[Kind]) -> list[Ro
 def _stands_over(row: Row, lower: Row) -> bool:
     """Whether `row` is a further row of the header, and not a title."""
     own, names = (list(filter(None, each.cells)) for each in (row, lower))
-    if row.width != lower.width or row.extent == 1 or (is_prose(row) and len(own) < len(names) - 1):
+    if row.width != lower.width or row.extent == 1:
         return False
     # Names that repeat need a row above them, and so does pandas' row with the index's name alone.
     if len(set(names)) < len(names) or len(names) == 1:
@@ -134,8 +137,11 @@ def _levels(rows: list[list[str]], kinds: Sequence[Kind]) -> list[list[str]]:
     if len(set(lowest)) < len(lowest):
         # A merged cell has its text in the first of its columns only.
         for row in rows[:-1]:
-            for place in range(2, len(row)):
-                row[place] = row[place] or row[place - 1]
+            # The corner labels the row, unless the first column's name recurs as well.
+            left = row[0] if rows[-1].count(rows[-1][0]) > 1 and rows[-1][0] else ""
+            for place in range(1, len(row)):
+                left = row[place] or left
+                row[place] = left if rows[-1][place] else row[place]
     return sorted(rows, key=lambda row: not _TIME_CORNER.fullmatch(row[0]))
 
 

@@ -189,7 +189,8 @@ def _finished(panel: Panel, request: Request, notes: list[str]) -> SeriesTable:
         stamps = panel.dates.stamps
         first, last = panel.times[stamps.argmin()], panel.times[stamps.argmax()]
         when = f"from {first} to {last} by {listed(panel.clock)}"
-    summary = f"Read {len(panel.times):,} rows, {when}, of {len(names):,} series: {listed(names)}."
+    rows = f"{len(panel.times):,} rows" if len(panel.times) > 1 else "1 row"
+    summary = f"Read {rows}, {when}, of {len(names):,} series: {listed(names)}."
     notes = list(dict.fromkeys(notes))
     announce(panel.source, notes and [*notes, summary])
     return SeriesTable(

@@ -33,10 +33,23 @@ def choose(
         return _prices(table, columns, level)
     if not settled and len(columns) > 1:
         _refuse_mixed_fields(table, columns)
-        if volumes := [c for c in columns if _words.is_named(c, _words.VOLUME)]:
-            table.notes.append(f"Left out {listed(c.title for c in volumes)}, which is no price.")
-            return [column for column in columns if column not in volumes] or columns
+        if aside := [
+            c for c in columns if _words.is_named(c, _words.VOLUME) or _sums_others(c, columns)
+        ]:
+            table.notes.append(f"Left out {listed(c.title for c in aside)}, which is no price.")
+            return [column for column in columns if column not in aside] or columns
     return columns
+
+
+def _sums_others(column: Column, columns: Sequence[Column]) -> bool:
+    """Whether it is named as the others' total or mean, and is that."""
+    if len(columns) < 3 or not _words.is_named(column, _words.SUMMARY):
+        return False
+    others = [c.plain for c in columns if not _words.is_named(c, _words.SUMMARY)]
+    if column.plain is None or any(values is None for values in others):
+        return False
+    total = np.nansum(np.array(others), 0)
+    return any(np.allclose(column.plain, total / n, rtol=2e-3) for n in (1, max(len(others), 1)))
 
 
 def distinct_names(columns: Sequence[Column]) -> list[str]:
@@ -181,9 +194,9 @@ def _refuse_mixed_fields(table: Table, columns: Sequence[Column]) -> None:
     ):
         both = " by ".join(listed(sorted(level), 4) for level in varying)
         raise table.error(f"has a column for each of {both}; {ask}")
-    if all(re.fullmatch(r"[A-Z0-9.^=-]{1,6}|.", title) for title in titles):
-        return
-    if all(map(is_field, titles)) or _form_bars(columns):
+    tickers = all(re.fullmatch(r"[A-Z0-9.^=-]{1,6}|.", title) for title in titles)
+    fields = all(map(is_field, titles)) and (not tickers or "HIGH" in titles)
+    if fields or (not tickers and _form_bars(columns)):
         raise table.error(
             f"{listed(titles)} look like fields of one asset, such as its high and low; {ask}"
         )

@@ -19,7 +19,12 @@ from torch_oco.files.series.layout._keys import (
 from torch_oco.files.series.layout._measurements import measurements
 from torch_oco.files.series.layout._panel import Panel, joined, spread
 from torch_oco.files.series.layout._request import Request, matching, named_column
-from torch_oco.files.series.layout._reshaping import side_by_side, with_time_down, without_summaries
+from torch_oco.files.series.layout._reshaping import (
+    side_by_side,
+    with_merged_cells_filled,
+    without_summaries,
+)
+from torch_oco.files.series.layout._turning import with_time_down
 
 # What data sets write for a missing value, where no true value comes near.
 _SENTINELS = (-99.99, -999.0, -999.9, -999.99, -9999.0, -99999.0)
@@ -28,9 +33,9 @@ _REVERSED = "The newest row came first, so the order was reversed."
 
 def lay_out(table: Table, request: Request) -> Panel:
     """The table's series, oldest first. What is concluded on the way is added to its notes."""
-    parts = [table] if request.date_column else side_by_side(with_time_down(table))
+    parts = [table] if request.date_column else side_by_side(with_time_down(table, request))
     if len(parts) == 1:
-        return _panel(without_summaries(parts[0]), request)
+        return _panel(with_merged_cells_filled(without_summaries(parts[0])), request)
     panels = [_panel(without_summaries(part), request) for part in parts]
     panel = joined(panels, table.source)
     return dataclasses.replace(panel, columns=choose(table, panel.columns, request))

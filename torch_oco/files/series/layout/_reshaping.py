@@ -1,15 +1,13 @@
-"""Bringing a table to one row for each observation: turning it, parting it, dropping its totals."""
+"""Bringing a table to one row for each observation: its parts, merged cells and totals."""
 
 import dataclasses
 import itertools
-import re
 
 import numpy as np
 
 from torch_oco.files import _numbers
 from torch_oco.files._source import listed
 from torch_oco.files.cells import SEPARATOR
-from torch_oco.files.dates import evident_dates, full_dates, is_date
 from torch_oco.files.series._table import Column, Table, kind_of
 from torch_oco.files.series.layout import _words
 
@@ -17,44 +15,29 @@ from torch_oco.files.series.layout import _words
 _ROUNDED_TOTAL = 2e-3
 
 
-def with_time_down(table: Table) -> Table:
-    """The table turned, if its dates run along the header."""
-    numeric = [c for c in table.columns if c.kind in ("number", "empty") and not c.is_index]
-    dated = [column for column in numeric if is_date(column.title)]
-    if len(dated) < 2:
-        dated = [
-            column for column in numeric if re.fullmatch(r"\d{4,14}|\d\d?\.\d{4}", column.title)
-        ]
-        titles = [column.title for column in dated]
-        if len(dated) < 2 or not (full_dates(titles) or evident_dates(titles)):
-            return table
-    others = [column for column in table.columns if column not in dated]
-    if 2 * len(dated) < len(numeric) or any(
-        _is_clock(column, len(table.lines)) for column in others
-    ):
-        return table
-    labels = [c for c in others if c.kind == "text"] or [c for c in others if c.integral]
-    labels.sort(key=lambda column: not _words.is_named(column, _words.SERIES))
-    names = list(zip(*(column.cells for column in labels), strict=True)) or [("",)] * len(
-        table.lines
+def with_merged_cells_filled(table: Table) -> Table:
+    """A label that a spreadsheet shows once for several rows, in each of those rows."""
+    columns = list(table.columns)
+    for place, (outer, inner) in enumerate(itertools.pairwise(table.columns)):
+        if not (outer.is_index or _is_label(outer)):
+            break
+        cells = outer.cells
+        if (
+            cells[0]
+            and 3 * cells.count("") >= len(cells)
+            and (_is_label(inner) or inner.whole)
+            and inner.cells[1]
+        ):
+            filled = itertools.accumulate(cells, lambda above, cell: cell or above)
+            columns[place] = dataclasses.replace(outer, content=SEPARATOR.join(filled))
+            table.notes.append(f"Read a blank in {listed([outer.label])} as the cell above it.")
+    return dataclasses.replace(table, columns=columns)
+
+
+def _is_label(column: Column) -> bool:
+    return column.kind in ("text", "date", "time") or _words.is_named(
+        column, _words.UNITS["year"][0]
     )
-    columns = [Column(("date",), 0, SEPARATOR.join(column.title for column in dated))]
-    if any(isinstance(column.content, str) for column in dated):
-        rows = [SEPARATOR.join(cells) for cells in zip(*(c.cells for c in dated), strict=True)]
-    else:
-        rows = list(np.array([column.plain for column in dated]).T)
-    columns += [Column(*parts) for parts in zip(names, table.lines, rows, strict=True)]
-    table.notes.append("The dates run along the header, so each row was read as a series.")
-    if unused := [c.label for c in others if c not in labels and not c.is_index]:
-        table.notes.append(f"Left out {listed(unused)}, as no date.")
-    return dataclasses.replace(table, columns=columns, lines=[c.place for c in dated], turned=True)
-
-
-def _is_clock(column: Column, rows: int) -> bool:
-    timely = _words.is_named(column, _words.TIME) and column.kind != "text"
-    return (
-        timely or (column.kind == "date" and not _words.is_named(column, _words.ASIDE))
-    ) and len(column.distinct()) == rows
 
 
 def side_by_side(table: Table) -> list[Table]:
