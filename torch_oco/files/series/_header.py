@@ -103,7 +103,7 @@ def _header_rows(grid: Grid, above: list[Row], kinds: Sequence[Kind]) -> list[Ro
         )
     rows = [last]
     for row in above[-2:-_DEEPEST_HEADER:-1]:
-        if not _stands_over(row, rows[0]):
+        if not _stands_over(row, rows[0], grid.delimiter):
             break
         rows.insert(0, row)
     if len(rows) > 1:
@@ -113,7 +113,7 @@ def _header_rows(grid: Grid, above: list[Row], kinds: Sequence[Kind]) -> list[Ro
     return rows
 
 
-def _stands_over(row: Row, lower: Row) -> bool:
+def _stands_over(row: Row, lower: Row, delimiter: str) -> bool:
     """Whether `row` is a further row of the header, and not a title."""
     own, names = (list(filter(None, each.cells)) for each in (row, lower))
     if row.width != lower.width or row.extent == 1:
@@ -121,7 +121,8 @@ def _stands_over(row: Row, lower: Row) -> bool:
     # Names that repeat need a row above them, and so does pandas' row with the index's name alone.
     if len(set(names)) < len(names) or len(names) == 1:
         return True
-    return len(own) >= max(len(names) - 1, 2) and row.line >= lower.line - 1
+    # Between blanks, any title may happen to have a word for each column.
+    return delimiter != " " and len(own) >= max(len(names) - 1, 2) and row.line >= lower.line - 1
 
 
 def _levels(rows: list[list[str]], kinds: Sequence[Kind]) -> list[list[str]]:

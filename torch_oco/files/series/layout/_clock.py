@@ -153,14 +153,16 @@ def _counts_time(column: Column) -> bool:
     """Whether it is evenly spaced numbers, under a heading that hints at time."""
     if (values := column.plain) is None or np.isnan(values).any():
         return False
-    if not (column.whole and is_named(column, _words.STEP)) and not (
-        is_named(column, _words.TIMELY) and in_one_direction(values)
-    ):
+    # In capitals, T may be a ticker, so it must show more.
+    stepped = column.whole and is_named(column, _words.STEP)
+    sure = stepped and (
+        not column.title.isupper() or (values[0] in (0, 1) and values[0] == values.min())
+    )
+    if not sure and not ((stepped or is_named(column, _words.TIMELY)) and in_one_direction(values)):
         return False
     steps = np.diff(np.unique(values))
-    return len(steps) > 1 + 2 * column.title.isupper() and bool(
-        np.isclose(steps, steps.min()).mean() > 0.6
-    )
+    least = 2 if sure else 10 if stepped else 4
+    return len(steps) >= least and bool(np.isclose(steps, steps.min()).mean() > 0.6)
 
 
 def _read(table: Table, columns: list[Column]) -> Dates:

@@ -99,7 +99,11 @@ def _is_counter(table: Table, column: Column, target: Column | None, far: bool) 
 
 
 def _has_decimals(column: Column) -> bool:
-    return column.kind == "number" and (column.plain is None or bool((column.plain % 1 > 0).any()))
+    if column.plain is None:
+        return column.kind == "number" and any(
+            re.search(r"\d[.,]\d", c) for c in column.distinct(20)
+        )
+    return bool((column.plain % 1 > 0).any())
 
 
 def _interval_ends(columns: Sequence[Column]) -> list[Column]:
