@@ -32,7 +32,8 @@ def test_pdhg_reaches_what_regret_matching_cannot():
     assert result.value == pytest.approx(game_value(table().toarray()), abs=1e-8)
 
 
-def test_highs_finishes_and_is_named():
+def test_highs_finishes_and_is_named(monkeypatch):
+    monkeypatch.setattr("torch_oco.search.bilinear._libraries._LEAST_SECONDS", 60)
     result = oco.solve_matrix_game(table(), 1e-11)
     assert (result.status, result.method) == ("optimal", "HiGHS")
     assert result.value == pytest.approx(game_value(table().toarray()), abs=1e-9)
@@ -57,3 +58,26 @@ def test_torchs_modes_do_not_matter(kind):
         result = oco.solve_matrix_game(given[kind], 1e-5)
     assert (result.status, result.row.device.type) == ("optimal", "cpu")
     assert result.convexity == ("probed" if kind == "operator" else "proved")
+
+
+def test_a_long_ring_is_solved_to_rounding(monkeypatch):
+    monkeypatch.setattr("torch_oco.search.bilinear._libraries._LEAST_SECONDS", 60)
+    worth = np.random.default_rng(0).uniform(0.5, 1, 8000)
+    places = np.arange(len(worth))
+    ring = sparse.diags_array(worth) - sparse.csr_array(
+        (0.999 * worth, (places, (places + 1) % 8000))
+    )
+    result = oco.solve_matrix_game(ring, 1e-11, max_rounds=5000)
+    assert (result.status, result.method) == ("optimal", "Clarabel")
+    # Rows in proportion to 1/worth earn the same in every column, and all rows are in use.
+    assert result.value == pytest.approx(0.001 / (1 / worth).sum(), abs=2e-11)
+
+
+def test_clarabel_is_kept_from_a_table_that_would_fill_in(monkeypatch):
+    monkeypatch.setattr("torch_oco.search.bilinear._libraries.by_clarabel", None)
+    monkeypatch.setattr("torch_oco.search.bilinear._libraries._LEAST_SECONDS", 0.0)
+    random = np.random.default_rng(0)
+    scattered = sparse.random_array((5000, 5000), density=0.001, rng=random) + sparse.eye_array(
+        5000
+    )
+    assert oco.solve_matrix_game(scattered, 0, max_rounds=1300).rounds == 1300

@@ -49,7 +49,8 @@ def test_kuhn_poker_has_kuhns_solution():
 
 
 @pytest.mark.parametrize(("method", "finder"), [("auto", "HiGHS"), ("players", "PDHG")])
-def test_leduc_poker_has_its_known_value(leduc, method, finder):
+def test_leduc_poker_has_its_known_value(monkeypatch, leduc, method, finder):
+    monkeypatch.setattr("torch_oco.search.bilinear._libraries._LEAST_SECONDS", 60)
     result = oco.solve_tree_game(leduc, 1e-8 / 26, method=method, max_rounds=40_000)
     assert (result.status, result.method) == ("optimal", finder)
     assert result.lower - 1e-12 <= LEDUC <= result.upper + 1e-12

@@ -36,7 +36,7 @@ def solve_matrix_game(
 
     Two regret-matching players find the strategies that matter, an interior-point method finishes
     on those, and the result is certified in float64 on the whole table. On a sparse table
-    restarted PDHG or HiGHS may add the last digits instead.
+    restarted PDHG, HiGHS or Clarabel may add the last digits instead.
 
     Args:
         payoffs: What the column player pays the row player: a dense table, a torch or SciPy sparse

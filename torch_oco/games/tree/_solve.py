@@ -30,13 +30,14 @@ def solve_tree_game(
 ) -> TreeGameResult:
     """Find both players' best strategies in a constant-sum game tree. The first player maximises.
 
-    Counterfactual regret minimisation comes close, restarted PDHG or HiGHS adds the last digits,
-    and two best responses prove the interval in float64.
+    Counterfactual regret minimisation comes close, restarted PDHG or a library adds the last
+    digits, and two best responses prove the interval in float64.
 
     Args:
         game: A `GameTree`, or what `game_tree` takes: an OpenSpiel game or rules in Python.
         tol: Stop at gap ≤ tol·(largest payoff - smallest payoff).
-        method: "players" forbids HiGHS, whose tries are timed. The run is then the same each time.
+        method: "players" forbids HiGHS and Clarabel, whose tries are timed. The run is then the
+            same each time.
         max_rounds: Stop after this many rounds, with the best interval so far.
         time_limit: Likewise, after this many seconds. Ctrl-C does the same. Building the tree
             counts toward the time, but is not cut short.

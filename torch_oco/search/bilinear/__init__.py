@@ -1,4 +1,4 @@
-"""Sparse games to high accuracy: restarted PDHG, and HiGHS where that is quick."""
+"""Sparse games to high accuracy: restarted PDHG, and a library where that is quick."""
 
 from torch_oco.search.bilinear._finish import SparseFinish
 from torch_oco.search.bilinear._game import Plans, SparseGame

@@ -1,0 +1,108 @@
+"""Timed tries at a sparse game's linear program, by whichever library suits it."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from torch_oco.loop import Limits
+from torch_oco.search.bilinear._game import Plans, SparseGame
+from torch_oco.search.conic import Answer, Program, Stop, by_clarabel, by_highs
+
+#: Takes plans and what found them, and keeps each that proves a better bound. Returns their gap,
+#: for payoffs in [-1, 1].
+Offer = Callable[[Plans, str], float]
+
+# A try gets this share of the time so far, or at least these seconds.
+_SHARE, _LEAST_SECONDS = 0.5, 0.5
+# A deep tree's rounds are so slow that a try may have the time of a few hundred at once.
+_SECONDS_A_LEVEL = 2e-3
+# An action is out of use below so many times the gap, as a share of an even probability. Leaving
+# those out pays if few are left.
+_IN_USE, _MOST_UNUSED, _NARROW = 10, 0.005, 0.25
+# Up to this many nonzeros the simplex method is quick, and its zeros are exact.
+_SIMPLEX_UP_TO = 20_000
+# Clarabel's seconds for each operation of one factorisation, and for each nonzero.
+_SECONDS_AN_OPERATION, _SECONDS_A_NONZERO = 1e-9, 5e-6
+# It is all but sure to succeed, and so may be forecast to take this many times as long as a try.
+_PATIENCE = 4
+
+
+class Libraries:
+    """HiGHS suits small games and those with few choices in use. Clarabel suits chains and grids.
+
+    Both are hopeless where a factorisation fills in. HiGHS can then be stopped, but Clarabel
+    cannot, so it is called only where the fill is known to be small.
+    """
+
+    def __init__(self, levels: int, limits: Limits) -> None:
+        self._limits, self._started = limits, time.monotonic()
+        self._least_seconds = _LEAST_SECONDS + _SECONDS_A_LEVEL * levels
+        self._failures = 0
+        self._clarabel_seconds: float | None = None
+
+    def attempt(self, game: SparseGame, rough: Plans, gap: float, offer: Offer) -> float:
+        """Try once, given plans with this gap. Returns how many times the rounds to wait for."""
+        seconds = max(self._least_seconds, _SHARE * (time.monotonic() - self._started))
+        rows, columns = game.in_use(rough, min(_IN_USE * gap, _MOST_UNUSED))
+        narrow = rows.mean() + columns.mean() < 2 * _NARROW
+        if (self._failures or not narrow) and self._by_clarabel(game, seconds, offer):
+            return 2
+        if not narrow:
+            if answer := self._by_highs(game.program(), seconds):
+                offer(game.solution(answer), answer.method)
+            return math.inf if answer else 4
+        # Each player's choices in use, against all of the other's, give that player's plan.
+        plans = []
+        for side, allowed in ((game.mirrored(), rows), (game, columns)):
+            if not (answer := self._by_highs(side.program(allowed), seconds)):
+                return 4
+            plans.append(side.solution(answer)[1])
+        offer((plans[0], plans[1]), "HiGHS")
+        return 2
+
+    def _by_highs(self, program: Program, seconds: float) -> Answer | None:
+        # The simplex method is mostly the quicker, but sometimes the far slower.
+        answer = by_highs(program, self._stop(seconds), interior=self._failures % 2 == 1)
+        self._failures += answer.status != "solved"
+        return answer if answer.status == "solved" else None
+
+    def _by_clarabel(self, game: SparseGame, seconds: float, offer: Offer) -> bool:
+        """Whether it was called, which it is at most once."""
+        if self._clarabel_seconds is None:
+            matrix, self._clarabel_seconds = game.program().matrix, math.inf
+            if matrix.nnz > _SIMPLEX_UP_TO:
+                self._clarabel_seconds = _SECONDS_AN_OPERATION * _factoring(matrix)
+                self._clarabel_seconds += _SECONDS_A_NONZERO * matrix.nnz
+        if self._clarabel_seconds > _PATIENCE * seconds:
+            return False
+        self._clarabel_seconds = math.inf
+        answer = by_clarabel(game.program(), self._stop(4 * _PATIENCE * seconds))
+        # Even an answer that it gave up on is often the best so far.
+        if np.isfinite(answer.point).all() and np.isfinite(answer.duals).all():
+            offer(game.solution(answer), answer.method)
+        return True
+
+    def _stop(self, seconds: float) -> Stop:
+        return Stop(min(seconds, self._limits.seconds_left()), lambda: self._limits.interrupted)
+
+
+def _factoring(matrix: Any) -> float:
+    """Bound the operations that factor a system with `matrix` off its diagonal.
+
+    In any order, the factor stays within each line's distance from its first entry. Lines that
+    are nearly dense go last, and widen all others by one.
+    """
+    from scipy import sparse
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    graph = sparse.block_array([[None, matrix], [matrix.T, None]], format="csr")
+    thin = np.diff(graph.indptr) <= 10 * math.sqrt(graph.shape[0])
+    graph = graph[thin][:, thin].tocsr()
+    places = reverse_cuthill_mckee(graph, symmetric_mode=True).argsort()
+    entries, firsts = graph.tocoo(), places.copy()
+    np.minimum.at(firsts, entries.row, places[entries.col])
+    dense = len(thin) - len(places)
+    return float(np.square(places - firsts + 1.0 + dense).sum() + dense**3)
