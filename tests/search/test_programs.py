@@ -144,3 +144,20 @@ def test_a_repeated_norm_is_stated_once(seed, monkeypatch):
     assert shapes.value(program, answer) == pytest.approx(
         shapes.value(program, solve_program(program))
     )
+
+
+def test_a_mostly_linear_program_is_crossed_over_to_a_vertex():
+    random, builder = np.random.default_rng(0), shapes.Builder()
+    builder.variable("x", 30, 0)
+    planes = random.random((10, 30))
+    builder.add("=", -planes.sum(1), x=planes)
+    for row in random.random((4, 30)):
+        builder.add("cone", row.sum(), x=-row)
+        builder.add("cone", np.zeros(5), x=1e-3 * np.diag(row)[:5]), builder.cones.append(6)
+    program = builder.minimise(x=random.normal(size=30))
+    answer = solve_program(program)
+    assert answer.method == "HiGHS"
+    assert (answer.point == 0).sum() >= 14
+    assert max(shapes.errors(program, answer)) < 1e-10
+    like = dataclasses.replace(program, cost=program.cost + 0.1 * random.normal(size=30))
+    assert max(shapes.errors(like, solve_program(like, basis=answer.basis))) < 1e-10

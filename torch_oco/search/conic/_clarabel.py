@@ -22,10 +22,11 @@ class _Form(NamedTuple):
 
 
 class Setting(NamedTuple):
-    """The `basis` of an answer: the attempt that gave it, and the unit of its cost."""
+    """The `basis` of an answer: the attempt that gave it, its cost's unit, and its error."""
 
     attempt: tuning.Attempt
     unit: float
+    error: float
 
 
 def by_clarabel(program: Program, stop: Stop, setting: Setting | None = None) -> Answer:
@@ -87,7 +88,7 @@ def _best(form: _Form, asymmetric: bool, stop: Stop, setting: Setting | None) ->
             value = (z * (form.cost + form.curvature * z / 2)).sum()
             error = relative_error(z, v, s, value, misses, slopes)
         if error <= min(least, tuning.CLARABEL_SOLVED):
-            best, least = Answer("solved", z, v, "Clarabel", Setting(attempt, unit)), error
+            best, least = Answer("solved", z, v, "Clarabel", Setting(attempt, unit, error)), error
         elif error < least and best.status == "failed":
             best, least = Answer("failed", z, v, "Clarabel"), error
         if error < tuning.ROUGH:

@@ -7,7 +7,7 @@ import dataclasses
 
 import numpy as np
 
-from torch_oco.search.conic._program import Answer, Program
+from torch_oco.search.conic._program import Answer, Program, Sparse
 from torch_oco.search.conic._tuning import LEAST_SAVING
 from torch_oco.search.interior import multiples
 
@@ -30,7 +30,7 @@ class SharedNorms:
         )
         images = (program.matrix @ probes + program.offset[:, None])[rows].T * weights[:, places]
         hashes = np.stack([np.bincount(owners, image * (places > 0)) for image in images], 1)
-        firsts, kinds, factors = multiples(hashes, sizes)
+        firsts, kinds, factors = multiples(hashes.astype(np.float64), sizes)
         repeated = np.bincount(kinds) > 1
         shared, kept = repeated[kinds], firsts[repeated]
         if sizes[shared].sum() - sizes[kept].sum() < LEAST_SAVING * len(program.offset):
@@ -56,7 +56,7 @@ class SharedNorms:
         height, linear = len(self._sources), given.equalities + given.inequalities
         copied = np.delete(np.arange(height), self._tops)
         entries = np.ones(len(copied)), (copied, self._sources[copied])
-        picks = sparse.csr_array(entries, (height, len(given.offset)))
+        picks: Sparse = sparse.csr_array(entries, (height, len(given.offset)))
         places = np.r_[linear + np.arange(members), self._tops], np.r_[self._norms, :count]
         norms = sparse.csr_array(
             (np.r_[-abs(self._factors), np.ones(count)], places), (height, count)

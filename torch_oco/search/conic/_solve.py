@@ -7,13 +7,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torch_oco.search.conic._clarabel import Setting, by_clarabel
+from torch_oco.search.conic._crossover import Cuts, by_cuts, first_cuts
 from torch_oco.search.conic._dense import DenseMethod
 from torch_oco.search.conic._highs import Vertex, by_highs
 from torch_oco.search.conic._program import Answer, Program
 from torch_oco.search.conic._scaling import Scaling
 from torch_oco.search.conic._shared_norms import SharedNorms
 from torch_oco.search.conic._stop import Stop
-from torch_oco.search.conic._tuning import SIMPLEX_UP_TO, TALL, THIN
+from torch_oco.search.conic._tuning import (
+    CROSSOVER_ABOVE,
+    CUTS_PER_VARIABLE,
+    SIMPLEX_UP_TO,
+    TALL,
+    THIN,
+)
 
 
 class _Start(NamedTuple):
@@ -21,7 +28,7 @@ class _Start(NamedTuple):
 
     scaling: Scaling
     shape: tuple[int, int]
-    state: DenseMethod | Vertex | Setting
+    state: DenseMethod | Vertex | Setting | Cuts
 
 
 def solve_program(
@@ -52,19 +59,42 @@ def solve_program(
 
 
 def _answers(program: Program, state: object, stop: Stop) -> Iterator[Answer]:
+    """Each solver's answer in turn, the likeliest first."""
+    if isinstance(state, Cuts):
+        yield by_cuts(program, stop, state)
+        return
     if isinstance(state, DenseMethod) and state.fits(program):
         yield state.solve(program, stop)
     elif not isinstance(state, Vertex | Setting) and (dense := DenseMethod.of(program)):
         yield dense.solve(program, stop)
     vertex = state if isinstance(state, Vertex) else None
     setting = state if isinstance(state, Setting) else None
-    highs_first = program.linear and (vertex is not None or not _tall(program))
-    if not highs_first:
+    if not program.linear:
+        answer = by_clarabel(program, stop, setting)
+        if _wants_crossover(program, answer):
+            crossed = by_cuts(program, stop, first_cuts(program, answer))
+            answer = crossed if crossed.status == "solved" else answer
+        yield answer
+    elif vertex is None and _tall(program):
         yield by_clarabel(program, stop, setting)
-    if program.linear:
+        yield by_highs(program, stop, program.matrix.nnz > SIMPLEX_UP_TO)
+    else:
         yield by_highs(program, stop, program.matrix.nnz > SIMPLEX_UP_TO, vertex)
-    if highs_first:
         yield by_clarabel(program, stop)
+
+
+def _wants_crossover(program: Program, answer: Answer) -> bool:
+    """After a rough answer; or where equalities prevail, as a proof then needs a vertex's duals."""
+    if program.exponential or program.power or program.curvature is not None:
+        return False
+    height, width = program.matrix.shape
+    few_cuts = height - program.equalities - program.inequalities <= CUTS_PER_VARIABLE * width
+    if not few_cuts or program.matrix.nnz > SIMPLEX_UP_TO or not np.isfinite(answer.point).all():
+        return False
+    if answer.status != "solved":
+        return answer.status == "failed"
+    prevail = program.equalities > 2 * len(program.second_order)
+    return bool(answer.basis.error > CROSSOVER_ABOVE) or prevail
 
 
 def _tall(program: Program) -> bool:

@@ -49,6 +49,17 @@ HIGHS_OPTIONS = {
     "small_matrix_value": 1e-12,
 }
 
+# The crossover by cutting planes.
+
+#: It follows an answer of Clarabel's with a relative error above this.
+CROSSOVER_ABOVE = 5e-10
+#: It is not tried with more cone rows than this for each variable, where the cones rule.
+CUTS_PER_VARIABLE = 2.5
+#: It ends when no cone is broken by more than this, which is just above HiGHS's own tolerance.
+CUT_TOLERANCE = 3e-10
+#: It gives up when so many rounds have not gained a digit. The cones' curvature then matters.
+CUT_PATIENCE = 3
+
 # Clarabel.
 
 CLARABEL_SETTINGS = {
