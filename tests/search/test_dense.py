@@ -49,7 +49,7 @@ def test_rows_that_repeat_are_stored_once(shape):
 
 def test_the_method_is_chosen_for_a_large_dense_block_alone():
     random = np.random.default_rng(0)
-    assert solve_program(shapes.deviations(600, 120, random)).method == "interior point"
+    assert solve_program(shapes.deviations(800, 150, random)).method == "interior point"
     assert solve_program(shapes.inequalities(1000, 20, random)).method == "HiGHS"
 
 

@@ -26,7 +26,7 @@ LEAD = 3
 #: The better library's, for each multiplication that a factorisation of the dense block needs.
 LIBRARY_SECONDS = 2e-8
 #: The dense method's: to begin with, and for each size of cone, which has a barrier of its own.
-OVERHEAD_SECONDS, BARRIER_SECONDS = 0.05, 0.03
+OVERHEAD_SECONDS, BARRIER_SECONDS = 0.08, 0.03
 #: The dense method's, for each multiplication in a dense product, and outside one.
 DENSE_SECONDS, SPARSE_SECONDS = 1e-9, 7e-7
 
