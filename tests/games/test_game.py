@@ -1,7 +1,9 @@
 """SaddlePointGame: Theorems 3 and 5, the order of play, and other libraries' optimizers."""
 
+import copy
 import itertools
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -144,6 +146,35 @@ def test_a_payoff_curved_the_wrong_way_is_caught():
     bumps = torch.tensor([1.0, 1, 1, 1, -3, -3], dtype=torch.float64)
     with pytest.raises(ValueError, match="not convex in min_player"):
         oco.SaddlePointGame(lambda: x @ y + bumps @ x.square(), *players).run(50)
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [lambda z: z, torch.relu, lambda z: 3 * z.relu() - (-z).relu()],
+    ids=["linear", "hinge", "doubtful"],
+)
+def test_a_payoff_that_fetches_its_own_data_is_called_once_a_round(loss):
+    (x, y), players = on_simplices([DESCENT, DESCENT], dtype=torch.float32)
+    stream = iter(torch.randn(12, 2, 2))
+    result = oco.SaddlePointGame(lambda: loss(next(stream) @ x) @ y, *players).run(12)
+    assert (result.rounds, list(stream), result.convexity) == (12, [], "probed")
+
+
+class Payoff(torch.nn.Module):
+    def __init__(self, x, y):
+        super().__init__()
+        self.x, self.y = x, y
+
+    def forward(self):
+        return self.x @ TABLE @ self.y + (3 * self.x.relu() - (-self.x).relu()).sum()
+
+
+def test_a_game_can_be_copied_and_pickled():
+    points, players = on_simplices([DESCENT, DESCENT])
+    game = oco.SaddlePointGame(Payoff(*points), *players)
+    game.run(3)
+    gaps = [g.run(5).gap for g in (copy.deepcopy(game), pickle.loads(pickle.dumps(game)), game)]
+    assert gaps[:2] == pytest.approx([gaps[2]] * 2)
 
 
 def test_misuse_is_refused():

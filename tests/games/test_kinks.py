@@ -108,6 +108,47 @@ def test_what_is_not_convex_is_refused(entry, function):
         entry(function, oco.Box(0, 1), zeros(5))
 
 
+class Doubled(torch.autograd.Function):
+    """A square, with a backward pass that is twice too large."""
+
+    @staticmethod
+    def forward(ctx, x):
+        ctx.save_for_backward(x)
+        return x * x
+
+    @staticmethod
+    def backward(ctx, slope):
+        return 4 * ctx.saved_tensors[0] * slope
+
+
+@pytest.mark.parametrize("entry", ENTRIES)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=["32", "64"])
+def test_a_wrong_backward_pass_is_refused(entry, dtype):
+    with pytest.raises(ValueError, match="autograd cannot follow"):
+        entry(lambda x: (Doubled.apply(x) - x).sum(), BOX, zeros(3, dtype), 15)
+
+
+@pytest.mark.parametrize("entry", ENTRIES)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=["32", "64"])
+def test_a_kink_under_vmap(entry, dtype):
+    def cost(x):
+        return torch.vmap(lambda z: 3 * z.relu() - (-z).relu())(x).sum() + x.sum() / 2
+
+    require_held(entry(cost, BOX, zeros(2, dtype), 30), -3, 1)
+
+
+@pytest.mark.parametrize("entry", ENTRIES)
+def test_a_start_at_which_the_function_is_not_finite(entry):
+    corner = torch.tensor([1, 0, 0]).double()
+    result = entry(lambda x: x @ x.log(), oco.EuclideanSimplex(), corner)
+    require_held(result, -math.log(3), 1e-5 if entry is by_solver else 1)
+
+
+def test_a_start_on_a_pole():
+    result = by_solver(lambda x: (1 / x - x.sqrt()).sum(), SIMPLEX, [1, 0, 0, 0], 300)
+    require_held(result, 14, 2e-5)
+
+
 def test_noise_is_refused():
     with pytest.raises(ValueError, match="random"):
         by_solver(lambda x: (x - 0.3).square().sum() + 1e-4 * torch.randn(()), BOX, zeros(3))

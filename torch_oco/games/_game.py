@@ -57,7 +57,7 @@ class SaddlePointGame:
         payoff: Computes this round's payoff, a scalar, from the players' parameters. It does not
             call `backward`. With a lookahead player it is called twice a round, and must use the
             same data both times: change the data between steps, or index it by `rounds`.
-            One with kinks is called once more in the round in which they are first met.
+            Where a proof needs it, the payoff is called again for the same round.
         min_player: Any torch optimizer. Only torch_oco's players give a certificate.
         max_player: Likewise. It ascends, with or without `maximize=True`.
         log_dir: A folder or a `SummaryWriter` for the curves.
@@ -85,7 +85,7 @@ class SaddlePointGame:
     ) -> None:
         if not callable(payoff):
             raise TypeError("payoff must be a function of no arguments, such as lambda: x @ A @ y")
-        self.payoff, self.min_player, self.max_player = payoff, min_player, max_player
+        self.min_player, self.max_player = min_player, max_player
         self._drivers = (
             Driver("min_player", min_player, ascends=False),
             Driver("max_player", max_player, ascends=True),
@@ -93,7 +93,7 @@ class SaddlePointGame:
         first, second = ({id(p) for p in driver.parameters} for driver in self._drivers)
         if first & second:
             raise ValueError("min_player and max_player share a parameter; give each its own")
-        self._closure = Closure(lambda: self.payoff(), "payoff", self._drivers, certify=certify)
+        self._closure = Closure(payoff, "payoff", self._drivers, certify=certify)
         self._accounts = (Account(self._drivers[0]), Account(self._drivers[1]))
         self._sums = GameSums()
         # The round that `payoff` is told it is in, when an earlier one is looked at again.
@@ -103,6 +103,15 @@ class SaddlePointGame:
         self._dashboard = Dashboard(log_dir, "game", charts, self._settings)
         with self._closure.modes():
             agree_on_weights(self._drivers)
+
+    @property
+    def payoff(self) -> Callable[[], Tensor]:
+        """The closure, which may be replaced between rounds."""
+        return self._closure.function
+
+    @payoff.setter
+    def payoff(self, payoff: Callable[[], Tensor]) -> None:
+        self._closure.function = payoff
 
     @property
     def rounds(self) -> int:
@@ -274,8 +283,8 @@ class SaddlePointGame:
 
     def _probe_changing(self) -> None:
         """A value that leaves torch and comes back looks like new data, so it is looked into."""
-        closure, reading = self._closure, self._closure.witness.reading
-        if reading and reading.escapes and not closure.probed_at:
+        closure = self._closure
+        if closure.witness.may_feed_back() and not closure.probed_at:
             with self._replaying(self.rounds - 1):
                 if closure.look() == closure.look():
                     probe(closure, [account.mean(self._sums.weight) for account in self._accounts])

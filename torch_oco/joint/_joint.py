@@ -104,7 +104,7 @@ class JointEstimation:
             )
         if u_player is None and strong_convexity is not None:
             raise ValueError("strong_convexity needs estimation_loss; give error_bound instead")
-        self.objective, self.x_player, self.u_player = objective, x_player, u_player
+        self.x_player, self.u_player = x_player, u_player
         every = None if restart_every is None else count(restart_every, "restart_every")
         drifting = drifting or every is not None
         constants = {"lipschitz": lipschitz, "gradient_lipschitz": gradient_lipschitz}
@@ -114,7 +114,7 @@ class JointEstimation:
         tensors = [estimate] if isinstance(estimate, Tensor) else estimate
         modulus = strong_convexity if certify else None
         self._pair = Pair(
-            lambda: self.objective(),
+            objective,
             x_player,
             Estimator(estimation_loss, u_player, tensors, modulus, error_bound, not drifting),
             lemma,
@@ -126,6 +126,15 @@ class JointEstimation:
         charts = {**interval_charts("joint"), **regret_chart("x_player")}
         charts["Lemma 2: regret and penalties"] = lines(*(f"joint/{term}" for term in TERMS))
         self._dashboard = Dashboard(log_dir, "joint", charts, self._settings)
+
+    @property
+    def objective(self) -> Callable[[], Tensor]:
+        """The closure that computes f."""
+        return self._pair.closure.function
+
+    @objective.setter
+    def objective(self, objective: Callable[[], Tensor]) -> None:
+        self._pair.closure.function = objective
 
     @property
     def rounds(self) -> int:

@@ -78,7 +78,7 @@ class Closure:
         certify: bool,
         regrets: bool = True,
     ) -> None:
-        self._function, self.name, self.drivers, self._others = function, name, drivers, others
+        self.function, self.name, self.drivers, self._others = function, name, drivers, others
         self._regrets, self.calls, self.probed_at = regrets, 0, 0
         self._obstacle = None if certify else "no interval was asked for (certify=False)"
         with self.modes():
@@ -87,6 +87,8 @@ class Closure:
             self._obstacle = self.obstacle()
         self.witness = Witness(name, [not driver.ascends for driver in drivers])
         self._members: list[Member] = []
+        self._groups: list[list[tuple[Tensor, Geometry]]] = []
+        self._accuracy = Accuracy(0.0, 0)
         self._nudges: dict[tuple[int, float], list[Nudge]] = {}
         self._stands_in = True
 
@@ -102,6 +104,12 @@ class Closure:
         parameters = self.parameters
         if len(parameters) != len(self._members):
             self._members = [member for driver in self.drivers for member in _members_of(driver)]
+            self._groups = [
+                [(m.parameter, m.geometry) for m in self._members if m.driver is driver]
+                for driver in self.drivers
+            ]
+            coarsest = max(torch.finfo(parameter.dtype).eps for parameter in parameters)
+            self._accuracy = Accuracy(coarsest, sum(p.numel() for p in parameters))
         return self._members
 
     def modes(self) -> AbstractContextManager[None]:
@@ -114,9 +122,9 @@ class Closure:
         return self._obstacle or next(filter(None, found), None)
 
     def accuracy(self) -> Accuracy:
-        parameters = self.parameters
-        precision = max(self.witness.precision, *(torch.finfo(p.dtype).eps for p in parameters))
-        return Accuracy(precision, sum(p.numel() for p in parameters), self.witness.terms)
+        self.members()
+        precision, entries, _ = self._accuracy
+        return Accuracy(max(precision, self.witness.precision), entries, self.witness.terms)
 
     def differentiate(self, index: int, final: bool = False) -> Tangent:
         """Leave each driver the gradient that it is to follow in round `index`.
@@ -125,7 +133,7 @@ class Closure:
         """
         if self._obstacle:
             self.calls += 1
-            value = differentiate(self._function, self.name, self.parameters).detach()
+            value = differentiate(self.function, self.name, self.parameters).detach()
             tangent = Tangent(value, float(value))
         else:
             # Curvature is tested, and the data are looked at anew, at rounds 1, 2, 4, 8, ...
@@ -150,10 +158,12 @@ class Closure:
             if member.driver is driver and member.parameter.requires_grad and point.numel()
         ]
         value = self.look() if exact and tangent.nudged else tangent.number
+        value = sign * math.inf if math.isnan(value) else value
         return tangent_bounds(sign * tangent.number, parts, sign * value, self.accuracy())
 
     def look(self) -> float:
-        """The value at the parameters themselves."""
+        """The value at the parameters themselves, which on an edge may be NaN."""
+        self.members()
         return float(self._call(compare=True).detach())
 
     def at(self, points: Sequence[Tensor]) -> Tensor:
@@ -168,14 +178,22 @@ class Closure:
         members = self.members()
         if not self.witness.needs_nudge:
             value = self._call(thorough)
+            if not (self.witness.changed or _finite(value)):
+                # It may be a term such as x·log x, which has a limit on the edge but no value.
+                self.witness.avoid_edges()
             if not self.witness.needs_nudge:
                 points = [member.parameter for member in members]
+                return self._differentiated(value, points, points, index, store, thorough)
+            if reading := self.witness.replay():
+                # The graph of that call stands in for a second one, which might fetch new data.
+                points = self._leaves(index)
+                with torch.enable_grad():
+                    value = reading.evaluate(*points, *(u.detach() for u in self._others))
                 return self._differentiated(value, points, points, index, store, thorough)
         # Only float64 has room for a nudge that is tiny and yet breaks every tie.
         narrow = self.accuracy().precision > EPSILON
         if narrow and self._stands_in:
-            pairs = zip(self._nudged(index), members, strict=True)
-            points = [z.requires_grad_(m.parameter.requires_grad) for z, m in pairs]
+            points = self._leaves(index)
             try:
                 value = self._call(thorough, lambda call: self._standing_in(points, call))
                 return self._differentiated(value, points, points, index, store, thorough)
@@ -190,7 +208,13 @@ class Closure:
 
     def _plain(self) -> Tensor:
         self.calls += 1
-        return self._function()
+        try:
+            return self.function()
+        except (RuntimeError, TypeError) as error:
+            if "numpy" in str(error).lower():
+                advice = "convert NumPy arrays with torch.as_tensor"
+                raise type(error)(f"{self.name} failed; {advice} ({error})") from error
+            raise
 
     def _call(
         self,
@@ -200,18 +224,15 @@ class Closure:
     ) -> Tensor:
         with torch.enable_grad():
             if self._obstacle:
-                return require_scalar(self._plain(), self.name)
-            groups = [[m for m in self.members() if m.driver is d] for d in self.drivers]
-            sets = [[(m.parameter, m.geometry) for m in group] for group in groups]
-            value = self.witness.call(
+                return self._plain()
+            return self.witness.call(
                 self._plain,
-                sets,
+                self._groups,
                 self._others,
                 around,
                 compare=compare or thorough,
                 measure=thorough,
             )
-            return require_scalar(value, self.name)
 
     def _standing_in(self, points: Sequence[Tensor], call: Callable[[], Tensor]) -> Tensor:
         mode = StandingIn(self.parameters, points)
@@ -225,9 +246,13 @@ class Closure:
             value: Tensor = InFloat64(swapped)()
         except RuntimeError as error:
             raise Unfollowed(f"{self.name} cannot be run in float64 ({error})") from error
-        if mode.leaks(value):
+        if isinstance(value, Tensor) and mode.leaks(value):
             raise Unfollowed(f"{self.name} uses its parameters in compiled or custom code")
         return value
+
+    def _leaves(self, index: int) -> list[Tensor]:
+        pairs = zip(self._nudged(index), self.members(), strict=True)
+        return [point.requires_grad_(member.parameter.requires_grad) for point, member in pairs]
 
     def _nudged(self, index: int, least: float = 0.0) -> list[Tensor]:
         members, least = self.members(), max(least, self.witness.least_nudge)
@@ -251,6 +276,8 @@ class Closure:
         thorough: bool,
     ) -> Tangent:
         """The tangent of `value`, which was computed from `inputs` while they held `points`."""
+        with torch.enable_grad():
+            value = require_scalar(value, self.name)
         parameters, live = self.parameters, [z for z in inputs if z.requires_grad]
         direct = inputs[0] is parameters[0]
         if store and direct:
@@ -307,6 +334,10 @@ class Closure:
 
 class Unfollowed(ValueError):
     """A closure cannot be run on stand-ins for its parameters."""
+
+
+def _finite(value: object) -> bool:
+    return not (isinstance(value, Tensor) and value.numel() == 1) or math.isfinite(value.item())
 
 
 def _members_of(driver: Driver) -> list[Member]:

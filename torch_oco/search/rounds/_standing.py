@@ -27,17 +27,25 @@ def holding(parameters: Sequence[Tensor], values: Sequence[Tensor]) -> Iterator[
 class StandingIn(TorchFunctionMode):
     """Gives each operation a stand-in for a parameter, or for a view of one made at any time.
 
-    Compiled code and custom autograd functions get past it. `leaks` tells whether they have.
+    Compiled code, vmap and custom autograd functions get past it. `leaks` tells whether they have.
     """
 
     def __init__(self, parameters: Sequence[Tensor], stand_ins: Sequence[Tensor]) -> None:
         super().__init__()
         self._pairs = list(zip(parameters, stand_ins, strict=True))
         self._known = {id(p): (p, stand_in) for p, stand_in in self._pairs}
+        self._leaked = False
 
     def leaks(self, value: Tensor) -> bool:
-        """Whether autograd leads from `value` to a parameter itself."""
-        waiting, seen = [value.grad_fn], set()
+        """Whether `value`, or anything met on the way to it, came from a parameter itself."""
+        return self._leaked or self._leads_to_parameter(value)
+
+    def _leads_to_parameter(self, tensor: Tensor) -> bool:
+        while torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+            tensor = torch._C._functorch.get_unwrapped(tensor)
+        if any(tensor is parameter for parameter, _ in self._pairs):
+            return True
+        waiting, seen = [tensor.grad_fn], set()
         while waiting:
             if (step := waiting.pop()) is None or step in seen:
                 continue
@@ -76,6 +84,7 @@ class StandingIn(TorchFunctionMode):
                     twin = stand_in.new_empty_strided(parameter.shape, parameter.stride())
                     view = twin.copy_(stand_in).as_strided(tensor.shape, tensor.stride(), offset)
                     return view if tensor.requires_grad else view.detach()
+            self._leaked |= self._leads_to_parameter(tensor)
         return tensor
 
 
@@ -83,7 +92,10 @@ def offset_within(tensor: Tensor, parameter: Tensor) -> int | None:
     """How many entries into the memory of `parameter` the `tensor` lies, if it lies within."""
     if not (tensor.layout == parameter.layout == torch.strided and tensor.dtype == parameter.dtype):
         return None
-    offset = (tensor.data_ptr() - parameter.data_ptr()) // parameter.element_size()
+    try:
+        offset = (tensor.data_ptr() - parameter.data_ptr()) // parameter.element_size()
+    except RuntimeError:  # It only wraps another tensor.
+        return None
     return offset if 0 <= offset <= _span(parameter) - _span(tensor) and tensor.numel() else None
 
 

@@ -71,8 +71,13 @@ class Trace(TorchFunctionMode):
 
     def same_as(self, other: "Trace") -> bool:
         """Whether both took the same steps on the very same data, as far as torch has noticed."""
-        ours, theirs = ((t.steps, t._stamps, t._numbers) for t in (self, other))
-        return ours == theirs
+        return (self.steps, self._numbers) == (other.steps, other._numbers) and self.same_data(
+            other
+        )
+
+    def same_data(self, other: "Trace") -> bool:
+        """Likewise, for their tensors and arrays alone."""
+        return self._stamps == other._stamps
 
     def checksum(self) -> int:
         """A checksum of the steps, and of what the data hold now."""
@@ -103,6 +108,8 @@ class Trace(TorchFunctionMode):
 
     def _meet(self, tensor: Tensor) -> bool:
         """Note a tensor from outside. Returns whether it is a variable under another name."""
+        if torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+            return self._note([torch._C._functorch.get_unwrapped(tensor)])
         with torch._C.DisableTorchFunction():
             varies = any(offset_within(tensor, v) is not None for v in self._variables)
             frozen = tensor.is_inference()

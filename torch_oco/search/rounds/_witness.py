@@ -35,8 +35,8 @@ class Witness:
         self._name = name
         self._wanted = ["convex" if flag else "concave" for flag in convex]
         self.changed, self.vouched, self.seen = False, True, False
-        self.precision = self.least_nudge = self.terms = 0.0
-        self._measured = False
+        self.precision = self.least_nudge = self.terms = self._epsilon = 0.0
+        self._measured = self._new_tensors = False
         self._forget_readings()
         self._trace: Trace | None = None
         self._checksum: int | None = None
@@ -70,16 +70,22 @@ class Witness:
         def traced() -> Tensor:
             return trace.run(function)
 
-        if not self._read or (measure and self.changed and not around):
+        self._fresh = not self._read or (measure and (self.changed or self._kinked) and not around)
+        if self._fresh:
             value = self._reading(traced, groups, others)
         else:
             value = around(traced) if around else traced()
+        last = self._trace
+        if last and not compare and trace.same_as(last) and trace.dtypes == last.dtypes:
+            return value
         if not self.needs_nudge:
             # Autocast and TF32 can narrow the very same steps.
-            device = variables[0].device
-            kind = (tuple(trace.steps), frozenset(trace.dtypes), epsilon(torch.float32, device))
+            if compare or last is None:
+                self._epsilon = epsilon(torch.float32, variables[0].device)
+            kind = (tuple(trace.steps), frozenset(trace.dtypes), self._epsilon)
             if self._read and kind not in self._read:
                 self._reading(function, groups, others)
+                self._fresh = True
             self._read.add(kind)
             self._unsafe |= len(self._read) > _MOST_READINGS
         self.precision = max([self.precision, *(_eps(dtype) for dtype in trace.dtypes)])
@@ -87,6 +93,22 @@ class Witness:
         if measure or not self._measured:
             self._measure(variables)
         return value
+
+    def replay(self) -> Reading | None:
+        """The reading of the very last call, if there is one and it can be run at other points."""
+        return self.reading if self._fresh and self.reading and self.reading.replayable else None
+
+    def may_feed_back(self) -> bool:
+        """Whether what looked like new data may have been values taken out of the variables."""
+        escapes = {escape.name for escape in self.reading.escapes} if self.reading else set()
+        return bool(escapes - {".item()", "float()"} if self._new_tensors else escapes)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy reads its closure anew."""
+        return vars(self) | {"_trace": None, "_read": set(), "reading": None}
+
+    def avoid_edges(self) -> None:
+        self._unsafe = True
 
     def edited(self, look: Callable[[], object]) -> bool:
         """Whether the closure now differs from the one last seen before the loaded checkpoint."""
@@ -125,7 +147,7 @@ class Witness:
     def _forget_readings(self) -> None:
         self._read: set[Hashable] = set()
         self.reading: Reading | None = None
-        self.doubtful = self._kinked = self._unsafe = self._random = False
+        self.doubtful = self._fresh = self._kinked = self._unsafe = self._random = False
 
     def _measure(self, variables: Sequence[Tensor]) -> None:
         sizes = self.reading.size(*(z.detach() for z in variables)) if self.reading else None
@@ -138,6 +160,7 @@ class Witness:
             if self._checksum not in (None, checksum):
                 self.changed, self.vouched = self.seen, self.vouched and self.seen
                 self._measured = False
+                self._new_tensors = not (self._trace and trace.same_data(self._trace))
             self._checksum = checksum
         self._trace, self.seen = trace, True
         self.changed |= self._random

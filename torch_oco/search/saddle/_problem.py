@@ -97,6 +97,9 @@ class SaddleProblem:
         point, moved = sample.point, list(sample.point)
         noise = random_like(point[side], self._generator)
         moved[side] = self.blocks[side].nearby(asked[side], noise)
+        if self.verdict.kinked:
+            # Not onto an edge, where a nudge would make a pole finite, and huge.
+            moved[side] = moved[side].lerp(point[side], 0.05)
         other = self.evaluate(moved, [side])
         if other is None:
             moved[side] = moved[side].lerp(point[side], 0.5)
@@ -124,7 +127,9 @@ class SaddleProblem:
         """The start, drawn toward the sets' centres if φ has no gradient at the start itself."""
         for share in (0.0, 0.5):
             point = [b.start.lerp(b.geometry.center(b.start), share) for b in self.blocks]
-            if sample := self.evaluate(point):
+            # A nudge would make a pole finite, and huge.
+            plain = self.evaluate(point, ())
+            if plain and (sample := self.evaluate(point) if self.verdict.kinked else plain):
                 return point, sample
         point = [
             b.nearby(z, random_like(z, self._generator), 0.1)
