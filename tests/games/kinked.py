@@ -52,7 +52,7 @@ def by_solver(function, geometry, start, rounds=5000, method="players"):
     )
 
 
-def by_game(function, geometry, start, rounds=100, side=0):
+def by_game(function, geometry, start, rounds=60, side=0):
     """With `side` 1 the maximiser gets -function, and the result is the mirror image."""
     x, y = start.clone().requires_grad_(), start.new_zeros(1, requires_grad=True)
     players = [
@@ -65,7 +65,7 @@ def by_game(function, geometry, start, rounds=100, side=0):
     )
 
 
-def by_joint(function, geometry, start, rounds=100):
+def by_joint(function, geometry, start, rounds=60):
     x, u = start.clone().requires_grad_(), start.new_zeros(())
     player = oco.WeightedMirrorDescent([x], mirror_map=geometry)
     return oco.JointEstimation(

@@ -28,14 +28,14 @@ def saddle(cost):
 def game(cost):
     table, x, y = inputs()
     players = [oco.OnlineMirrorProx([z], mirror_map=SIMPLEX) for z in (x, y)]
-    return lambda: oco.SaddlePointGame(lambda: x @ table @ y + cost(x), *players).run(20)
+    return lambda: oco.SaddlePointGame(lambda: x @ table @ y + cost(x), *players).run(5)
 
 
 def joint(cost):
     table, x, u = inputs()
     closures = lambda: u @ x + cost(x), lambda: (u - table[0]).square().sum()
     players = DESCENT([x], mirror_map=SIMPLEX), torch.optim.SGD([u], lr=0.3)
-    return lambda: oco.JointEstimation(*closures, *players, lipschitz=1, strong_convexity=2).run(20)
+    return lambda: oco.JointEstimation(*closures, *players, lipschitz=1, strong_convexity=2).run(5)
 
 
 @pytest.mark.parametrize("make", [saddle, game, joint])

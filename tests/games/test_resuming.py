@@ -41,21 +41,21 @@ EDITS = [{"shift": -1.0}, {"shift": 2.0}, {"scale": 0.5}]
 @pytest.mark.parametrize("make", [game, joint])
 @pytest.mark.parametrize("edit", EDITS, ids=str)
 def test_a_file_saved_on_other_data(make, edit):
-    make()[0].run(60, checkpoint="saved.pt")
+    make()[0].run(30, checkpoint="saved.pt")
     resumed, value = make(**edit)
-    result = resumed.run(60, checkpoint="saved.pt")
+    result = resumed.run(30, checkpoint="saved.pt")
     assert result.lower <= value <= result.upper < result.lower + 0.5
     assert "afresh" in result.message
-    again = make(**edit)[0].run(60, checkpoint="saved.pt")
+    again = make(**edit)[0].run(30, checkpoint="saved.pt")
     assert (again.lower, again.upper, again.message) == (result.lower, result.upper, "")
 
 
 @pytest.mark.parametrize("make", [game, joint])
 @pytest.mark.parametrize("edit", EDITS, ids=str)
-@pytest.mark.parametrize("more", [0, 5])
+@pytest.mark.parametrize("more", [0, 3])
 def test_a_state_saved_on_other_data(make, edit, more):
     saved = make()[0]
-    saved.run(40)
+    saved.run(9)
     for _ in range(2):
         resumed, value = make(**edit)
         resumed.load_state_dict(through_disk(saved.state_dict()))

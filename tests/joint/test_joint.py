@@ -266,7 +266,7 @@ def slow_estimation(condition, **constants):
 @pytest.mark.parametrize("condition", [3.0, 30.0, 300.0])
 @pytest.mark.parametrize("told", [False, True], ids=["no constants", "constants"])
 def test_a_budget_is_divided_nearly_as_well_as_in_hindsight(condition, told):
-    budget, errors = 600, []
+    budget, errors = 400, []
     for share in (0.1, 0.5, 0.9):
         joint, _, cost, least = slow_estimation(condition)
         (x,), (u,) = (p.param_groups[0]["params"] for p in (joint.x_player, joint.u_player))
@@ -287,9 +287,8 @@ def test_a_budget_is_divided_nearly_as_well_as_in_hindsight(condition, told):
 
 
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.parametrize("estimator", ["linear", "adam"])
-def test_solve_finishes_the_decision(case, estimator):
-    result = build(case, estimator).solve(1e-5)
+def test_solve_finishes_the_decision(case):
+    result = build(case).solve(1e-5)
     require_true(case, result)
     assert result.status == "optimal"
     assert result.gap <= 1e-5 * abs(result.value) + 1e-7

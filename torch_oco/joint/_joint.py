@@ -10,7 +10,6 @@ from torch_oco._checks import ArrayLike, count, number
 from torch_oco.joint._budget import Spending
 from torch_oco.joint._estimator import Estimator
 from torch_oco.joint._pair import Pair
-from torch_oco.joint._result import JointResult
 from torch_oco.joint._runs import TERMS, Finishing, Run, Together
 from torch_oco.loop import CheckpointPath, RunOptions, run
 from torch_oco.monitor import (
@@ -22,7 +21,7 @@ from torch_oco.monitor import (
     regret_chart,
 )
 from torch_oco.players import header, read_header
-from torch_oco.proofs import Ending, History, Lemma2, Tolerance
+from torch_oco.proofs import Ending, History, JointResult, Lemma2, Tolerance
 from torch_oco.search import play
 
 _FOR_ESTIMATE = (

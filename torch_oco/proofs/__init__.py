@@ -26,6 +26,7 @@ from torch_oco.proofs.rounds._account import Account, Detour, carry_back
 from torch_oco.proofs.rounds._estimate import ErrorProof, Observation, joined
 from torch_oco.proofs.rounds._game import GameSums, game_interval
 from torch_oco.proofs.rounds._joint import JointBounds, JointSums, Lemma2, tangent_bounds
+from torch_oco.proofs.rounds._result import JointResult
 
 __all__ = [
     "AT_ROUNDING",
@@ -40,6 +41,7 @@ __all__ = [
     "History",
     "Interval",
     "JointBounds",
+    "JointResult",
     "JointSums",
     "Lemma2",
     "MatrixGameBatch",

@@ -46,12 +46,13 @@ from torch_oco.search.rounds import (
 from torch_oco.search.saddle import SIDES, SaddleProblem, SaddleSearch
 
 __all__ = [
+    "BOXES_AFTER",
     "CHECK_EVERY",
     "FINISH_SHARE",
     "SIDES",
     "SIMPLICES",
     "STALLED",
-    "Answer", "BOXES_AFTER", "TrustBox",
+    "Answer",
     "Closure",
     "Cone",
     "ConicFinish",
@@ -75,6 +76,7 @@ __all__ = [
     "SparseGame",
     "StallWatch",
     "Tangent",
+    "TrustBox",
     "best_reply",
     "blending_weights",
     "boxed",

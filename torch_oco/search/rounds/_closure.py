@@ -7,7 +7,6 @@ might not be a subgradient, every later call is made a tiny random nudge away.
 import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,40 +14,12 @@ from torch import Tensor
 from torch_oco._modes import plain_modes
 from torch_oco._precision import EPSILON, InFloat64
 from torch_oco.functions import Nudge, differentiate, require_curvature, require_scalar
-from torch_oco.maps import Euclidean, Geometry
+from torch_oco.maps import Geometry
 from torch_oco.players import Driver
-from torch_oco.proofs import Accuracy, Convexity, Detour, Interval, carry_back, tangent_bounds
+from torch_oco.proofs import Accuracy, Convexity, Interval, tangent_bounds
 from torch_oco.search.rounds._standing import StandingIn, holding
+from torch_oco.search.rounds._tangent import Member, Tangent, accumulate, handed_over, members_of
 from torch_oco.search.rounds._witness import Witness
-
-
-class Member(NamedTuple):
-    """A parameter, with its set and the strong convexity that is declared on it."""
-
-    parameter: Tensor
-    geometry: Geometry
-    modulus: float
-    driver: Driver
-
-
-class Tangent(NamedTuple):
-    """A closure's value, and for each member the point of the call and the gradient there."""
-
-    value: Tensor
-    #: The value, to all the digits with which it was computed.
-    number: float
-    points: Sequence[Tensor] = ()
-    gradients: Sequence[Tensor | None] = ()
-    nudged: bool = False
-    #: For each driver, if the gradients were nudged and have been handed over.
-    nudges: Sequence[Detour] = ()
-
-    def in_float64(self) -> tuple[list[Tensor], list[Tensor]]:
-        points = [point.detach().double() for point in self.points]
-        pairs = zip(points, self.gradients, strict=True)
-        return points, [
-            torch.zeros_like(z) if g is None else g.to_dense().double() for z, g in pairs
-        ]
 
 
 class Closure:
@@ -103,7 +74,7 @@ class Closure:
     def members(self) -> list[Member]:
         parameters = self.parameters
         if len(parameters) != len(self._members):
-            self._members = [member for driver in self.drivers for member in _members_of(driver)]
+            self._members = [member for driver in self.drivers for member in members_of(driver)]
             self._groups = [
                 [(m.parameter, m.geometry) for m in self._members if m.driver is driver]
                 for driver in self.drivers
@@ -139,7 +110,7 @@ class Closure:
             # Curvature is tested, and the data are looked at anew, at rounds 1, 2, 4, 8, ...
             tangent = self._tangent(index, store=True, thorough=final and not index & (index + 1))
             if tangent.nudged:
-                tangent = self._handed_over(tangent)
+                tangent = handed_over(tangent, self.members(), self.drivers)
         for driver in self.drivers:
             driver.orient()
         return tangent
@@ -292,7 +263,7 @@ class Closure:
         if thorough:
             self._require_curvature(value, inputs, gradients, index)
         if store and not direct:
-            _accumulate(parameters, gradients)
+            accumulate(parameters, gradients)
         shown = value.detach() if direct else value.detach().to(parameters[0].dtype)
         return Tangent(
             shown, float(value.detach()), points, gradients, points[0] is not parameters[0]
@@ -314,23 +285,6 @@ class Closure:
                     inputs[i].grad = gradients[i]
                 require_curvature(value, sets, (self.name, driver.name), driver.ascends, seed)
 
-    def _handed_over(self, tangent: Tangent) -> Tangent:
-        """Give each player the gradient to book at its own point, and note what that costs."""
-        shifts: dict[Driver, list[Tensor]] = {driver: [] for driver in self.drivers}
-        costs = dict.fromkeys(self.drivers, 0.0)
-        for member, nudged in zip(self.members(), tangent.points, strict=True):
-            parameter, geometry, modulus, driver = member
-            played, nudged = parameter.detach().double(), nudged.detach().double()
-            shifts[driver].append(nudged - played)
-            if parameter.grad is not None:
-                sign = -1 if driver.ascends else 1
-                seen = sign * parameter.grad.to_dense().double()
-                field, cost = carry_back(geometry, modulus, played, nudged, seen)
-                costs[driver] += cost
-                if modulus:
-                    parameter.grad = (sign * field).to(parameter.dtype)
-        return tangent._replace(nudges=[Detour(shifts[d], costs[d]) for d in self.drivers])
-
 
 class Unfollowed(ValueError):
     """A closure cannot be run on stand-ins for its parameters."""
@@ -338,24 +292,6 @@ class Unfollowed(ValueError):
 
 def _finite(value: object) -> bool:
     return not (isinstance(value, Tensor) and value.numel() == 1) or math.isfinite(value.item())
-
-
-def _members_of(driver: Driver) -> list[Member]:
-    """Another library's optimizer has no sets, so its parameters are free."""
-    pairs = zip(driver.sets(), driver.moduli(), strict=True)
-    known = {id(parameter): (geometry, modulus) for (parameter, geometry), modulus in pairs}
-    free = (Geometry(Euclidean()), 0.0)
-    return [Member(p, *known.get(id(p), free), driver) for p in driver.parameters]
-
-
-def _accumulate(parameters: Sequence[Tensor], gradients: Sequence[Tensor | None]) -> None:
-    """Set the gradients by way of autograd, so that the parameters' hooks see them."""
-    pairs = [
-        (p, g.to(p.dtype)) for p, g in zip(parameters, gradients, strict=True) if g is not None
-    ]
-    for parameter in parameters:
-        parameter.grad = None
-    torch.autograd.backward([p for p, _ in pairs], [g for _, g in pairs])
 
 
 def _leave_inference_mode(tensor: Tensor) -> None:

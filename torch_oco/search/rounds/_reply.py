@@ -119,9 +119,8 @@ def _compare_tangents(closure: Closure, points: Points, driver: Driver) -> None:
             if not math.isfinite(closure.look()):
                 return
             tangent = closure.tangent(0)
-            seen.append(
-                (tangent.number, *(joined([part[i] for i in own]) for part in tangent.in_float64()))
-            )
+            where, slopes = (joined([part[i] for i in own]) for part in tangent.in_float64())
+            seen.append((tangent.number, where, slopes))
     for (here, a, slope), (there, b, _) in itertools.permutations(seen, 2):
         excess = (there - here - float(slope @ (b - a))) * (-1 if driver.ascends else 1)
         size = abs(here) + abs(there) + float(slope.abs() @ (a.abs() + b.abs()))

@@ -37,6 +37,7 @@ class Witness:
         self.changed, self.vouched, self.seen = False, True, False
         self.precision = self.least_nudge = self.terms = self._epsilon = 0.0
         self._measured = self._new_tensors = False
+        self._kinked: bool
         self._forget_readings()
         self._trace: Trace | None = None
         self._checksum: int | None = None

@@ -277,6 +277,7 @@ class SaddleSearch:
             if found.findings.linear or self._limits.reached(self._engine.rounds):
                 break
             x = found.point[0]
+        assert found is not None
         self._engine.adopt(found.point)
         self.method = "players"
         return None

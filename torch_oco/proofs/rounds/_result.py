@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from torch_oco.proofs import Result
+from torch_oco.proofs._result import Result
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
