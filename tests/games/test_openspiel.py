@@ -1,4 +1,5 @@
 import pytest
+import torch
 
 import torch_oco as oco
 
@@ -88,3 +89,24 @@ def test_games_in_which_all_is_seen_need_no_strings(name, value):
 def test_other_games_are_refused_with_the_cause(name, cause):
     with pytest.raises(ValueError, match=cause):
         oco.solve_tree_game(pyspiel.load_game(name))
+
+
+@pytest.mark.parametrize(("variant", "solver"), [("plain", "CFRSolver"), ("plus", "CFRPlusSolver")])
+def test_regret_matching_on_a_treeplex_plays_as_openspiels_cfr(variant, solver):
+    game = pyspiel.load_game("kuhn_poker")
+    tree, theirs = oco.game_tree(game), getattr(pyspiel, solver)(game)
+    table = torch.from_numpy(tree.matrix().toarray())
+    sets = [oco.Treeplex(player.parents, player.sizes) for player in tree.players]
+    y, x = plans = [own.plan(table.new_ones(own.size)) for own in sets]
+    first = oco.RegretMatching([y], mirror_map=sets[0], variant=variant, maximize=True)
+    second = oco.RegretMatching([x], mirror_map=sets[1], variant=variant)
+    for _ in range(20):
+        y.grad = table @ x
+        first.step()
+        x.grad = y @ table
+        second.step()
+        theirs.evaluate_and_update_policy()
+    for player, own, plan in zip(tree.players, sets, plans, strict=True):
+        mixes = map(theirs.current_policy().get_state_policy, player.information_sets)
+        behaviour = table.new_tensor([1] + [p for mix in mixes for _, p in sorted(mix)])
+        torch.testing.assert_close(plan, own.plan(behaviour))

@@ -2,7 +2,7 @@
 
 import argparse
 
-from torch_oco.apps._demo import demonstrations
+from torch_oco.apps import demonstrations
 from torch_oco.cli import _options, _output, _report
 
 EXAMPLES = ["torch-oco demo"]
