@@ -249,6 +249,7 @@ NOT_CONVEX = [
     "x @ (B + B.T) @ x",
     "x @ torch.diag(torch.tensor([1e8, 1e8, 1e8, -1e-3])) @ x",
     "x[0] * x[1]",
+    "(x - 0.2).log()",
     "x @ B @ (B + B.T) @ B.T @ x",
     "x.long().sum() + x @ x",
     "x[0] ** 2 + 2.1 * x[0] * x[1] + x[1] ** 2",

@@ -144,6 +144,11 @@ class Reading:
         values = self._values(arguments)
         return term_sizes(values)[self.written] if values else None
 
+    def scale(self, point: Sequence[Tensor], value: Tensor) -> Tensor:
+        """`size`, but never less than the `value` at that point, which stands in where it fails."""
+        sizes, own = self.size(*point), value.abs().nan_to_num(0.0, 0.0)
+        return own.maximum(sizes) if sizes is not None and sizes.shape == own.shape else own
+
     def least_nudge(self, first: Sequence[Tensor], second: Sequence[Tensor]) -> float:
         """The `least` share for a `Nudge`, judged from two points deep inside the sets."""
         values = self._values(first), self._values(second)

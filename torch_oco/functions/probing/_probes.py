@@ -7,6 +7,7 @@ gradients that contradict its values at points in general position.
 import math
 import time
 from collections.abc import Callable, Iterable, Sequence
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from torch_oco.functions.probing._sampling import Sampler
 # A shortfall below this share of the terms involved is put down to rounding.
 _FORGIVEN = 1e-9
 # The lengths of the random segments, as shares of the set's size. Short ones find wrong gradients.
-_LENGTHS = (1.0, 1e-2, 1e-4, 1.0, 0.2)
+_LENGTHS = (1.0, 1e-2, 1e-4, 0.2)
 _UNBOUNDED_LENGTH = 30.0
 # Up to this many coordinates are each tried. Beyond, those that the gradients point to.
 _COORDINATES = 32
@@ -38,6 +39,14 @@ class _Tangent(NamedTuple):
     point: Tensor
     values: Tensor
     slope: Tensor
+
+
+def _require_sag(first: Tensor, middle: Tensor, last: Tensor, sizes: Tensor) -> Tensor:
+    """How far each row's chord lies above its midpoint, which is never below 0 if it is convex."""
+    sag, size = (first + last) / 2 - middle, sizes + first.abs() + last.abs()
+    if (sag < -_FORGIVEN * size).any():
+        raise Contradiction
+    return (sag / size).nan_to_num(0.0, 0.0)
 
 
 class Probes:
@@ -66,23 +75,30 @@ class Probes:
         self._weights = (1.5 + count.cos()) / sizes.where(sizes > 0, 1.0)
         self._bends = torch.zeros_like(sizes)
 
-    def run(self, steps: int, hints: Iterable[Tensor] = ()) -> None:
+    def search(
+        self, steps: int, hints: Iterable[Tensor], lengths: Sequence[float] = _LENGTHS
+    ) -> None:
         """Raise any `Contradiction` found. `steps` limits the search for negative curvature."""
         if (here := self._tangent(self._point, self._weights)) is None:
+            self._coordinates(torch.zeros_like(self._point))
             return
         sampler, suspicion = self._sampler, torch.zeros_like(self._point)
-        for length in _LENGTHS if sampler.block.bounded else (*_LENGTHS, _UNBOUNDED_LENGTH):
+        for length in lengths if sampler.block.bounded else (*lengths, _UNBOUNDED_LENGTH):
             if length != 1 and length != 1e-4 and self._late():
                 continue
             far = sampler.inside(here.point + max(length, 0.2) * sampler.size * sampler.noise())
             there = self._tangent(here.point.lerp(far, min(length / 0.2, 1.0)), self._weights)
+            # A function may be defined on only a part of its set.
+            there = there or self._tangent(
+                here.point.lerp(far, min(length, 1.0) / 20), self._weights
+            )
             if there:
                 self._compare(here, there)
                 suspicion = suspicion.minimum(
                     (there.slope - here.slope) * (there.point - here.point)
                 )
         for hint in hints:
-            self._along(hint)
+            self.along(hint)
         self._least_curvature(here, self._weights, steps)
         self._coordinates(suspicion)
         # One bad row hides in a sum, so the flattest are searched alone.
@@ -90,6 +106,14 @@ class Probes:
             weights = torch.zeros_like(self._weights).index_fill(0, row, 1.0) * self._weights
             if not self._late() and (alone := self._tangent(self._point, weights)):
                 self._least_curvature(alone, weights, steps)
+
+    def across(self, function: Callable[[Tensor], Tensor], number: int) -> None:
+        """Test a few chords across the set, of the function at other values of the others."""
+        if self._late():
+            return
+        ends = [self._sampler.anywhere(number + step) for step in (0, 1, 3)]
+        for (a, first), (b, last) in combinations([(end, function(end)) for end in ends], 2):
+            _require_sag(first, function(a.lerp(b, 0.5)), last, self._sizes)
 
     def beside(self, point: Tensor, nudged: Tensor) -> None:
         """Raise unless the tangent at `nudged` lies below the function, at `point` and inside."""
@@ -121,13 +145,8 @@ class Probes:
         return _Tangent(point, values, slope) if math.isfinite(values.sum() + slope.sum()) else None
 
     def _chord(self, a: Tensor, b: Tensor, ends: tuple[Tensor, Tensor] | None = None) -> Tensor:
-        """How far each row's chord lies above its midpoint, which is never below 0 if convex."""
         first, last = ends or (self._function(a), self._function(b))
-        middle = self._function(a.lerp(b, 0.5))
-        sag, size = (first + last) / 2 - middle, self._sizes + first.abs() + last.abs()
-        if (sag < -_FORGIVEN * size).any():
-            raise Contradiction
-        return (sag / size).nan_to_num(0.0, 0.0)
+        return _require_sag(first, self._function(a.lerp(b, 0.5)), last, self._sizes)
 
     def _compare(self, a: _Tangent, b: _Tangent) -> None:
         """A convex function's rise along a segment lies between its slopes at the two ends."""
@@ -151,7 +170,8 @@ class Probes:
             self._weights @ self._sizes
         )
 
-    def _along(self, direction: Tensor, lengths: Sequence[float] = (1.0, 0.1, 0.01, 1e-3)) -> None:
+    def along(self, direction: Tensor, lengths: Sequence[float] = (1.0, 0.1, 0.01, 1e-3)) -> None:
+        """Test chords through the point, of these `lengths`."""
         if not 0 < (largest := float(direction.abs().max())) < math.inf:
             return
         sampler, point = self._sampler, self._point
@@ -167,7 +187,7 @@ class Probes:
                 return
             axis = torch.zeros_like(flat)
             axis[place] = 1
-            self._along(axis.view_as(suspicion), (2.0, 0.5, 0.1) if flat[place] < 0 else (2.0,))
+            self.along(axis.view_as(suspicion), (2.0, 0.5, 0.1) if flat[place] < 0 else (2.0,))
 
     def _least_curvature(self, here: _Tangent, weights: Tensor, steps: int) -> None:
         """Lanczos's method on differences of gradients, over the moves that stay in the set."""
@@ -205,5 +225,5 @@ class Probes:
         """Test the mix of the `moves` that curves least, if it seems to curve down."""
         curvature = moves @ images.T
         spectrum, axes = np.linalg.eigh(curvature + curvature.T)
-        if spectrum[0] < 0:
-            self._along(torch.from_numpy(axes[:, 0] @ moves).to(self._point).view_as(self._point))
+        if spectrum[0] < -1e-12 * spectrum[-1]:
+            self.along(torch.from_numpy(axes[:, 0] @ moves).to(self._point).view_as(self._point))

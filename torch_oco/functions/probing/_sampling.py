@@ -26,6 +26,7 @@ class Sampler:
             if block.bounded
             else own
         )
+        self._spread: list[Tensor] = []
         self._anchor = self.near(block.start, min(own, self.size))
 
     def near(self, point: Tensor, size: float) -> Tensor:
@@ -36,6 +37,12 @@ class Sampler:
         start = self.block.start
         draws = torch.randn(start.shape, generator=self._generator, dtype=start.dtype, device="cpu")
         return draws.to(start.device)
+
+    def anywhere(self, number: int) -> Tensor:
+        """One of a series of points near random faces, or about `size` away in an unbounded set."""
+        while len(self._spread) <= number:
+            self._spread.append(self.inside(self._anchor + self.size * self.noise()))
+        return self._spread[number]
 
     def edges(self) -> list[Tensor]:
         """Points where a function is most likely to jump: the start, 0 and two opposite corners."""
