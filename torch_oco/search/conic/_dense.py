@@ -22,7 +22,7 @@ class DenseMethod:
         """None if a library would do about as well."""
         from scipy import sparse
 
-        rate = tuning.LIBRARY_SECONDS / tuning.LEAD
+        rate = tuning.LIBRARY_SECONDS * (1 if program.linear else tuning.CONE_FACTOR) / tuning.LEAD
         most_work = program.matrix.nnz * float(min(program.matrix.shape))
         if program.exponential or program.power or rate * most_work < tuning.OVERHEAD_SECONDS:
             return None

@@ -25,6 +25,8 @@ LEAD = 3
 # Seconds for a whole solve, fitted to the benchmark `conic.boundary`. Only their ratios matter.
 #: The better library's, for each multiplication that a factorisation of the dense block needs.
 LIBRARY_SECONDS = 2e-8
+#: With cones it takes this many times longer: only Clarabel serves, often with several attempts.
+CONE_FACTOR = 2.5
 #: The dense method's: to begin with, and for each size of cone, which has a barrier of its own.
 OVERHEAD_SECONDS, BARRIER_SECONDS = 0.08, 0.03
 #: The dense method's, for each multiplication in a dense product, and outside one.
