@@ -110,7 +110,7 @@ def check(seed):
         point, other = draw(trial % 2), draw(False)
         value = function(*point)
         slack, finite = 1e-9 * (1 + value.abs()), value.abs() < 1e6
-        slack += 1e-15 * reading.size(*point)
+        slack += 1e-15 * reading.scale(point, value)
         # Torch's softplus is off by 2e-9 above 20, which later terms may magnify.
         assert ((reading.evaluate(*point) - value).abs() <= 100 * slack)[finite].all(), note
         assert ((low <= value + slack) & (value - slack <= high))[finite].all(), note
