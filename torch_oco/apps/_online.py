@@ -12,7 +12,7 @@ from torch_oco.monitor import Curves
 from torch_oco.players import Player
 
 REGRET_CHART = {
-    "regret: true, proven bound, guarantee": [
+    "player: {}": [
         "player/true_regret",
         "player/regret",
         "player/guarantee",

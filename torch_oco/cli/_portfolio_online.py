@@ -97,7 +97,10 @@ def _run(arguments: argparse.Namespace) -> int:
                 ["  buy and hold", f"{found.buy_and_hold_wealth:.6f}", ""],
             ]
         )
-        print(f"\nRegret: {found.regret:.6f} in log wealth, against the best constant mix")
+        print(
+            f"\nRegret: {round(found.regret, 6) + 0.0:.6f} in log wealth, against the best "
+            "constant mix"
+        )
         _output.print_shortfall(best, "the best constant mix")
         _output.print_shares("Weights for the next period", weights)
         _output.print_curves(folder)
