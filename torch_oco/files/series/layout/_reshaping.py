@@ -28,8 +28,9 @@ def with_merged_cells_filled(table: Table) -> Table:
             and (_is_label(inner) or inner.whole)
             and inner.cells[1]
         ):
-            filled = itertools.accumulate(cells, lambda above, cell: cell or above)
-            columns[place] = dataclasses.replace(outer, content=SEPARATOR.join(filled))
+            for row in range(1, len(cells)):
+                cells[row] = cells[row] or cells[row - 1]
+            columns[place] = dataclasses.replace(outer, content=SEPARATOR.join(cells))
             table.notes.append(f"Read a blank in {listed([outer.label])} as the cell above it.")
     return dataclasses.replace(table, columns=columns)
 
