@@ -20,7 +20,7 @@ def charts(log):
     """Each chart's title, with the logged tags that it draws."""
     latest = log.Tensors("custom_scalars__config__")[-1].tensor_proto.string_val[0]
     found, tags = {}, log.Tags()["scalars"]
-    for chart in Layout.FromString(latest).category[0].chart:
+    for chart in (c for part in Layout.FromString(latest).category for c in part.chart):
         found[chart.title] = [t for p in chart.multiline.tag for t in tags if re.match(p, t)]
         found[chart.title] += [t for s in chart.margin.series for t in (s.value, s.lower, s.upper)]
     return found

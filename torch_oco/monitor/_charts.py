@@ -22,7 +22,7 @@ class Snapshot:
     scalars: dict[str, float | None] = field(default_factory=dict)
     histograms: dict[str, list[Tensor]] = field(default_factory=dict)
     #: By player, a vector whose leading entries are followed, and the entries' names if known.
-    #: The histogram `<player>/strategy` serves where there is none.
+    #: If there are none, the histograms `<player>/strategy` serve.
     weights: dict[str, tuple[Tensor, Sequence[str] | None]] = field(default_factory=dict)
 
 
@@ -95,17 +95,26 @@ def drawn(charts: Charts, name: str, logged: Collection[str]) -> Charts:
         if kind == "Margin" and tags[0] not in logged:
             title, (kind, tags) = "{}", lines(*(f"{name}/{end}" for end in ENDS))
         if tags := [tag for tag in tags if tag in logged]:
-            kept[title.replace("{}", " and ".join(map(line_name, tags)))] = (kind, tags)
+            kept[title.replace("{}", _listed([line_name(tag) for tag in tags]))] = (kind, tags)
     return kept
+
+
+def _listed(names: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
 def line_name(tag: str) -> str:
     return tag.rpartition("/")[2].replace("_", " ")
 
 
-def as_layout(charts: Charts) -> dict[str, Any]:
-    """The charts as `add_custom_scalars` takes them: a line's tag is a pattern there."""
-    return {
-        title: [kind, tags if kind == "Margin" else [f"^{re.escape(tag)}$" for tag in tags]]
-        for title, (kind, tags) in charts.items()
-    }
+def as_layout(name: str, charts: Charts) -> dict[str, Any]:
+    """The charts as `add_custom_scalars` takes them: a line's tag is a pattern there.
+
+    TensorBoard puts a band last in its category, so the answer has a category of its own.
+    """
+    answer: dict[str, Any] = {}
+    details: dict[str, Any] = {}
+    for title, (kind, tags) in charts.items():
+        patterns = tags if kind == "Margin" else [f"^{re.escape(tag)}$" for tag in tags]
+        (answer if tags[0].startswith(answer_tag(name, "")) else details)[title] = [kind, patterns]
+    return {f"{name}: the answer": answer, name: details} if answer else {name: details}

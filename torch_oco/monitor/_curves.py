@@ -29,6 +29,7 @@ class Curves:
         rounds: How many rounds the loop will play.
         progress: Show a progress bar.
         charts: The title of each chart on the Custom Scalars tab, with the tags of its lines.
+            `{}` in a title stands for the names of those lines that have points.
         settings: What the Text tab shows.
 
     >>> with Curves(None, "mine", 3, charts={"losses": ["mine/loss"]}) as curves:

@@ -176,9 +176,9 @@ class Dashboard:
 
     def _add_weights(self, shown: Snapshot, rounds: int) -> None:
         vectors = {player: flat([vector]) for player, (vector, _) in shown.weights.items()}
-        for tag, tensors in shown.histograms.items():
+        for tag, tensors in () if vectors else shown.histograms.items():
             player = tag.removesuffix("/strategy")
-            if player != tag and player not in vectors and (values := flat(tensors)).numel():
+            if player != tag and (values := flat(tensors)).numel():
                 known = player in self._labels or player in self._leaders
                 vectors |= {player: values} if known or has_leaders(values) else {}
         for player, values in vectors.items():
@@ -226,8 +226,10 @@ class Dashboard:
         charts = drawn({**self._charts, **weights}, self._name, self._curves)
         if charts != self._laid_out:
             self._laid_out, layout = charts, _layouts.setdefault(self._writer, {})
-            layout[self._name] = as_layout(charts)
-            self._writer.add_custom_scalars(layout)
+            layout[self._name] = as_layout(self._name, charts)
+            self._writer.add_custom_scalars(
+                {k: v for own in layout.values() for k, v in own.items()}
+            )
 
 
 def _has_gap(name: str, charts: Charts) -> bool:
