@@ -89,6 +89,15 @@ def test_named_variables_get_a_panel_each_and_an_unproved_end_is_marked():
         result.plot(names=["a"])
 
 
+def test_many_rows_are_drawn_in_order_of_their_room():
+    limits = torch.arange(1.0, 41.0).flip(0)
+    problem = oco.RobustProblem([0.0], oco.Box(0, 50), lambda x: x.sum(), [lambda x: x - limits])
+    panels = rendered(problem.maximize().plot())
+    drawn = panels["Each row's worst case (must be ≤ 0)"].lines[-1].get_ydata()
+    assert drawn == pytest.approx(-np.arange(40.0), abs=1e-4)
+    assert next(iter(bars(panels["The rows that matter most, by multiplier"]))).endswith("row 39")
+
+
 def test_a_problem_with_no_answer_says_so():
     problem = oco.RobustProblem([0.0], oco.Box(0, 1), lambda x: x.sum(), [lambda x: 2 - x])
     figure = problem.minimize().plot()

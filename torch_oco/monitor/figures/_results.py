@@ -185,7 +185,14 @@ def _add_constraints(panels: Panels, result: Any) -> None:
         for row in range(len(part))
     ]
     worst = np.concatenate(bounds)
-    panels.bars("The tightest rows' worst cases (must be ≤ 0)", {"": worst}, labels, rank=worst)
+    title = "Each row's worst case (must be ≤ 0)"
+    if len(worst) <= _LONGEST_BARRED:
+        panels.bars(title, {"": worst}, labels, rank=worst)
+    else:
+        axes = panels.axes(title)
+        axes.axhline(0, color="C3", linewidth=0.8)
+        axes.plot(np.sort(worst)[::-1], ".", markersize=3, rasterized=True)
+        axes.set_xlabel("rows, the tightest first")
     prices = [as_array(part).ravel() for part in result.multipliers[: len(bounds)]]
     if sum(map(len, prices)) == len(labels) and (joined := np.concatenate(prices)).any():
-        panels.bars("Their multipliers: the rows that matter most", {"": joined}, labels)
+        panels.bars("The rows that matter most, by multiplier", {"": joined}, labels)
