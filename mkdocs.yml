@@ -29,6 +29,7 @@ nav:
       - scale.md
   - Tools:
       - command-line.md
+      - files.md
       - curves.md
   - Look up:
       - reference.md
