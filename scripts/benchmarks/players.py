@@ -24,20 +24,33 @@ def hedge(*shape: int, dtype: torch.dtype = torch.float32) -> oco.Player:
 
 
 def steps(options: Namespace) -> None:
-    """step() alone, with the gradient in place. Regret is tracked, but for the free tensors."""
+    """step() alone, with the gradient in place. Regret is tracked, but beside SGD.
+
+    Adam allocates two temporaries a step. On a million entries its time depends on whether the C
+    library hands their pages back to the system each time, which MALLOC_TRIM_THRESHOLD_ and
+    MALLOC_MMAP_THRESHOLD_ decide.
+    """
     heading("Parameters", "Peer", "torch_oco", "Peer's time", "Ours / peer")
 
     def compare(name: str, ours: oco.Player, peer: torch.optim.Optimizer, calls: int) -> None:
-        taken = alternately([ours.step, peer.step], 5 * options.repeats, calls)
+        # A model that starts from zeros pays more in its first rounds.
+        for _ in range(32):
+            ours.step()
+        taken = alternately([ours.step, peer.step], 3 * options.repeats, calls)
         row(name, type(peer).__name__, *map(seconds, taken), times(taken[0] / taken[1]))
 
-    for size, dtype in ((100, torch.float32), (10**6, torch.float32), (10**6, torch.float64)):
-        adam = torch.optim.Adam([weights(size, dtype=dtype)])
-        name = f"Simplex of {size:,}, {str(dtype)[6:]}"
-        compare(name, hedge(size, dtype=dtype), adam, 100 if size == 100 else 5)
-    for geometry in (oco.EuclideanSimplex(), oco.Ball()):
-        player = oco.WeightedMirrorDescent([weights(100)], mirror_map=geometry)
-        compare(f"{type(geometry).__name__} of 100", player, torch.optim.Adam([weights(100)]), 50)
+    models = {
+        "100 entries": ([(100,)], 100),
+        "60 tensors of 32 x 32": ([(32, 32)] * 60, 10),
+        "60 tensors of 64 x 64": ([(64, 64)] * 60, 10),
+        "A million entries": ([(10**6,)], 5),
+    }
+    for name, (shapes, calls) in models.items():
+        for geometry in (None, oco.Box(-1, 1), oco.Ball(), oco.Simplex(), oco.EuclideanSimplex()):
+            ours, theirs = ([weights(*shape) for shape in shapes] for _ in range(2))
+            player = oco.WeightedMirrorDescent(ours, mirror_map=geometry)
+            where = type(geometry).__name__ if geometry else "free"
+            compare(f"{name}, {where}", player, torch.optim.Adam(theirs), calls)
     for side in (8, 64, 512):
         ours, theirs = ([weights(side, side) for _ in range(60)] for _ in range(2))
         player = oco.WeightedMirrorDescent(ours, lr=0.01, track=False)

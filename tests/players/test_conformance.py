@@ -9,8 +9,9 @@ from torch.testing import assert_close
 import torch_oco as oco
 
 KINDS = [oco.WeightedMirrorDescent, oco.OptimisticMirrorDescent, oco.OnlineMirrorProx]
+
 pytestmark = [
-    pytest.mark.parametrize("kind", KINDS),
+    pytest.mark.parametrize("kind", [*KINDS, oco.Tracking]),
     pytest.mark.filterwarnings("error::UserWarning"),
 ]
 
@@ -124,7 +125,8 @@ def test_a_scheduler_that_warms_up_from_zero(kind, settings):
         scheduler.step()
         if step == 0:
             assert_same(model, start, rtol=0, atol=0)
-    assert loss_of(model) < 0.02
+    # To `Tracking`, an `lr` is no constant step but a factor on its own.
+    assert loss_of(model) < (0.05 if kind is oco.Tracking and settings else 0.02)
 
 
 def test_hooks_fire_once(kind):
@@ -151,8 +153,12 @@ def test_clipped_gradients_are_used_and_left_as_they_are(kind):
         (100 * x).sum().backward()
         torch.nn.utils.clip_grad_norm_([x], 1.0)
 
-    train(kind([x], lr=0.5, maximize=True), backward, 1)
-    assert x.item() == pytest.approx(1.0 if kind is oco.OptimisticMirrorDescent else 0.5)
+    player = kind([x], lr=0.5, maximize=True)
+    train(player, backward, 1)
+    if kind is oco.Tracking:
+        assert player.regret([1.0]) == pytest.approx(1)
+    else:
+        assert x.item() == pytest.approx(1.0 if kind is oco.OptimisticMirrorDescent else 0.5)
     assert x.grad.item() == pytest.approx(1)
 
 

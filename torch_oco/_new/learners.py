@@ -1,3 +1,3 @@
-from torch_oco.players import CoinBetting, RegretMatching, RuleState, Tracking
+from torch_oco.players import CoinBetting, OnlineLinear, RegretMatching, RuleState, Tracking
 
-__all__ = ["CoinBetting", "RegretMatching", "RuleState", "Tracking"]
+__all__ = ["CoinBetting", "OnlineLinear", "RegretMatching", "RuleState", "Tracking"]

@@ -12,6 +12,7 @@ from torch_oco.players._rules import (
     StronglyConvex,
 )
 from torch_oco.players.optimizers import (
+    OnlineLinear,
     OnlineMirrorProx,
     OptimisticMirrorDescent,
     Player,
@@ -29,6 +30,7 @@ __all__ = [
     "CoinBetting",
     "Driver",
     "Lipschitz",
+    "OnlineLinear",
     "OnlineMirrorProx",
     "OptimisticMirrorDescent",
     "Player",

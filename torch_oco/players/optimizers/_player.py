@@ -236,7 +236,11 @@ class Player(Optimizer):
 
         def restore(_: Optimizer) -> None:
             self._resumed |= loaded[0].clock.rounds not in (0, self.rounds)
-            self.state, _, self._clock, self._track = loaded[0]
+            self.state, self._clock, self._track = (
+                loaded[0].states,
+                loaded[0].clock,
+                loaded[0].track,
+            )
 
         # torch would cast the float64 sums to each parameter's dtype, so they go around it, between
         # the user's hooks for before and after.
@@ -371,6 +375,10 @@ def guarantee_of(players: Sequence[Player]) -> float | None:
     if not promises or None in promises:
         return None
     bound = sum(float(promise.bound.sum()) for promise in promises if promise)
-    excess = sum(float(torch.as_tensor(promise.excess).sum()) for promise in promises if promise)
+    excess = sum(
+        float(torch.as_tensor(promise.excess, device=promise.bound.device).sum())
+        for promise in promises
+        if promise
+    )
     # Some theorems are met with equality, and regret() is rounded upward.
     return (bound + max(excess, 0.0)) / players[0]._clock.total * (1 + 1e-11)

@@ -83,4 +83,6 @@ class OnlineMirrorProx(Player):
 
 
 def _mark(gradient: torch.Tensor | None) -> tuple[int, int] | None:
-    return None if gradient is None else (id(gradient), gradient._version)
+    if gradient is None:
+        return None
+    return id(gradient), 0 if gradient.is_inference() else gradient._version

@@ -3,7 +3,7 @@
 from torch_oco.players.rounds._batch import Batch, Group, on_wide_device
 from torch_oco.players.rounds._batches import VERSION, Batches, members
 from torch_oco.players.rounds._layout import Member
-from torch_oco.players.rounds._ledger import State, gap_at
+from torch_oco.players.rounds._ledger import State, gap_at, regret_against
 from torch_oco.players.rounds._round import Round, refusal
 from torch_oco.players.rounds._sets import is_spelled_out
 from torch_oco.players.rounds._shards import is_sharded, local, part_of, reduce, whole
@@ -25,5 +25,6 @@ __all__ = [
     "part_of",
     "reduce",
     "refusal",
+    "regret_against",
     "whole",
 ]

@@ -94,7 +94,7 @@ class Batches:
             kind: type[Batch] = owner._batch_class(group)
             pools, parts = kind.pools(group), defaultdict(list)
             for member in listed:
-                parameter = member.parameter
+                parameter: Any = member.parameter
                 stored = self.stored.get(parameter, {})
                 stored = stored if stored.get("step") else {}
                 if is_lazy(parameter) or (kind.ENTRYWISE and not stored and _can_wait(parameter)):

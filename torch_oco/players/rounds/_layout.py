@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_oco._arrays import Array, wrapped
 from torch_oco.maps import Geometry, MirrorMap
 from torch_oco.players.rounds import _shards
-from torch_oco.players.rounds._ops import NumPyOps, ops_for
+from torch_oco.players.rounds._ops import NumPyOps, TorchOps, ops_for
 
 # Sums over many rows this short are quick only if the rows lie side by side in memory.
 _SHORT_ROW = 16
@@ -64,7 +64,8 @@ class Layout:
             mirror_map.dim = -1
         self.geometry = Geometry(mirror_map)
 
-        self.ops = ops_for(sum(sizes), dtype, precise, self.device)
+        kind = TorchOps if self.sharded else ops_for(sum(sizes), dtype, self.device)
+        self.ops = kind(dtype, precise, self.device)
         self.vector = self.copies == 1 and isinstance(self.ops, NumPyOps)
         self._across = self.size <= _SHORT_ROW < self.copies
         self._views: dict[int, tuple[Array, list[Tensor]]] = {}

@@ -142,7 +142,8 @@ def magnitude(state: State, radius: Tensor) -> Tensor:
 
 
 def _noise(state: State, geometry: Geometry) -> float:
-    return rounding(state["step"] + geometry.size(state["sum_gradient"]))
+    terms: int = state["step"] + geometry.size(state["sum_gradient"])
+    return rounding(terms)
 
 
 def _length(geometry: Geometry, tensor: Tensor) -> Tensor:

@@ -45,10 +45,6 @@ class TorchOps:
         else:
             torch.add(a, b, alpha=factor, out=out)
 
-    def add_quotient(self, a: Array, b: Array, c: Array, out: Array) -> None:
-        """out = a + b/c, which must not overwrite `a`."""
-        torch.addcdiv(a, b, c, out=out)
-
     def lerp(self, a: Array, b: Array, share: Array, out: Array) -> None:
         """out = a + share·(b - a), which must not overwrite `a`."""
         torch.lerp(a, b, share, out=out)
@@ -122,9 +118,6 @@ class NumPyOps(TorchOps):
     def add_scaled(self, a: Array, factor: Array, b: Array, out: Array) -> None:
         np.add(a, np.multiply(b, factor, b if out is a else out), out)
 
-    def add_quotient(self, a: Array, b: Array, c: Array, out: Array) -> None:
-        np.add(a, np.divide(b, c, out), out)
-
     def lerp(self, a: Array, b: Array, share: Array, out: Array) -> None:
         np.add(a, np.multiply(np.subtract(b, a, out), share, out), out)
 
@@ -167,6 +160,6 @@ class NumPyOps(TorchOps):
         return a.tobytes("A") != b.tobytes("A") if a.strides == b.strides else (a != b).any()
 
 
-def ops_for(size: int, dtype: torch.dtype, precise: torch.dtype, device: torch.device) -> TorchOps:
+def ops_for(size: int, dtype: torch.dtype, device: torch.device) -> type[TorchOps]:
     small = size < _TORCH_FROM and uses_numpy(device) and dtype in _NUMPY_DTYPES
-    return (NumPyOps if small else TorchOps)(dtype, precise, device)
+    return NumPyOps if small else TorchOps

@@ -64,9 +64,10 @@ class Round:
     def _attempt(self, work: Callable[[Any], None]) -> None:
         if self._stands(work):
             return
-        for batch in self.batches:
-            if not batch.displaced:
-                batch.follow()
+        with np.errstate(all="ignore"):
+            for batch in self.batches:
+                if not batch.displaced:
+                    batch.follow()
         if not self._stands(work):
             raise self._fault()
 

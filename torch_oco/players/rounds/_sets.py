@@ -70,7 +70,8 @@ class _EuclideanRows(Rows):
     def norm(self, displacement: Array) -> Array:
         return self.ops.lengths(displacement)
 
-    dual_norm = norm
+    def dual_norm(self, direction: Array) -> Array:
+        return self.ops.lengths(direction)
 
     def _entries(self, values: Tensor) -> Array:
         """A setting as a number, or as rows."""

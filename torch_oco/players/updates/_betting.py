@@ -29,7 +29,7 @@ _SMALL_MODEL, _FIRST_MOVE, _SHRINK = 1e4, 0.03, 2 / 3
 # α rises with the root of the entries' number, between these. The steps then follow the sum of
 # many noisy gradients, and not the sign of a few.
 _PRIORS = (8.0, 200.0)
-# A round is refused while there is still this much room to overflow, so `commit` cannot.
+# A gradient is refused unless this many of its size could be added up.
 _HEADROOM = 2.0**30
 
 
@@ -50,10 +50,13 @@ class BettingStep(Batch):
     def complete(self, peers: Sequence[Batch]) -> None:
         layout, state = self.layout, self.state
         self._peers = [peer for peer in peers if isinstance(peer, BettingStep)]
-        # Keeps 0/0 out of an entry that has met no gradient, and is far from subnormal.
+        # No bet passes `_cap`, 7e12 in float32, so a loss with no minimum cannot overflow it.
+        # `_floor` keeps 0/0 out of an entry that has met no gradient.
         self._floor = torch.finfo(layout.dtype).tiny ** 0.8
-        self._ceiling = torch.finfo(layout.precise).max / torch.finfo(layout.dtype).max
-        self._ceiling *= _HEADROOM
+        self._narrowness = torch.finfo(layout.precise).max / torch.finfo(layout.dtype).max
+        self._limit = torch.finfo(self.members[0].parameter.dtype).max
+        self._cap = min(self._limit / 8, torch.finfo(layout.dtype).max ** (1 / 3))
+        self._richest = torch.finfo(layout.dtype).max / 4
         if "coins" not in state:
             state |= {name: layout.filled(0.0) for name in self.ENTRIES[1:5]}
             state["largest"] = layout.filled(self._floor)
@@ -90,13 +93,10 @@ class BettingStep(Batch):
 
     def plan(self, clock: Clock) -> None:
         state = self.state
-        # A round multiplies a bet by at most the number of rounds, and that only after many.
-        offset, self._before = self.ops.lengths(state["offset"]), self.ops.lengths(state["point"])
-        size = (offset + self._before + 1) * (self.length * clock.weight + self.lr + 1)
-        self.require_finite(size * self._ceiling)
-        if self.layout.rounds_off:
-            limit = torch.finfo(self.members[0].parameter.dtype).max
-            self.require_finite(1 / (self.ops.maxima(abs(state["point"])) < limit / 4))
+        self._before = self.ops.lengths(state["point"])
+        self.require_finite(self.length * (clock.weight * _HEADROOM * self._narrowness))
+        farthest = self.ops.maxima(abs(state["point"])) if self.layout.rounds_off else self._before
+        self.require_finite(1 / (farthest + 2 * self.lr * self._cap < self._limit))
         self._guess = self.hinted() if self.hints is not None else None
         self._least = None
         step = state["step"]
@@ -154,7 +154,7 @@ class BettingStep(Batch):
         # Settle the last bet on a coin no larger than was bargained for, so none is ruinous.
         ops.clip(gradient, xp.negative(largest, out=u), largest, u)
         ops.add_scaled(reward, offset, u, reward)
-        ops.clip(reward, 0.0, None, reward)
+        ops.clip(reward, 0.0, self._richest, reward)
         xp.maximum(largest, xp.abs(gradient, out=u), out=largest)
         total += u
         coins -= gradient
@@ -166,13 +166,12 @@ class BettingStep(Batch):
             xp.minimum(xp.multiply(largest, own, out=v), shared, out=v)
             v += reward
         v /= largest
+        ops.clip(v, None, self._cap, v)
         if self.PREDICTS:
-            ops.clip(xp.multiply(guess, weight, out=w), xp.negative(largest, out=u), largest, u)
-            v *= xp.subtract(coins, u, out=u)
-        else:
-            v *= coins
+            ops.clip(xp.multiply(guess, weight, out=w), xp.negative(largest, out=u), largest, w)
+            coins = xp.subtract(coins, w, out=w)
         ops.add_scaled(total, prior, largest, u)
-        ops.add_quotient(offset, v, u, v)
+        ops.add_scaled(offset, xp.divide(coins, u, out=u), v, v)
         offset -= v
         if self.lr == 1:
             xp.add(start, v, out=end)
@@ -190,7 +189,7 @@ class BettingStep(Batch):
         if "stake" in self.state:
             stake = stake.minimum(wrapped(self.state["stake"]).reshape(()).to(stake))
         steps = (stake + reward) / largest / (total + self.state["prior"] * largest)
-        seen = steps[total > 0]
+        seen: Tensor = steps[total > 0]
         return clock.weight * seen.median()[None] if len(seen) else seen
 
 

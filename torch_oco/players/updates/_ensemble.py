@@ -78,8 +78,15 @@ class EnsembleStep(MirrorStep):
         tangent, size = self.rows.tangent(self.gradient, self.length, self.spare["tangent"])
         shares = self._weigh(clock.weight, tangent)
         experts = self._advance(clock, tangent, size)
-        point[...] = ops.xp.multiply(experts, ops.factor(shares), out=self.spare["moves"]).sum(0)
-        self.arrive(point, ops.lengths(point))
+        moves, shares = self.spare["moves"], ops.factor(shares)
+        if self.rows.euclidean:
+            # As a move from the old point, an entry on which all agree keeps its very value.
+            ops.xp.multiply(ops.xp.subtract(experts, state["point"], out=moves), shares, out=moves)
+            ops.xp.add(state["point"], moves.sum(0), out=point)
+            self.arrive(point, self.rows.settle(point, point))
+        else:
+            point[...] = ops.xp.multiply(experts, shares, out=moves).sum(0)
+            self.arrive(point, ops.lengths(point))
         self.widen(point)
         if "travel" in state:
             away = ops.xp.subtract(point, state["anchor"], out=self.spare["pulled"])

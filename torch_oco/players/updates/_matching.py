@@ -15,7 +15,7 @@ from torch_oco.players.rounds import Batch
 
 
 class MatchingStep(Batch):
-    """ "strategy" has a probability vector for each simplex, and "regrets" is the sum Q.
+    """The state's "strategy" has a probability vector for each simplex; "regrets" is the sum Q.
 
     "errors" sums the squared regrets, or for the predictive variant their squared changes from the
     "latest". Over any one simplex, ‖max(Q, 0)‖² never passes that sum.
@@ -31,7 +31,8 @@ class MatchingStep(Batch):
 
     def complete(self, peers: Sequence[Batch]) -> None:
         layout, state = self.layout, self.state
-        self._tree: Any = hasattr(layout.own.map, "simplices") and layout.own.map
+        geometry: Any = layout.own.map
+        self._tree: Any = geometry if hasattr(geometry, "simplices") else None
         self._simplices: Simplices = (
             self._tree.simplices(layout.device) if self._tree else OneSimplex()
         )

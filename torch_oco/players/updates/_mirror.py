@@ -6,7 +6,7 @@ the start, and "stiffness" the rule's inverse step.
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -33,8 +33,8 @@ _OWN_RULES = (type(None), Adaptive, Lipschitz, Smooth, StronglyConvex)
 class MirrorStep(Batch):
     """z_{t+1} = Prox_{z_t}(h_t·g_t)."""
 
-    ENTRIES = ("dual", "anchor", "start")
-    PER_COPY = ("width", "stiffness", "tally")
+    ENTRIES: ClassVar[tuple[str, ...]] = ("dual", "anchor", "start")
+    PER_COPY: ClassVar[tuple[str, ...]] = ("width", "stiffness", "tally")
     NUMBERS = ("bounded",)
     #: Whether the point played is a step away from the one that moves start from.
     PREDICTS = False
@@ -296,7 +296,7 @@ class OptimisticStep(MirrorStep):
             weight = clock.tick().weight if clock.scheduled else clock.weight
             changes["prediction"] = ops.xp.multiply(guess, weight, out=spare["prediction"])
             if self.hints is not None:
-                width = changes.get("width", state["width"])
+                width = (state | changes)["width"]
                 known = RuleState(width, changes["stiffness"], changes["tally"])
                 known = known._replace(tally=self.ask("before_lookahead", known, clock, size))
                 changes["tally"] = known.tally
