@@ -63,8 +63,23 @@ def test_a_constraint_with_named_variables_one_piece_and_plain_samples():
     assert chances @ points == pytest.approx(5.1e4, rel=1e-6)
 
 
+def test_each_sample_may_have_its_own_slope():
+    weights = torch.tensor([1.0, 1.0, 3.0])
+    loss = oco.Wasserstein(lambda x, z: weights * z * x, [0.0, 0.0, 1.0], 1.0, over=oco.Box(0, 2))
+    # The third sample rises by 1, and the rest of the budget of 3 goes to the other two.
+    result = oco.RobustProblem(1.0, oco.Box(1, 2), loss).minimize()
+    assert result.value == pytest.approx((3 * 2 + 2) / 3, rel=1e-6)
+
+
+def test_slopes_that_part_only_far_from_the_start_are_refused():
+    second = torch.tensor([0.0, 1.0])
+    loss = oco.Wasserstein(lambda x, z: second * z * (x - 50).relu() - x, [0.0, 0.0], 1.0)
+    with pytest.raises(ValueError, match="not affine in x"):
+        oco.RobustProblem(0.0, oco.Box(0, 100), loss).minimize()
+
+
 def test_worst_is_a_training_loss():
-    w = torch.tensor([3.0, 0.0, -4.0], dtype=torch.float64, requires_grad=True)
+    w = torch.tensor([3.0, 0.0, -4.0], requires_grad=True)
     oco.Wasserstein(lambda w, z: z @ w, SAMPLES, 0.5).worst(w).backward()
     assert w.grad.numpy() == pytest.approx(SAMPLES.mean(0) + np.array([0.3, 0, -0.4]), abs=1e-4)
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_oco._checks import ArrayLike, finite_tensor, number
-from torch_oco._precision import InFloat64
+from torch_oco._precision import TINY, InFloat64
 from torch_oco.functions import Function
 from torch_oco.maps import VAST, Box, Factor, Geometry, Product, Simplex
 from torch_oco.robust.model._uncertain import Uncertain
@@ -46,6 +46,7 @@ class Wasserstein(Uncertain):
 
     # The scenario splits each sample into one share for each piece, and moves each share. A move is
     # the share times its displacement, in radii, which makes the mean loss linear in the scenario.
+    # Shares whose pieces have one slope pool their moves, wherever that loses nothing.
 
     def __init__(
         self,
@@ -68,36 +69,55 @@ class Wasserstein(Uncertain):
         with torch.inference_mode(False):
             self.samples = finite_tensor(samples, "Wasserstein's samples")
             self._low, self._high = _limits(over or Box(-math.inf, math.inf), self.samples)
-            self._lay_out(1)
+            self._lay_out(torch.arange(len(self.samples), device=self.samples.device)[:, None])
 
     def __repr__(self) -> str:
         return f"Wasserstein({len(self.samples)} samples, radius={self.radius:g}, norm={self.norm})"
 
-    def _lay_out(self, count: int) -> None:
-        """Shape the scenario for `count` pieces, a number that is known only once x is."""
-        rows = self.samples.reshape(len(self.samples), 1, -1).expand(-1, count, -1)
-        n, split = len(rows), len(rows) * count
-        # How many radii each entry may fall and rise. No move can pass the whole budget, n.
-        below, above = (
-            (room / self.radius if self.radius else torch.zeros_like(room))
-            for room in (rows - self._low, self._high - rows)
+    def _lay_out(self, pools: Tensor) -> None:
+        """Shape the scenario, given the move that each of the (N, K) shares belongs to."""
+        n, split, members = len(pools), pools.numel(), pools.flatten()
+        self._pools = pools
+        places = torch.arange(split, device=pools.device)
+        self._leaders = places.new_zeros(int(members.max()) + 1).scatter_reduce(
+            0, members, places, "amin", include_self=False
         )
-        box = Box(-below.clamp(max=n), above.clamp(max=n))
-        self._shares = Factor(Geometry(Simplex()), rows.shape[:2], slice(0, split))
-        self._moves = Factor(Geometry(box), rows.shape, slice(split, split + rows.numel()))
-        where = [self._overspending] if self.radius else []
-        for sign, room in ((-1, below.flatten()), (1, above.flatten())):
-            # With no room at all, the box already says everything.
-            if len(places := ((room > 0) & (room < VAST)).nonzero()[:, 0]):
-                where.append(
-                    _Overshoot(sign, split + places, places // rows.shape[2], room[places])
-                )
+        where, ends = [self._overspending] if self.radius else [], []
+        for sign in (-1, 1):
+            room = self._room(sign)
+            total = room.new_zeros(len(self._leaders), room.shape[1]).index_add(0, members, room)
+            # No move can pass the whole budget, n. With no room at all, the box says everything.
+            ends.append(sign * total.clamp(max=n))
+            if (limited := (total > 0) & (total < VAST)).any():
+                where.append(_Overshoot(sign, members, room * limited[members], limited))
+        shape = ends[0].shape
+        self._shares = Factor(Geometry(Simplex()), pools.shape, slice(0, split))
+        self._moves = Factor(Geometry(Box(*ends)), shape, slice(split, split + shape.numel()))
         over = Product({"shares": self._shares, "moves": self._moves})
-        super().__init__(self._mean_loss, over, (split + rows.numel(),), where=where)
+        super().__init__(self._mean_loss, over, (split + shape.numel(),), where=where)
+
+    def _room(self, sign: int) -> Tensor:
+        """How many radii each share may fall or rise in each entry, as (N·K, d), up to `VAST`."""
+        rows = self.samples.reshape(self._low.shape)
+        room = self._high - rows if sign > 0 else rows - self._low
+        room = (room / self.radius).clamp(max=VAST) if self.radius else torch.zeros_like(room)
+        return room.expand(*self._pools.shape, -1).flatten(0, 1)
+
+    def _pooled(self, slopes: Tensor) -> Tensor:
+        """A number for each share's move, in order of first use. `slopes` tells pieces apart."""
+        places = torch.arange(slopes.shape[:2].numel(), device=self.samples.device)
+        # In these cases a sum of moves costs as much as its parts do, if they are well chosen.
+        boxed = self._low.isfinite().any() or self._high.isfinite().any()
+        if (boxed and self.norm != 1 and self._low.shape[-1] > 1) or not slopes.isfinite().all():
+            return places.view(slopes.shape[:2])
+        kinds = slopes.flatten(0, 1).unique(dim=0, return_inverse=True)[1].to(places.device)
+        firsts = places.scatter_reduce(0, kinds, places, "amin", include_self=False)[kinds]
+        pools: Tensor = firsts.unique(return_inverse=True)[1]
+        return pools.view(slopes.shape[:2])
 
     def _mean_loss(self, x: Any, u: Tensor) -> Tensor:
-        values, slopes = self._expansion(x, self.samples.to(u.device))
-        shifts = self.radius * (self._moves.of(u) * slopes).sum()
+        values, slopes = self._expansion(x, self.samples.to(u))
+        shifts = self.radius * (self._moves.of(u) * slopes.flatten(0, 1)[self._leaders]).sum()
         return ((self._shares.of(u) * values).sum() + shifts) / len(self.samples)
 
     def _overspending(self, u: Tensor) -> Tensor:
@@ -145,11 +165,12 @@ class Wasserstein(Uncertain):
             return part + (1 + part.abs()) * noise(part).abs()
 
         other = {key: moved(x[key]) for key in x} if isinstance(x, Mapping) else moved(x)
-        size = samples.abs().amax(0) + self.radius + 1
+        size, seen = samples.abs().amax(0) + self.radius + 1, []
         for point in (x, other):
             pieces = Function(partial(self._values, point), name)
-            count, step = pieces(samples).shape[1], size * noise(samples)
-            values, slopes = InFloat64(self._expansion)(point, samples)
+            step, values = size * noise(samples), pieces(samples)
+            slopes = InFloat64(self._expansion)(point, samples)[1].detach()
+            seen.append(slopes)
             for reach in _REACHES:
                 terms = slopes * (reach * step).reshape(len(samples), 1, -1)
                 bend = (pieces(samples + reach * step) - values - terms.sum(-1)).abs()
@@ -160,8 +181,10 @@ class Wasserstein(Uncertain):
                         "other samples than its own; write each abs, relu or maximum of z as "
                         "several pieces, of which the largest counts"
                     )
-        if count != self._shares.shape[1]:
-            self._lay_out(count)
+        # Slopes are affine in x, so those that agree at a random x agree everywhere.
+        if not torch.equal(pools := self._pooled(torch.cat(seen, -1)), self._pools):
+            with torch.inference_mode(False):
+                self._lay_out(pools.clone())
 
     def _start(self, device: torch.device) -> Tensor:
         start = torch.zeros(self.shape, dtype=torch.float64, device=device)
@@ -169,7 +192,19 @@ class Wasserstein(Uncertain):
         return start
 
     def _distribution(self, x: Any, u: Tensor) -> Distribution:
-        shares, moves = self._shares.of(u), self._moves.of(u)
+        shares, members = self._shares.of(u), self._pools.flatten().to(u.device)
+        slopes = InFloat64(self._expansion)(x, self.samples.to(u))[1].detach().flatten(0, 1)
+        if ((slopes - slopes[self._leaders][members]).abs() > _BEND * slopes.abs().max()).any():
+            raise ValueError(
+                "Wasserstein's pieces have slopes in z that are not affine in x; multiply z only "
+                "by affine functions of x"
+            )
+        # A pooled move goes to its shares in proportion to how far they can carry it.
+        pooled = self._moves.of(u)[members]
+        room = torch.where(pooled > 0, self._room(1).to(u), self._room(-1).to(u))
+        reach = (shares.reshape(-1, 1) + _LEAST_SHARE**4) * room
+        total = torch.zeros_like(pooled).index_add(0, members, reach)[members]
+        moves = (pooled * reach / total.clamp(min=TINY)).view(*shares.shape, -1)
         used = (shares > _LEAST_SHARE) | (moves.abs().amax(-1) > _LEAST_SHARE)
         shares = shares.clamp(min=_LEAST_SHARE) * used
         shares = shares / shares.sum(1, keepdim=True)
@@ -180,15 +215,17 @@ class Wasserstein(Uncertain):
 
 
 class _Overshoot(NamedTuple):
-    """How far the `moves` at some places of u pass the `room` that their `shares` give them."""
+    """How far the `limited` entries of the moves pass the `room` that their shares give them."""
 
     sign: int
-    moves: Tensor
-    shares: Tensor
+    members: Tensor
     room: Tensor
+    limited: Tensor
 
     def __call__(self, u: Tensor) -> Tensor:
-        return self.sign * u[self.moves] - self.room.to(u.device) * u[self.shares]
+        members, room = self.members.to(u.device), self.room.to(u)
+        shares, moves = u[: len(members), None], u[len(members) :].view(self.limited.shape)
+        return (self.sign * moves).index_add(0, members, -room * shares)[self.limited]
 
 
 def _limits(over: Box, samples: Tensor) -> tuple[Tensor, Tensor]:
