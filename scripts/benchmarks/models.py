@@ -62,6 +62,10 @@ def by_peer(name: str, arguments: tuple, repeats: int) -> tuple[float, float]:
     return timed(lambda: getattr(model_peers, name)(data, *arguments), repeats)
 
 
+def by_peers(calls: list[tuple[str, tuple]], repeats: int) -> list[tuple[float, float]]:
+    return [by_peer(name, arguments, repeats) for name, arguments in calls]
+
+
 def report(title: str, ours: tuple[float, Any], peer: str, theirs: Any, optimum: float) -> None:
     taken, result = ours
     cells = (
@@ -74,11 +78,16 @@ def report(title: str, ours: tuple[float, Any], peer: str, theirs: Any, optimum:
 def practice(options: Namespace) -> None:
     """The field's models at the default tol. Errors are relative to the known optimum's digits."""
     heading(*TITLES)
-    for name, sizes, peer, optimum in PRACTICE:
-        arguments, solve = (options.data / "bonds",) if sizes is None else sizes, script(name).solve
+    calls = [
+        (n, (options.data / "bonds",) if sizes is None else sizes) for n, sizes, *_ in PRACTICE
+    ]
+    peers = apart(by_peers, calls, options.repeats)
+    for (name, sizes, peer, optimum), (_, arguments), theirs in zip(
+        PRACTICE, calls, peers, strict=True
+    ):
+        solve = script(name).solve
         ours = timed(lambda solve=solve, given=arguments: solve(*given), options.repeats)
-        theirs = apart(by_peer, name, arguments, options.repeats, cap=options.cap)
-        if theirs and abs(theirs[1] / optimum - 1) > 1e-6:
+        if abs(theirs[1] / optimum - 1) > 1e-6:
             peer += f" (off by {abs(theirs[1] / optimum - 1):.0e})"
         report(" ".join([name, *map(str, sizes or ())]), ours, peer, theirs, optimum)
 

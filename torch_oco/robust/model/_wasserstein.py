@@ -82,7 +82,8 @@ class Wasserstein(Uncertain):
         self._leaders = places.new_zeros(int(members.max()) + 1).scatter_reduce(
             0, members, places, "amin", include_self=False
         )
-        where, ends = [self._overspending] if self.radius else [], []
+        where: list[Callable[[Tensor], Tensor]] = [self._overspending] if self.radius else []
+        ends = []
         for sign in (-1, 1):
             room = self._room(sign)
             total = room.new_zeros(len(self._leaders), room.shape[1]).index_add(0, members, room)
@@ -164,7 +165,7 @@ class Wasserstein(Uncertain):
         def moved(part: Tensor) -> Tensor:
             return part + (1 + part.abs()) * noise(part).abs()
 
-        other = {key: moved(x[key]) for key in x} if isinstance(x, Mapping) else moved(x)
+        other: Any = {key: moved(x[key]) for key in x} if isinstance(x, Mapping) else moved(x)
         size, seen = samples.abs().amax(0) + self.radius + 1, []
         for point in (x, other):
             pieces = Function(partial(self._values, point), name)
