@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import signal
 
 import cvxpy as cp
@@ -239,3 +240,26 @@ def test_two_conditions_that_make_an_equality(curved):
     assert (result.status, result.proved) == ("optimal", ("lower", "upper"))
     # The best scenario makes u·(1, 2, 3) level, and lies inside the ball.
     assert result.lower <= 0.7 * 6 / 11 <= result.upper
+
+
+def test_a_ridge_proves_any_number_of_free_variables():
+    y = torch.randn(3000).double()
+    result = oco.RobustProblem(
+        y * 0, None, lambda x: (x - y).square().sum() + x.abs().sum()
+    ).minimize()
+    best = y.sign() * (y.abs() - 0.5).relu()
+    assert (result.status, result.proved) == ("optimal", ("lower", "upper"))
+    assert result.lower <= (best - y).square().sum() + best.abs().sum() <= result.upper
+
+
+def test_a_solved_point_without_a_proof_says_how_far_its_bound_holds():
+    """One feature is the sum of two others, so no correction of the multipliers can be verified."""
+    data = torch.cat([A, A[:, :1] + A[:, 1:2]], 1)
+    result = oco.RobustProblem(
+        torch.zeros(5), None, lambda w: (data @ w - B).abs().sum()
+    ).minimize()
+    assert (result.status, result.solved, result.proved) == ("uncertified", True, ("upper",))
+    assert result.value == pytest.approx(least_deviations(), rel=1e-9)
+    bound, distance = map(float, re.findall(r"bound (\S+) .* distance of (\S+)", result.message)[0])
+    assert least_deviations() * (1 - 2e-6) < bound < least_deviations()
+    assert distance > 1e3

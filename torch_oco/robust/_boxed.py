@@ -106,7 +106,7 @@ class BoxedSearch(OptimumSearch):
             shrink=not ending and inner.rounds > 2 * BOXES_AFTER,
         ):
             self._solved = ending is not None and ending.status == Status.OPTIMAL
-            if self._solved and (proof := self._bounds.local):
+            if self._solved and (proof := self._judge.local()):
                 self._plan.prove([point[0], *proof.scenarios], proof.weights, inner.standing()[1])
             return self._judged() or (
                 Ending.limit("the point is solved") if self._solved else ending

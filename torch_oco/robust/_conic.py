@@ -16,13 +16,17 @@ from torch_oco.proofs.robust import Bounds, Decision, Proof
 from torch_oco.robust.model import Model
 from torch_oco.search import ConicFinish, Findings, has_conic_form
 
+# With more functions than this, the players' first rounds cost more than a finish.
+_MANY_TERMS = 12
+
 
 def data_of(model: Model) -> Data | None:
     """The size and kind of the problem, or None if it has no lifted form."""
     parts = [term.data() for term in model.terms]
     if None in parts or not has_conic_form(model.decision.geometry, model.decision.shape):
         return None
-    return Data.total(filter(None, parts))
+    data = Data.total(filter(None, parts))
+    return data._replace(costly=data.costly or len(parts) > _MANY_TERMS)
 
 
 class LiftedModel:

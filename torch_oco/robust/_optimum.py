@@ -147,7 +147,7 @@ class OptimumSearch:
         )
         hopeless = ending is NONE_FEASIBLE and bounds.incumbent is None
         open_ended = ending.status == Status.LIMIT and (self._solved or not model.bounded)
-        if open_ended and self._games:
+        if open_ended and self._games and not (self._solved and judge.local()):
             best = self._game.engine.best
             bounds.bound_nearby(best)
             if bounds.incumbent is None:

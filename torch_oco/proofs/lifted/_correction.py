@@ -40,7 +40,7 @@ def correction(
     """
     equations = effects.shape[1]
     if equations > _MOST_EQUATIONS:
-        return None
+        return _one_by_one(effects, errors, residual, room)
     units = lifting.magnitudes(effects).T @ room
     if not (units > 0).all():
         return None
@@ -61,6 +61,24 @@ def correction(
             if (moves.size <= room).all():
                 return moves
     return None
+
+
+def _one_by_one(
+    effects: Sparse, errors: Sparse, residual: Enclosure, room: Vector
+) -> Enclosure | None:
+    """`correction` at any size, if each equation has a move of its own, as a ridge gives."""
+    reached = lifting.magnitudes(effects) + errors
+    lone = np.flatnonzero(np.diff(reached.indptr) == 1)
+    equation, doubts = reached.indices[reached.indptr[lone]], errors[lone].sum(1)
+    strengths = np.abs(effects[lone].sum(1)) - doubts
+    order = np.argsort(strengths * room[lone])
+    best = np.full(effects.shape[1], -1)
+    best[equation[order]] = order
+    if (best < 0).any() or not (strengths[best] > 0).all():
+        return None
+    moves = Enclosure(np.zeros_like(room), np.zeros_like(room))
+    moves.radius[lone[best]] = (1 + rounding(0)) * residual.size / strengths[best]
+    return moves if (moves.size <= room).all() else None
 
 
 def _enclosed(

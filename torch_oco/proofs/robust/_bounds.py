@@ -53,8 +53,10 @@ class Proof(NamedTuple):
     center: Tensor | None = None
     radius: float = 0.0
 
-    def floor_within(self, distance: float) -> float:
-        beyond = distance - self.radius
+    def floor_around(self, x: Tensor) -> float:
+        """The floor at the points that are no farther from `x` than its largest entry."""
+        assert self.center is not None
+        beyond = float((x - self.center).norm() + x.abs().max()) - self.radius
         return self.floor - self.rate * beyond if self.rate and beyond > 0 else self.floor
 
 
@@ -72,7 +74,6 @@ class Bounds:
 
     Attributes:
         lower: A bound on the optimum, from `proof`.
-        local: The best bound that holds only near a point, for where `lower` is of no use.
         proven: A decision at or beside which a feasible point is proved, and `proven_upper` the
             worst objective there.
         upper: The least of that and, if `lenient`, of estimates from nearly feasible points. It
@@ -90,7 +91,7 @@ class Bounds:
         self.lower, self.estimate = -math.inf, math.inf
         self.upper = self.proven_upper = self.least_violation = math.inf
         self.proof: Proof | None = None
-        self.local: Proof | None = None
+        self._locals: deque[Proof] = deque(maxlen=_RECENT)
         self.refutation: Proof | None = None
         self.proven: Decision | None = None
         self.incumbent: Decision | None = None
@@ -106,6 +107,12 @@ class Bounds:
     @property
     def infeasible(self) -> bool:
         return self.refutation is not None and self.refutation.floor > 0
+
+    def local(self, x: Tensor) -> Proof | None:
+        """Of the bounds that hold only near a point, a trust box's or the best around `x`."""
+        if self._locals and self._locals[-1].radius:
+            return self._locals[-1]
+        return max(self._locals, key=lambda proof: proof.floor_around(x), default=None)
 
     def weigh(self, evidence: Evidence) -> Decision:
         self.bound_below(evidence)
@@ -168,7 +175,7 @@ class Bounds:
         limits, objective = decision.ceilings[1:], float(decision.ceilings[0])
         excess = torch.where(self._rows.equal[1:], limits.abs(), limits.clamp(min=0))
         # By the multipliers, the price of the violation; twice that, since they are estimates too.
-        proof = self.proof if sizes is None else self.local or self.proof
+        proof = self.proof if sizes is None else self.local(decision.point[0]) or self.proof
         price = 2 * float(proof.weights[1:].abs() @ excess) if proof else 0.0
         self.estimate = objective + price
         if depth <= 0 or upper < math.inf:
@@ -220,16 +227,7 @@ class Bounds:
             floor=proof.floor / total, weights=weights / total, rate=proof.rate / total
         )
         if proof.center is not None:
-            distance = float(proof.center.abs().max())
-            if (
-                optimising
-                and not (self.local and self.local.radius)
-                and (
-                    self.local is None
-                    or proof.floor_within(distance) > self.local.floor_within(distance)
-                )
-            ):
-                self.local = proof
+            self._locals.extend([proof] * optimising)
         elif optimising:
             if proof.floor > self.lower:
                 self.lower, self.proof = proof.floor, proof
@@ -245,7 +243,7 @@ class Bounds:
         if radius == math.inf:
             self.accept(proof)
         else:
-            self.local = proof._replace(rate=math.inf, center=center, radius=radius)
+            self._locals.append(proof._replace(rate=math.inf, center=center, radius=radius))
 
     def _level(self, evidence: Evidence) -> tuple[float, float]:
         """The mean Lagrangian less its margin, and the size of what may cancel in its slope."""

@@ -74,14 +74,16 @@ class Judge:
         value = bounds.estimate
         if decision:
             value = float((decision.ceilings if decision.values is None else decision.values)[0])
-        near = (
-            bounds.local
-            and bounds.local.floor > lower + target
-            and (bounds.local.radius or floor > lower)
-        )
-        proof = bounds.local if near else bounds.proof or bounds.local
+        local = self.local()
+        near = local and (floor > lower + target or local.radius)
+        proof = local if near else bounds.proof or local
         interval = Interval(min(max(value, lower), upper), lower, upper)
         return Standing(interval, decision or bounds.latest, proof, decision is bounds.proven)
+
+    def local(self) -> Proof | None:
+        """The best bound that holds only near the best decision."""
+        best = self._bounds.incumbent or self._bounds.latest
+        return best and self._bounds.local(best.point[0])
 
     def solved_locally(self, guess: float = -math.inf) -> bool:
         """Whether x is optimal among the points that are no farther from it than it is from 0.
@@ -94,7 +96,7 @@ class Judge:
     def unproved(self, ending: Ending, sign: float, wide: str) -> Ending:
         """The ending of a run on the unbounded sets of `wide` that left an end without a proof."""
         bounds, standing = self._bounds, self.standing()
-        local, upper, notes = bounds.local, standing.interval.upper, []
+        local, upper, notes = self.local(), standing.interval.upper, []
         if local and local.center is not None and standing.decision and upper < math.inf:
             claim = min(upper - self.target(upper, upper), 2 * local.floor - upper)
             offset = float((local.center - standing.decision.point[0]).norm())
@@ -123,10 +125,10 @@ class Judge:
 
     def _floor(self) -> float:
         """The best lower bound, counting one that holds out to the point's own size."""
-        bounds, local = self._bounds, self._bounds.local
-        if local is None or local.center is None:
-            return bounds.lower
-        return max(bounds.lower, local.floor_within(float(local.center.abs().max())))
+        best, local = self._bounds.incumbent, self.local()
+        return max(
+            self._bounds.lower, local.floor_around(best.point[0]) if best and local else -math.inf
+        )
 
     def _scale(self) -> float:
         """`_change`, but no more than the objective's terms: a move may be long for some entry."""
