@@ -3,25 +3,22 @@
 The names below are the public API. Modules whose names start with an underscore are private.
 """
 
-from torch_oco import _new, _pickles
-from torch_oco._new.games import *  # noqa: F403
-from torch_oco._new.learners import *  # noqa: F403
-from torch_oco._new.models import *  # noqa: F403
-from torch_oco._new.pictures import *  # noqa: F403
-from torch_oco._new.reader import *  # noqa: F403
-from torch_oco._new.tables import *  # noqa: F403
-from torch_oco._new.trees import *  # noqa: F403
+from torch_oco import _pickles
 from torch_oco._version import __version__
 from torch_oco.apps import (
     Combination,
     JointPortfolio,
     OnlinePortfolio,
+    RobustLP,
     RobustPortfolio,
     colonel_blotto,
     combine_forecasts,
     joint_portfolio,
     kuhn_poker,
+    kuhn_poker_tree,
+    leduc_poker_tree,
     online_portfolio,
+    robust_lp,
     robust_portfolio,
 )
 from torch_oco.files import (
@@ -29,11 +26,25 @@ from torch_oco.files import (
     FileFormat,
     FileWarning,
     GameTable,
+    LinearProgram,
     SeriesTable,
     read_game,
+    read_mps,
     read_series,
 )
-from torch_oco.games import PayoffOperator, SaddlePointGame, solve_matrix_game, solve_saddle
+from torch_oco.games import (
+    Chance,
+    Decision,
+    GameTree,
+    PayoffOperator,
+    SaddlePointGame,
+    TreePlayer,
+    exploitability,
+    game_tree,
+    solve_matrix_game,
+    solve_saddle,
+    solve_tree_game,
+)
 from torch_oco.joint import JointEstimation, JointResult
 from torch_oco.loop import SplitRows
 from torch_oco.maps import (
@@ -41,32 +52,41 @@ from torch_oco.maps import (
     Box,
     Budget,
     CappedSimplex,
+    ChiSquareBall,
     Ellipsoid,
     Euclidean,
     EuclideanMap,
     EuclideanSimplex,
+    KLBall,
     L1Ball,
     MirrorMap,
     Orthant,
     PositiveSemidefinite,
     Simplex,
     Spectrahedron,
+    Treeplex,
 )
-from torch_oco.monitor import Watcher, watch
+from torch_oco.monitor import Curves, NamedLog, Panels, Watcher, watch
 from torch_oco.players import (
     Adaptive,
+    CoinBetting,
     Lipschitz,
+    OnlineLinear,
     OnlineMirrorProx,
     OptimisticMirrorDescent,
     Player,
+    RegretMatching,
+    RuleState,
     Smooth,
     StepRule,
     StronglyConvex,
+    Tracking,
     WeightedMirrorDescent,
 )
-from torch_oco.proofs import MatrixGameBatch, MatrixGameResult, Result, Status
+from torch_oco.proofs import MatrixGameBatch, MatrixGameResult, Result, Status, TreeGameResult
 from torch_oco.robust import (
     Audit,
+    Distribution,
     FeasibilityResult,
     Pairing,
     RobustLeastSquares,
@@ -75,6 +95,7 @@ from torch_oco.robust import (
     RobustQuadratic,
     RobustResult,
     Uncertain,
+    Wasserstein,
     WorstCase,
 )
 
@@ -85,7 +106,13 @@ __all__ = [
     "Box",
     "Budget",
     "CappedSimplex",
+    "Chance",
+    "ChiSquareBall",
+    "CoinBetting",
     "Combination",
+    "Curves",
+    "Decision",
+    "Distribution",
     "Ellipsoid",
     "Euclidean",
     "EuclideanMap",
@@ -95,29 +122,38 @@ __all__ = [
     "FileFormat",
     "FileWarning",
     "GameTable",
+    "GameTree",
     "JointEstimation",
     "JointPortfolio",
     "JointResult",
+    "KLBall",
     "L1Ball",
+    "LinearProgram",
     "Lipschitz",
     "MatrixGameBatch",
     "MatrixGameResult",
     "MirrorMap",
+    "NamedLog",
+    "OnlineLinear",
     "OnlineMirrorProx",
     "OnlinePortfolio",
     "OptimisticMirrorDescent",
     "Orthant",
     "Pairing",
+    "Panels",
     "PayoffOperator",
     "Player",
     "PositiveSemidefinite",
+    "RegretMatching",
     "Result",
+    "RobustLP",
     "RobustLeastSquares",
     "RobustLinear",
     "RobustPortfolio",
     "RobustProblem",
     "RobustQuadratic",
     "RobustResult",
+    "RuleState",
     "SaddlePointGame",
     "SeriesTable",
     "Simplex",
@@ -127,29 +163,34 @@ __all__ = [
     "Status",
     "StepRule",
     "StronglyConvex",
+    "Tracking",
+    "TreeGameResult",
+    "TreePlayer",
+    "Treeplex",
     "Uncertain",
+    "Wasserstein",
     "Watcher",
     "WeightedMirrorDescent",
     "WorstCase",
     "__version__",
     "colonel_blotto",
     "combine_forecasts",
+    "exploitability",
+    "game_tree",
     "joint_portfolio",
     "kuhn_poker",
+    "kuhn_poker_tree",
+    "leduc_poker_tree",
     "online_portfolio",
     "read_game",
+    "read_mps",
     "read_series",
+    "robust_lp",
     "robust_portfolio",
     "solve_matrix_game",
     "solve_saddle",
+    "solve_tree_game",
     "watch",
 ]
-__all__ += _new.reader.__all__
-__all__ += _new.games.__all__
-__all__ += _new.learners.__all__
-__all__ += _new.tables.__all__
-__all__ += _new.trees.__all__
-__all__ += _new.pictures.__all__
-__all__ += _new.models.__all__
 
 _pickles.install({name: globals()[name] for name in __all__})
