@@ -11,6 +11,7 @@ import torch_oco as oco
 KINDS = [oco.WeightedMirrorDescent, oco.OptimisticMirrorDescent, oco.OnlineMirrorProx]
 
 pytestmark = [
+    # RegretMatching plays on simplices alone, so test_new_players.py puts it through the same.
     pytest.mark.parametrize("kind", [*KINDS, oco.Tracking]),
     pytest.mark.filterwarnings("error::UserWarning"),
 ]

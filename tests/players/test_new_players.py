@@ -1,11 +1,15 @@
 """RegretMatching and Tracking, and players and rules of the user's own."""
 
+import copy
+import pickle
+
 import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
 
 import torch_oco as oco
+from tests.players.test_optimizer import parameters_of, train
 from tests.support import BOUNDED, curve, events, names, through_disk
 from torch_oco.players import RegretMatcher
 
@@ -116,6 +120,45 @@ def test_trackings_guarantee_in_every_set(case):
         player.step()
         assert player.regret() <= player.guarantee()
         assert case.map.contains(x)
+
+
+@pytest.mark.parametrize("kind", [oco.RegretMatching, oco.Tracking])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
+@pytest.mark.parametrize("way", ["disk", "deepcopy", "pickle"])
+def test_a_resumed_run_is_bit_identical(kind, dtype, way):
+    def fresh():
+        points = [torch.zeros(shape, dtype=dtype, requires_grad=True) for shape in [(2, 4), (4,)]]
+        return kind(points, mirror_map=oco.Simplex(), weights="linear")
+
+    unbroken = fresh()
+    train(unbroken, 0, 5)
+    resumed = copy.deepcopy(unbroken) if way == "deepcopy" else pickle.loads(pickle.dumps(unbroken))
+    if way == "disk":
+        resumed = fresh()
+        for ours, theirs in zip(parameters_of(resumed), parameters_of(unbroken), strict=True):
+            ours.data.copy_(theirs)
+        resumed.load_state_dict(through_disk(unbroken.state_dict()))
+    train(unbroken, 5, 9)
+    train(resumed, 5, 9)
+    assert_close(parameters_of(resumed), parameters_of(unbroken), rtol=0, atol=0)
+    assert (resumed.regret(), resumed.guarantee()) == (unbroken.regret(), unbroken.guarantee())
+
+
+def test_regret_matching_in_a_training_loop():
+    x, late, calls = torch.zeros(3, requires_grad=True), torch.zeros(2), []
+    player, scaler = oco.RegretMatching([x]), torch.amp.GradScaler("cpu")
+    player.register_step_post_hook(lambda *_: calls.append(1))
+    scheduler = torch.optim.lr_scheduler.LambdaLR(player, lambda step: min(step / 5, 1))
+    for step in range(20):
+        player.zero_grad()
+        scaler.scale(x @ torch.tensor([3.0, 1.0, 2.0])).backward()
+        scaler.step(player)
+        scaler.update()
+        scheduler.step()
+        assert step or x.tolist() == pytest.approx([1 / 3] * 3)
+    player.add_param_group({"params": [late], "variant": "plain"})
+    player.step()
+    assert (x.tolist(), late.tolist(), len(calls)) == ([0, 1, 0], [0.5, 0.5], 21)
 
 
 class Momentum(oco.Player):
