@@ -12,10 +12,23 @@ from pathlib import Path
 
 SECTIONS = {
     "games": ["dense", "one_round", "real", "small", "batch"],
+    "trees": ["leduc", "liars_dice", "growth", "tables"],
     "robust": ["linear", "wide", "quadratic"],
+    "models": ["practice", "netlib", "kinks", "cvar", "memory"],
+    "conic": ["boundary", "libraries"],
     "players": ["steps", "projection", "learners", "portfolio", "logging"],
+    "learning": ["streams", "further", "network", "drift", "fine_tuning"],
     "scale": ["million", "growth", "flat", "copies", "reading"],
     "joint": ["methods"],
+}
+NEED_DATA = {
+    "games.real",
+    "models.practice",
+    "models.netlib",
+    "players.portfolio",
+    "learning.streams",
+    "learning.further",
+    "learning.fine_tuning",
 }
 
 
@@ -42,7 +55,7 @@ def main() -> None:
         if not options.sections or {name, section} & set(options.sections):
             benchmark = getattr(importlib.import_module(section), part)
             print(f"\n## {name}\n\n{benchmark.__doc__}\n", flush=True)
-            if part in ("real", "portfolio") and not options.data.is_dir():
+            if name in NEED_DATA and not options.data.is_dir():
                 print(f"Skipped: there is no folder {options.data}; name one with --data.")
             else:
                 benchmark(options)
