@@ -277,7 +277,6 @@ def test_data_frames(name):
 
 
 def test_parquet(monkeypatch):
-    pytest.importorskip("pyarrow")
     for frame in (PRICES, BY_FIELD, STACKED):
         same(read(frame.to_parquet(), "prices.parquet"))
     with pytest.raises(oco.FileError, match="damaged"):

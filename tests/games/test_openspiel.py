@@ -1,10 +1,9 @@
+import pyspiel
 import pytest
 import torch
+from open_spiel.python import policy
 
 import torch_oco as oco
-
-pyspiel = pytest.importorskip("pyspiel")
-policy = pytest.importorskip("open_spiel.python.policy")
 
 
 def their_exploitability(game, strategies):
