@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -215,7 +216,8 @@ class Wasserstein(Uncertain):
         return Distribution(points.view(-1, *self.samples.shape[1:]), shares[used] / len(shares))
 
 
-class _Overshoot(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _Overshoot:
     """How far the `limited` entries of the moves pass the `room` that their shares give them."""
 
     sign: int
