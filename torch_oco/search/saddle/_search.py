@@ -35,6 +35,9 @@ _ESTIMATE_SHARE = 0.01
 # A gap within this multiple of what one nudge costs, for this many checks, will close no further.
 _NUDGE_COSTS = 4
 _HELD_CHECKS = 8
+# Nearly parallel cuts can jam the level method. It begins anew at the best pair after this many
+# checks without a gain, and one more for each variable.
+_IDLE_CHECKS = 4
 # Without kinks the engine is usually done within this many rounds, and with a sharper point.
 _SMOOTH_PATIENCE = 100
 
@@ -66,6 +69,8 @@ class SaddleSearch:
         self._bounded = all(block.bounded for block in problem.blocks)
         self._engine, self._stall = Engine(problem, *problem.start), StallWatch()
         self._levels: SaddleLevels | None = None
+        # The checks since the level method last narrowed the gap, and how many it is allowed.
+        self._idle, self._patience = 0, _IDLE_CHECKS + sum(b.shape.numel() for b in problem.blocks)
         self._fenced: Fenced | None = None
         self._finishing, self._other_rounds = finishing, earlier
         self.method = "players"
@@ -225,7 +230,14 @@ class SaddleSearch:
             self._levels = self._levels or SaddleLevels(
                 problem, engine.point, engine.sample, lambda: (proof.lower, proof.upper)
             )
+            gap = proof.gap
             self._levels.spend(effort, self._verdict)
+            self._idle = self._idle + 1 if proof.gap == gap else 0
+            if self._idle >= self._patience and (sample := problem.evaluate(proof.points)):
+                self._idle, self._patience = 0, 2 * self._patience
+                self._levels = SaddleLevels(
+                    problem, list(proof.points), sample, lambda: (proof.lower, proof.upper)
+                )
         elif self._fenced or (not self._bounded and Fenced.suits(problem.blocks)):
             self._fenced = self._fenced or Fenced(problem, engine.point, engine.sample)
             value = self._estimate()[0]
