@@ -100,7 +100,7 @@ def solve_saddle(
             method=search.method,
             history=tuple(options.history),
             solved=search.solved(),
-            active_bounds=blocks[0].active_bounds(point[0]),
+            active_bounds=blocks[0].active_bounds(problem.unnudged(0, point[0])),
         )
 
 

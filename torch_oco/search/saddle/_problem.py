@@ -86,6 +86,13 @@ class SaddleProblem:
             if sample := self.evaluate(point, [side]):
                 self.proof.weigh(Evidence(self.blocks, record_of(point, sample), 1), [side])
 
+    def unnudged(self, side: int, point: torch.Tensor) -> torch.Tensor:
+        """`point`, put back on any edge that only a nudge keeps it off."""
+        if not self.verdict.kinked:
+            return point
+        # One nudge is at most twice as long as another.
+        return self.blocks[side].project(point.lerp(self._nudges[side](point), -2.0))
+
     def measure_terms(self, sample: Sample) -> None:
         """Tell the proof how large the terms are that cancel within φ at the sample's point."""
         if (sizes := self.verdict.reading.size(*sample.point or ())) is not None:
