@@ -263,3 +263,43 @@ def test_a_solved_point_without_a_proof_says_how_far_its_bound_holds():
     bound, distance = map(float, re.findall(r"bound (\S+) .* distance of (\S+)", result.message)[0])
     assert least_deviations() * (1 - 2e-6) < bound < least_deviations()
     assert distance > 1e3
+
+
+@pytest.mark.parametrize(
+    "cost",
+    [
+        lambda u: 100 * (u[:3].sum() - 2.9).relu() + 0.1 * u[3:].sum(),
+        lambda u: torch.stack([u[:3].sum() - 2.9, 0.01 * u[5] + 0.05]).max() - u @ u,
+        lambda u: (u[7:10].sum() + 2.95).abs(),
+    ],
+)
+def test_a_wrong_kink_in_a_corner_of_the_set_is_refused(cost):
+    objective = oco.Uncertain(lambda x, u: x.sum() + cost(u), oco.Budget(3), 20)
+    with pytest.raises(ValueError, match="not concave in u"):
+        oco.RobustProblem(torch.zeros(1), oco.Box(0, 1), objective).minimize()
+
+
+@pytest.mark.parametrize(
+    "objective",
+    [lambda x: x @ x - 1e5 * (x[0] - 1000).relu(), lambda x: (x.clamp(0, 5) - x / 2).sum()],
+)
+def test_a_wrong_kink_far_from_the_start_is_refused(objective):
+    with pytest.raises(ValueError, match="not convex in x"):
+        oco.RobustProblem(torch.zeros(1), None, objective).minimize()
+
+
+def test_logarithms_may_start_on_the_edge_of_an_unbounded_set():
+    problem = oco.RobustProblem(
+        torch.zeros(30), oco.Orthant(), lambda x: x.log().sum(), [lambda x: x.sum() - 120]
+    )
+    result = problem.maximize()
+    assert result.lower <= 30 * math.log(4) <= result.upper
+    assert result.value == pytest.approx(30 * math.log(4), rel=1e-6)
+
+
+def test_a_single_feasible_point_is_not_reported_as_none():
+    result = oco.RobustProblem(
+        torch.zeros(2), None, lambda x: x[0] + 1, [lambda x: x @ x]
+    ).minimize()
+    assert result.lower <= 1
+    assert result.value == pytest.approx(1, abs=1e-4)

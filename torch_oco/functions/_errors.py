@@ -19,6 +19,14 @@ def wrongly_curved(
     )
 
 
+def kinked_in_scenario(function: str, wanted: str) -> ValueError:
+    return ValueError(
+        f"{function} is not {wanted} in u: its values within the sets bend the wrong way, so no "
+        "bound would hold. For a maximum or minimum of pieces, add a variable that bounds each "
+        "piece in a row of its own, or apply it to worst(x) of the pieces"
+    )
+
+
 def hidden_from_autograd(function: str, variable: str, culprit: Unread | None) -> ValueError:
     if culprit is None:
         advice = "Look for .detach(), .item(), NumPy, hooks or a custom backward in it"

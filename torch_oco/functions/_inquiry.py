@@ -1,7 +1,9 @@
 """Where a function that is not proved gets probed, and what is blamed if it fails."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
+from itertools import islice
 
 import torch
 from torch import Tensor
@@ -9,7 +11,7 @@ from torch import Tensor
 from torch_oco.functions import _errors
 from torch_oco.functions._function import Function, gradients, leaves
 from torch_oco.functions._read import Reading, Wanted
-from torch_oco.functions.probing import Contradiction, Nudge, Probes, Sampler
+from torch_oco.functions.probing import Contradiction, Nudge, Probes, Sampler, crossings
 from torch_oco.functions.reading import Unread, evaluate, ordered
 
 # What a Cholesky factorisation, or math.log, raises where other operations would return NaN.
@@ -19,6 +21,7 @@ OUTSIDE_DOMAIN = (RuntimeError, ValueError, ArithmeticError)
 _PATIENCE = 0.8
 # Triangles of random points, for flaws far from the points that are searched around.
 _TRIANGLES = 6
+_KINKS = 32
 # How much more the probes forgive a singular matrix that was rounded to float32.
 _FLOAT32_SLACK = 1000
 # Steps of the search for negative curvature: in general, and where a quadratic did not factor.
@@ -75,6 +78,13 @@ class Inquiry:
             probes.along(direction)
         for number in range(_TRIANGLES):
             probes.across(holding([s.anywhere(number) for s in self._samplers]), number)
+        reading = self._reading
+        kinks = crossings(reading.written, reading.intervals, self._samplers, point, position)
+        with suppress(*OUTSIDE_DOMAIN, IndexError):
+            for kink, step in islice(kinks, _KINKS):
+                probes.over(holding(kink), kink[position], step)
+                if probes.late():
+                    break
 
     def _search_beside(
         self, edge: list[Tensor], probes: Probes, point: list[Tensor], position: int, _: _Holding
@@ -161,6 +171,13 @@ class Inquiry:
             return _errors.hidden_from_autograd(name, variable, self._culprit(point, position))
         wanted = self._wanted[position]
         assert wanted
+        if (
+            variable == "u"
+            and wanted != "affine"
+            and reading.kinked
+            and reading.curvature(position) != "unknown"
+        ):
+            return _errors.kinked_in_scenario(name, wanted)
         return _errors.wrongly_curved(name, variable, wanted, reading.unread)
 
     def _culprit(self, point: list[Tensor], position: int) -> Unread | None:

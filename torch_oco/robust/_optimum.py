@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_oco.loop import Limits
 from torch_oco.monitor import Snapshot, interval_scalars
-from torch_oco.proofs import AT_ROUNDING, Ending, History, Point, Status, Tolerance
+from torch_oco.proofs import AT_ROUNDING, Ending, History, Point, Status, Tolerance, falls_for_ever
 from torch_oco.proofs.robust import UNBOUNDED, Bounds, Judge, Regrets, RobustResult
 from torch_oco.robust._finishes import ConicPlan
 from torch_oco.robust._reporting import add_curves, result_fields, saved_state, wide_sets
@@ -154,7 +154,9 @@ class OptimumSearch:
                 bounds.bound_above(best)
                 bounds.estimate = float(model.mean_values(best)[0])
         if open_ended:
-            ending = judge.unproved(ending, sign, wide_sets(model))
+            ending = judge.unproved(
+                ending, sign, wide_sets(model), all(t.proved for t in model.terms)
+            )
         standing = judge.standing()
         assert standing.decision is not None
         if not self._limits.hurried:
@@ -235,7 +237,7 @@ class OptimumSearch:
             self._finishes = 1
             if ending := self._judged():
                 return ending
-            if (bounds.incumbent and judge.falls_for_ever(found.falling)) or (
+            if (bounds.incumbent and falls_for_ever(found.falling)) or (
                 not found.converged and self._runs_away()
             ):
                 return UNBOUNDED
@@ -269,7 +271,7 @@ class OptimumSearch:
             self._helper is not None
             and bounds.depth_floor <= 0
             and self._helper.settled(_FLAT)
-            and bounds.depth <= 100 * _FLAT * math.sqrt(self._model.decision.width)
+            and self._touches()
         )
         return True
 
@@ -294,10 +296,12 @@ class OptimumSearch:
             self._plan.prove(engine.best.point, model.mean_weights(engine.best), target)
             self._solved = True
             return self._judged() or LOOKS_OPTIMAL
-        hopeless = (
-            self._helper and bounds.depth > 0 and not bounds.lenient and self._helper.settled(1e-13)
-        )
-        return NONE_FEASIBLE if hopeless else None
+        outside = bounds.incumbent is None and not bounds.lenient and not self._touches()
+        return NONE_FEASIBLE if outside and self._helper and self._helper.settled(1e-13) else None
+
+    def _touches(self) -> bool:
+        """Whether some point meets the constraints, or all but meets them."""
+        return self._bounds.depth <= 100 * _FLAT * math.sqrt(self._model.decision.width)
 
     def _runs_away(self) -> bool:
         """Whether the objective keeps falling on the way to a feasible point far out."""
@@ -307,4 +311,4 @@ class OptimumSearch:
         points = [
             [self._start[0].lerp(far.point[0], share), *far.point[1:]] for share in (1e-6, 1e-3, 1)
         ]
-        return self._judge.falls_for_ever([float(model.values(point)[0]) for point in points])
+        return falls_for_ever([float(model.values(point)[0]) for point in points])

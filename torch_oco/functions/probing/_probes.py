@@ -84,7 +84,7 @@ class Probes:
             return
         sampler, suspicion = self._sampler, torch.zeros_like(self._point)
         for length in lengths if sampler.block.bounded else (*lengths, _UNBOUNDED_LENGTH):
-            if length != 1 and length != 1e-4 and self._late():
+            if length != 1 and length != 1e-4 and self.late():
                 continue
             far = sampler.inside(here.point + max(length, 0.2) * sampler.size * sampler.noise())
             there = self._tangent(here.point.lerp(far, min(length / 0.2, 1.0)), self._weights)
@@ -104,16 +104,22 @@ class Probes:
         # One bad row hides in a sum, so the flattest are searched alone.
         for row in self._bends.argsort()[: _ROWS_ALONE if len(self._sizes) > 1 else 0]:
             weights = torch.zeros_like(self._weights).index_fill(0, row, 1.0) * self._weights
-            if not self._late() and (alone := self._tangent(self._point, weights)):
+            if not self.late() and (alone := self._tangent(self._point, weights)):
                 self._least_curvature(alone, weights, steps)
 
     def across(self, function: Callable[[Tensor], Tensor], number: int) -> None:
         """Test a few chords across the set, of the function at other values of the others."""
-        if self._late():
+        if self.late():
             return
         ends = [self._sampler.anywhere(number + step) for step in (0, 1, 3)]
         for (a, first), (b, last) in combinations([(end, function(end)) for end in ends], 2):
             _require_sag(first, function(a.lerp(b, 0.5)), last, self._sizes)
+
+    def over(self, function: Callable[[Tensor], Tensor], kink: Tensor, step: Tensor) -> None:
+        """Test chords over a kink. Along a short one, no smooth bend can make up for it."""
+        middle = function(kink)
+        for part in (step, 1e-3 * step):
+            _require_sag(function(kink - part), middle, function(kink + part), self._sizes)
 
     def beside(self, point: Tensor, nudged: Tensor) -> None:
         """Raise unless the tangent at `nudged` lies below the function, at `point` and inside."""
@@ -129,7 +135,7 @@ class Probes:
             if rise < (near.slope * (inner - nudged)).sum() - _FORGIVEN * size:
                 raise Contradiction
 
-    def _late(self) -> bool:
+    def late(self) -> bool:
         return time.thread_time() > self._deadlines[0] or time.monotonic() > self._deadlines[1]
 
     def _tangent(self, point: Tensor, weights: Tensor) -> _Tangent | None:
@@ -183,7 +189,7 @@ class Probes:
         """Single entries, first those whose slope was seen to fall as they rose."""
         flat = suspicion.reshape(-1)
         for rank, place in enumerate(flat.argsort()[:_COORDINATES].tolist()):
-            if rank and self._late():
+            if rank and self.late():
                 return
             axis = torch.zeros_like(flat)
             axis[place] = 1
@@ -196,7 +202,7 @@ class Probes:
         steps = min(steps, point.numel(), max(8, (1 << 24) // point.numel()))
         moves, images = np.zeros((2, steps, point.numel()))
         push, count = sampler.noise().cpu().numpy().reshape(-1), 0
-        while count < steps and not self._late():
+        while count < steps and not self.late():
             known = moves[:count]
             # Projecting keeps the part of a push that the set allows. What is new in that is next.
             step = torch.from_numpy(push * (length / np.linalg.norm(push))).to(point).view_as(point)

@@ -1,8 +1,6 @@
 """What the bounds on a robust problem amount to: an interval, a status, and what is proved."""
 
-import itertools
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 from torch_oco.proofs._status import Ending, Interval, Status, Tolerance, verdict
@@ -93,15 +91,19 @@ class Judge:
         upper = self.standing().interval.upper
         return upper - max(self._floor(), guess) <= self.target(upper, upper) and upper < math.inf
 
-    def unproved(self, ending: Ending, sign: float, wide: str) -> Ending:
-        """The ending of a run on the unbounded sets of `wide` that left an end without a proof."""
+    def unproved(self, ending: Ending, sign: float, wide: str, convex: bool) -> Ending:
+        """The ending of a run on the unbounded sets of `wide` that left an end without a proof.
+
+        Unless the functions are proved `convex`, nothing is claimed far from the probes.
+        """
         bounds, standing = self._bounds, self.standing()
         local, upper, notes = self.local(), standing.interval.upper, []
         if local and local.center is not None and standing.decision and upper < math.inf:
             claim = min(upper - self.target(upper, upper), 2 * local.floor - upper)
             offset = float((local.center - standing.decision.point[0]).norm())
             distance = (local.floor - claim) / local.rate - offset if local.rate else math.inf
-            distance += local.radius
+            probed = math.inf if convex else max(float(standing.decision.point[0].abs().max()), 1.0)
+            distance = min(distance + local.radius, probed)
             if distance > 0 and claim > bounds.lower:
                 claim -= 1e-9 * abs(claim)
                 side = "lower" if sign > 0 else "upper"
@@ -117,11 +119,6 @@ class Judge:
         standing = self.standing()
         estimated = not standing.upper_proved and standing.interval.upper < math.inf
         return ending.noting(_NEARLY_FEASIBLE) if estimated else ending
-
-    def falls_for_ever(self, values: Sequence[float]) -> bool:
-        """Whether objectives at points ever a thousand times farther out keep falling as fast."""
-        falls = [near - far for near, far in itertools.pairwise(values)]
-        return len(falls) >= 2 and falls[-1] >= 0.9 * falls[-2] > 1e-9 * abs(values[0])
 
     def _floor(self) -> float:
         """The best lower bound, counting one that holds out to the point's own size."""

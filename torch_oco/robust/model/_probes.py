@@ -6,7 +6,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_oco.functions import below_tangent, random_like
+from torch_oco.functions import below_tangent, interior, random_like
 from torch_oco.maps import Block
 from torch_oco.proofs import Point
 from torch_oco.robust.model._model import Model, Tangent
@@ -123,8 +123,14 @@ class Prober:
     def _finite_start(self) -> Tangent:
         model = self._model
         given, inside = [block.start for block in model.blocks], self.anywhere()
-        for share in (0.0, 0.01, 0.5):
-            point = [a.lerp(b, share) for a, b in zip(given, inside, strict=True)]
+        # In a set without bounds, a random point may lie on an edge, where a logarithm fails.
+        own = torch.Generator().manual_seed(0)
+        deep = [
+            z if b.bounded else interior(b.geometry, b.start, 1.0, own)
+            for b, z in zip(model.blocks, inside, strict=True)
+        ]
+        for share, far in ((0.0, inside), (0.01, inside), (0.5, inside), (0.5, deep)):
+            point = [a.lerp(b, share) for a, b in zip(given, far, strict=True)]
             if tangent := model.tangent(point, torch.ones_like(model.sizes)):
                 return tangent._replace(point=point)
         for term, u, place in zip(model.terms, model.scenarios(point), model.places, strict=True):
@@ -199,8 +205,8 @@ class Prober:
 
 def _not_finite(term: Term, where: str) -> ValueError:
     return ValueError(
-        f"{term.name} or its gradient is NaN or infinite {where}; check its data, and choose sets "
-        "on which it is finite"
+        f"{term.name} or its gradient is NaN or infinite {where}; check its data, leave out rows "
+        "whose limit is infinite, and choose sets on which it is finite"
     )
 
 

@@ -83,7 +83,9 @@ class Term:
             ).shape
         if len(self.shape) > 1 and not self.uncertain:
             self.shape = torch.Size([self.shape.numel()])
-        if not self.shape.numel() or (len(self.shape) > 1 and not getattr(source, "shared", True)):
+        if not self.shape.numel():
+            raise ValueError(f"{self.name} returned no values; check its data, or leave it out")
+        if len(self.shape) > 1 and not getattr(source, "shared", True):
             raise ValueError(
                 f"{self.name} returned shape {tuple(self.shape)}; return one number, or a vector "
                 "with one for each row of u; or pass shared=True if every value reads the whole u"
