@@ -5,8 +5,11 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import cvxpy as cp
+import numpy as np
 import pytest
+import torch
 
+import torch_oco as oco
 from tests.support import solve
 
 SCRIPTS = Path(__file__).resolve().parents[2] / "scripts" / "models"
@@ -66,3 +69,68 @@ def test_mean_cvar():
     returns = model.scenarios(100, 30)
     risk = cp.mean(-returns @ w) + cp.sum_largest(-returns @ w, 5) / 5
     assert_solved(model.solve(returns), solve(cp.Minimize(risk), [cp.sum(w) == 1]))
+
+
+def test_a_shortest_path_with_two_delays():
+    random, nodes = np.random.default_rng(0), 12
+    tails, heads = np.array([(i, j) for j in range(nodes) for i in range(max(j - 3, 0), j)]).T
+    length, delay = random.uniform(1, 5, len(tails)), random.uniform(0, 4, len(tails))
+    ends = np.eye(nodes)[0] - np.eye(nodes)[-1]
+
+    def imbalance(flow):
+        out = flow.new_zeros(nodes).index_add(0, torch.tensor(tails), flow)
+        return out.index_add(0, torch.tensor(heads), -flow) - torch.tensor(ends)
+
+    def duration(flow, u):
+        return (torch.tensor(length) + torch.tensor(delay) * u) @ flow
+
+    trip = oco.Uncertain(duration, oco.Budget(2), len(tails))
+    problem = oco.RobustProblem(0 * length, oco.Orthant(), trip, equalities=[imbalance])
+    x, incidence = cp.Variable(len(tails), nonneg=True), np.eye(nodes)[tails] - np.eye(nodes)[heads]
+    worst = length @ x + cp.sum_largest(cp.multiply(delay, x), 2)
+    assert_solved(problem.minimize(), solve(cp.Minimize(worst), [x @ incidence == ends]))
+
+
+def test_bertsimas_and_thieles_inventory():
+    def excesses(x, u):
+        stock = (x["orders"] - 100 - 40 * u).cumsum(0)
+        return torch.cat([4 * stock - x["costs"], -6 * stock - x["costs"]])
+
+    problem = oco.RobustProblem(
+        {"orders": torch.zeros(10), "costs": torch.zeros(10)},
+        {"orders": oco.Orthant()},
+        lambda x: x["orders"].sum() + x["costs"].sum(),
+        [oco.Uncertain(excesses, oco.Budget(3.5), 10, shared=True)],
+    )
+    # The best stock is a fifth of the demand's swing, where holding and backlog cost the same.
+    swings = 40 * np.minimum(np.arange(1, 11), 3.5)
+    assert_solved(problem.minimize(), 1000 + swings[-1] / 5 + 4.8 * swings.sum())
+
+
+def test_kelly_betting_on_uncertain_chances():
+    payouts = np.random.default_rng(0).uniform(0.3, 2, (20, 5))
+    growth = oco.Uncertain(
+        lambda bets, chances: chances @ (torch.tensor(payouts) @ bets).log(),
+        oco.Simplex(),
+        20,
+        where=[lambda chances: (chances - 0.05).abs() - 0.015],
+    )
+    bets, logs = cp.Variable(5, nonneg=True), cp.Variable(20)
+    worst = cp.mean(logs) - 0.015 * cp.norm1(logs - cp.Variable())
+    optimum = solve(cp.Maximize(worst), [logs <= cp.log(payouts @ bets), cp.sum(bets) == 1])
+    result = oco.RobustProblem(torch.zeros(5), oco.Simplex(), growth).maximize()
+    assert_solved(result, optimum, known_to=2e-7)
+
+
+@pytest.mark.parametrize("unit", [1e-7, 1e7])
+def test_quantile_regression_in_any_units(unit):
+    features, targets = script("least_absolute_deviations").samples(60, 8)
+    scaled = torch.tensor(features * 10.0 ** np.arange(-4, 4))
+
+    def pinball(w):
+        residuals = scaled @ w - unit * torch.tensor(targets)
+        return (residuals * (0.9 - (residuals < 0).double())).mean()
+
+    misses = features @ cp.Variable(8) - targets
+    optimum = solve(cp.Minimize(cp.mean(cp.maximum(0.9 * misses, -0.1 * misses))), [])
+    assert_solved(oco.RobustProblem(torch.zeros(8), objective=pinball).minimize(), unit * optimum)
