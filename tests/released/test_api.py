@@ -3,6 +3,7 @@
 import argparse
 import dataclasses
 import inspect
+import re
 from pathlib import Path
 
 import torch_oco as oco
@@ -51,6 +52,20 @@ def test_the_public_api_is_the_pinned_one():
     assert sorted(set(public_api()) - pinned) == [], "new: add it to api.txt, or make it private"
 
 
+def to_look_up():
+    """Each name, flag and status, a function's arguments, and a result's fields."""
+    for name in oco.__all__:
+        yield name
+        item = getattr(oco, name)
+        if inspect.isfunction(item):
+            yield from inspect.signature(item).parameters
+        elif inspect.isclass(item) and issubclass(item, oco.Result):
+            yield from (field.name for field in dataclasses.fields(item) if field.name[0] != "_")
+    yield from map(str, oco.Status)
+    yield from (line.split()[-1] for line in flags("", build_parser()) if " --" in line)
+
+
 def test_every_name_is_in_the_reference():
     reference = (Path(__file__).parents[2] / "docs/reference.md").read_text(encoding="utf-8")
-    assert [name for name in oco.__all__ if f"`{name}" not in reference] == []
+    listed = set(re.findall(r"[\w-]+", " ".join(re.findall("`(.*?)`", reference))))
+    assert sorted(set(to_look_up()) - listed) == []
