@@ -83,15 +83,17 @@ class EnsembleStep(MirrorStep):
             # As a move from the old point, an entry on which all agree keeps its very value.
             ops.xp.multiply(ops.xp.subtract(experts, state["point"], out=moves), shares, out=moves)
             ops.xp.add(state["point"], moves.sum(0), out=point)
-            self.arrive(point, self.rows.settle(point, point))
+            length = self.rows.settle(point, point)
         else:
             point[...] = ops.xp.multiply(experts, shares, out=moves).sum(0)
-            self.arrive(point, ops.lengths(point))
+            length = ops.lengths(point)
+        # Travel is measured before a 16-bit parameter rounds the first small moves away.
         self.widen(point)
         if "travel" in state:
             away = ops.xp.subtract(point, state["anchor"], out=self.spare["pulled"])
             share = self.rows.norm(away) / ((2 * state["width"]) ** 0.5 + self._tiny)
             self.changes["travel"] = ops.larger(share, state["travel"])
+        self.arrive(point, length)
 
     def _weigh(self, weight: float, tangent: Array) -> Array:
         """ML-Poly: an expert's share is its advantage, if positive, over its variation."""
