@@ -35,6 +35,7 @@ nav:
       - reference.md
       - api.md
       - theory.md
+      - internals.md
       - performance.md
 
 validation:
