@@ -32,7 +32,7 @@ class EnsembleStep(MirrorStep):
     the weights. "travel" is the farthest that the mixture has been, as a share of the set's extent.
     """
 
-    ENTRIES = (*MirrorStep.ENTRIES, "experts", "expert_duals")
+    ENTRIES = (*MirrorStep.ENTRIES, "experts", "expert_duals", "mixture")
     PER_COPY = (*MirrorStep.PER_COPY, "advantage", "variation", "shares", "travel")
 
     def keeps_dual(self) -> bool:
@@ -59,12 +59,19 @@ class EnsembleStep(MirrorStep):
             state["shares"] = layout.per_copy(zeros + 1 / count)
             if self.rows.euclidean and state["bounded"]:
                 state["travel"] = 0 * state["width"] + _LEAST_TRAVEL
+        # A 16-bit parameter would round the first small moves away, so the mixture is kept too.
+        if not layout.rounds_off:
+            state.pop("mixture", None)
+        elif "mixture" not in state:
+            state["mixture"] = layout.rows(layout.shaped(state["point"]))
+        self._mixture = "mixture" if layout.rounds_off else "point"
         if not self.rows.euclidean:
             self._start, dual = layout.empty(), layout.rows(layout.shaped(state["anchor"]))
             self.rows.settle(dual, self._start)
 
     def restart_from(self, place: int, point: Tensor) -> None:
         self.layout.views(self.state["experts"])[place].copy_(point)
+        self.layout.views(self.state[self._mixture])[place].copy_(point)
         if not self.rows.euclidean:
             dual = self.layout.own.start_dual(point)
             self.layout.views(self.state["expert_duals"])[place].copy_(dual)
@@ -81,13 +88,16 @@ class EnsembleStep(MirrorStep):
         moves, shares = self.spare["moves"], ops.factor(shares)
         if self.rows.euclidean:
             # As a move from the old point, an entry on which all agree keeps its very value.
-            ops.xp.multiply(ops.xp.subtract(experts, state["point"], out=moves), shares, out=moves)
-            ops.xp.add(state["point"], moves.sum(0), out=point)
+            old = state[self._mixture]
+            ops.xp.multiply(ops.xp.subtract(experts, old, out=moves), shares, out=moves)
+            ops.xp.add(old, moves.sum(0), out=point)
             length = self.rows.settle(point, point)
         else:
             point[...] = ops.xp.multiply(experts, shares, out=moves).sum(0)
             length = ops.lengths(point)
-        # Travel is measured before a 16-bit parameter rounds the first small moves away.
+        if "mixture" in state:
+            self.changes["mixture"] = self.spare["mixture"]
+            self.spare["mixture"][...] = point
         self.widen(point)
         if "travel" in state:
             away = ops.xp.subtract(point, state["anchor"], out=self.spare["pulled"])
@@ -98,7 +108,7 @@ class EnsembleStep(MirrorStep):
     def _weigh(self, weight: float, tangent: Array) -> Array:
         """ML-Poly: an expert's share is its advantage, if positive, over its variation."""
         state, ops, xp = self.state, self.ops, self.ops.xp
-        behind = xp.subtract(state["point"], state["experts"], out=self.spare["moves"])
+        behind = xp.subtract(state[self._mixture], state["experts"], out=self.spare["moves"])
         gains = weight * ops.widened(ops.dots(behind, tangent))
         advantage, variation = state["advantage"] + gains, state["variation"] + gains * gains
         # The mean over experts and rounds keeps one that has hardly differed from taking all.
@@ -124,7 +134,7 @@ class EnsembleStep(MirrorStep):
         origins = duals
         if self.rows.euclidean:
             origins = spare["moves"]
-            ops.lerp(duals, state["point"], _COHESION * min(self.lr, 1.0), origins)
+            ops.lerp(duals, state[self._mixture], _COHESION * min(self.lr, 1.0), origins)
         ops.add_scaled(
             origins, self.stride(clock.weight, inverse / self._factors(rounds)), tangent, new
         )

@@ -46,7 +46,7 @@ class MirrorStep(Batch):
     def working_dtype(
         self, geometry: MirrorMap, dtype: torch.dtype, precise: torch.dtype
     ) -> torch.dtype:
-        if self.rule is None and type(geometry) is Euclidean and not self.PREDICTS:
+        if type(geometry) is Euclidean and not (self.adapts() or self.PREDICTS):
             return dtype  # The move must equal torch.optim.SGD's.
         if isinstance(geometry, EuclideanMap) or is_spelled_out(geometry):
             return super().working_dtype(geometry, dtype, precise)
