@@ -303,3 +303,24 @@ def test_a_single_feasible_point_is_not_reported_as_none():
     ).minimize()
     assert result.lower <= 1
     assert result.value == pytest.approx(1, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("over", "norm", "radii"),
+    [
+        (oco.Ball(0.1), 2, 0.1),
+        (oco.Box(-0.125, 0.125), 1, 0.125),
+        (oco.Ball(torch.arange(1, 31.0) / 128), 2, np.arange(1, 31) / 128),
+    ],
+)
+def test_worst_cases_are_merged_only_where_sets_and_slopes_agree(over, norm, radii):
+    labels = (A[:, 0] + B / 2).sign()
+    slack = oco.Uncertain(lambda w, u: 1 - labels * ((A + u) @ w), over, A.shape)
+    result = oco.RobustProblem(
+        torch.zeros(4), None, lambda w: slack.worst(w).relu().sum()
+    ).minimize()
+    w = cp.Variable(4)
+    margins = cp.multiply(labels.numpy(), A.numpy() @ w) - radii * cp.norm(w, norm)
+    expected = cp.Problem(cp.Minimize(cp.sum(cp.pos(1 - margins)))).solve(cp.CLARABEL)
+    assert result.status == "optimal"
+    assert result.value == pytest.approx(expected, rel=2e-6)

@@ -117,16 +117,23 @@ class _Lifter:
         if kind in ("add", "multiply", "maximum"):
             return self._paired(node)
         if kind == "support":
-            region, arguments = node.data.region, self._of(parts[0]).in_decision()
-            if arguments is None:
-                raise Unliftable("a worst case is taken inside an uncertain function")
-            rest = nothing(region.side.columns - 1 - region.side.size)
-            whole = _sparse.stacked([nothing(region.rows), arguments, rest], self._sides[0].columns)
-            return Form(worst_case_rows(self._sides[0], region, whole))
+            return self._support(node.data.region, self._of(parts[0]))
         if kind == "power":
             return self._power(node)
         atom, sign = _atom_of(node)
         return self._atoms(atom, node.size, self._of(parts[0]), sign)
+
+    def _support(self, region: Region, slopes: Form) -> Form:
+        """Rows with the same set and slopes, as a classifier's samples have, share one atom."""
+        if (arguments := slopes.in_decision()) is None:
+            raise Unliftable("a worst case is taken inside an uncertain function")
+        atoms = np.arange(region.rows)
+        if region.uniform:
+            arguments, atoms = _sparse.distinct_blocks(arguments, region.rows)
+            region = region.shortened(int(atoms.max()) + 1)
+        rest = nothing(region.side.columns - 1 - region.side.size)
+        whole = _sparse.stacked([nothing(region.rows), arguments, rest], self._sides[0].columns)
+        return Form(worst_case_rows(self._sides[0], region, whole)[atoms])
 
     def _power(self, node: Node) -> Form:
         """The atom is for arguments ≥ 0, but for even powers. Whole powers have another branch."""

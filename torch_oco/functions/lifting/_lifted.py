@@ -26,7 +26,7 @@ from torch_oco.functions.lifting._sparse import (
     row_of_entries,
     widened,
 )
-from torch_oco.maps import Geometry
+from torch_oco.maps import Box, Geometry
 
 # A solver meets a condition to about this share of its terms.
 _SLIP = 1e-9
@@ -145,6 +145,20 @@ class Region:
     @property
     def cut(self) -> bool:
         return bool(self.conditions.shape[0])
+
+    @property
+    def uniform(self) -> bool:
+        """Whether its parts are known to be copies of one plain set."""
+        plain = self.rows > 1 and self.shape[0] == self.rows and not (self.cut or self.side.groups)
+        by_entry = isinstance(self.geometry.map, Box)
+        return plain and all(
+            setting.numel() == 1 or (by_entry and setting.ndim < len(self.shape))
+            for setting in self.geometry.settings().values()
+        )
+
+    def shortened(self, rows: int) -> "Region":
+        """So many parts of a `uniform` region."""
+        return Region.plain(self.geometry, torch.Size((rows, *self.shape[1:])), rows)
 
     @cached_property
     def owners(self) -> Indices:

@@ -76,3 +76,14 @@ def scaled_rows(matrix: Sparse, factors: Vector) -> Sparse:
 
 def row_of_entries(matrix: Sparse) -> Indices:
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
+def distinct_blocks(matrix: Sparse, count: int) -> tuple[Sparse, Indices]:
+    """Of `count` blocks of rows, those that differ; and for each block, its place among them."""
+    rows, generator = np.arange(matrix.shape[0]).reshape(count, -1), np.random.default_rng(0)
+    images = (matrix @ generator.random(matrix.shape[1])).reshape(count, -1)
+    marks = (images * generator.random(images.shape[1])).sum(1)
+    _, firsts, places = np.unique(marks, return_index=True, return_inverse=True)
+    if len(firsts) == count or (matrix[rows[firsts[places]].ravel()] != matrix).nnz:
+        return matrix, np.arange(count)
+    return matrix[rows[firsts].ravel()], places
