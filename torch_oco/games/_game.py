@@ -1,45 +1,18 @@
 """Two optimizers playing a zero-sum game whose payoff may change every round."""
 
-import dataclasses
-import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
 from torch.optim import Optimizer
 
 from torch_oco._checks import number
+from torch_oco.games._match import Match, Run
 from torch_oco.loop import CheckpointPath, RunOptions
-from torch_oco.monitor import (
-    Dashboard,
-    LogTarget,
-    Snapshot,
-    add_player,
-    interval_charts,
-    interval_scalars,
-    player_settings,
-    regret_chart,
-)
-from torch_oco.players import Driver, agree_on_weights, guarantee_of, header, read_header
-from torch_oco.proofs import (
-    Account,
-    Ending,
-    GameSums,
-    History,
-    Interval,
-    Result,
-    Tolerance,
-    crossed_bounds,
-    game_interval,
-    verdict,
-)
-from torch_oco.search import Closure, best_reply, play, probe, probe_reading
-
-_CHECK_EVERY = 10
-# The engine's rounds for each end of an interval that must be proved afresh.
-_AFRESH_ROUNDS = 1000
-_AFRESH_TOL = 1e-9
+from torch_oco.monitor import Dashboard, LogTarget, interval_charts, player_settings, regret_chart
+from torch_oco.players import header, read_header
+from torch_oco.proofs import Ending, Interval, Result, Tolerance
+from torch_oco.search import play
 
 
 class SaddlePointGame:
@@ -86,44 +59,31 @@ class SaddlePointGame:
         if not callable(payoff):
             raise TypeError("payoff must be a function of no arguments, such as lambda: x @ A @ y")
         self.min_player, self.max_player = min_player, max_player
-        self._drivers = (
-            Driver("min_player", min_player, ascends=False),
-            Driver("max_player", max_player, ascends=True),
-        )
-        first, second = ({id(p) for p in driver.parameters} for driver in self._drivers)
-        if first & second:
-            raise ValueError("min_player and max_player share a parameter; give each its own")
-        self._closure = Closure(payoff, "payoff", self._drivers, certify=certify)
-        self._accounts = (Account(self._drivers[0]), Account(self._drivers[1]))
-        self._sums = GameSums()
-        # The round that `payoff` is told it is in, when an earlier one is looked at again.
-        self._replayed: int | None = None
+        self._match = Match(payoff, min_player, max_player, certify=certify)
         charts = {**interval_charts("game"), **regret_chart("min_player")}
         charts |= regret_chart("max_player")
         self._dashboard = Dashboard(log_dir, "game", charts, self._settings)
-        with self._closure.modes():
-            agree_on_weights(self._drivers)
 
     @property
     def payoff(self) -> Callable[[], Tensor]:
         """The closure, which may be replaced between rounds."""
-        return self._closure.function
+        return self._match.closure.function
 
     @payoff.setter
     def payoff(self, payoff: Callable[[], Tensor]) -> None:
-        self._closure.function = payoff
+        self._match.closure.function = payoff
 
     @property
     def rounds(self) -> int:
         """The number of rounds played. Inside `payoff`, the index of this round, from 0."""
-        return int(self._sums.rounds) if self._replayed is None else self._replayed
+        return self._match.rounds
 
     def step(self, *, weight: float | None = None) -> Tensor:
         """Play one round, and return its payoff. `weight` replaces the scheduled weight."""
-        with self._closure.modes():
-            value = self._play(None if weight is None else number(weight, "weight"))
+        with self._match.closure.modes():
+            value = self._match.play(None if weight is None else number(weight, "weight"))
             if self._dashboard.due(self.rounds):
-                self._dashboard.write(self.rounds, self._snapshot)
+                self._dashboard.write(self.rounds, self._match.snapshot)
         return value
 
     def run(
@@ -145,8 +105,8 @@ class SaddlePointGame:
         """
         tolerance = Tolerance.optional(tol, atol)
         options = RunOptions(rounds, time_limit, None, progress, checkpoint)
-        with self._closure.modes():
-            search = _Run(self, tolerance)
+        with self._match.closure.modes():
+            search = Run(self._match, tolerance)
             ending = play(
                 f"{header(self)['class']}.run",
                 search,
@@ -156,36 +116,27 @@ class SaddlePointGame:
                 resume=self._resume,
                 aims=tolerance is not None,
             )
-            return self._result(Interval(*search.interval()), ending, tuple(options.history))
+            return self._match.result(Interval(*search.interval()), ending, tuple(options.history))
 
     def result(self) -> Result:
         """The weighted mean strategies and the interval after the rounds so far."""
-        with self._closure.modes():
-            return self._result(self._checked_interval(), Ending.limit())
+        with self._match.closure.modes():
+            return self._match.result(self._match.checked_interval(), Ending.limit())
 
     def guarantee(self) -> float | None:
         """What the step rules' theorems promise for the gap (Theorems 3 and 5), or None."""
-        players = [driver.player for driver in self._drivers if driver.player]
-        with self._closure.modes():
-            return guarantee_of(players) if len(players) == 2 else None
+        return self._match.guarantee()
 
     def close(self) -> None:
         """Log the latest round and close the log. `run` does this itself."""
         if self.rounds:
-            with self._closure.modes():
-                self._dashboard.write(self.rounds, self._snapshot, last=True)
+            with self._match.closure.modes():
+                self._dashboard.write(self.rounds, self._match.snapshot, last=True)
         self._dashboard.close()
 
     def state_dict(self) -> dict[str, Any]:
         """Both players, their parameters and the game's own sums, as plain data."""
-        with self._closure.modes():
-            return {
-                "torch_oco": header(self),
-                "sums": dataclasses.asdict(self._sums),
-                "payoff": self._closure.witness.state_dict(),
-                "nudges": [account.state_dict() for account in self._accounts],
-                **{driver.name: driver.state_dict() for driver in self._drivers},
-            }
+        return {"torch_oco": header(self), **self._match.state_dict()}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume from `state_dict()`. A checkpoint that does not fit changes nothing.
@@ -193,179 +144,22 @@ class SaddlePointGame:
         If a fixed payoff's data have been edited since, each result is proved afresh for them.
         """
         read_header(state_dict, self)
-        with self._closure.modes():
-            for driver in self._drivers:
-                driver.require_fit(state_dict[driver.name])
-            self._closure.witness.load_state_dict(state_dict.get("payoff"))
-            for driver in self._drivers:
-                driver.load_state_dict(state_dict[driver.name])
-        for account, saved in zip(self._accounts, state_dict.get("nudges", [{}] * 2), strict=True):
-            account.load_state_dict(saved)
-        self._sums = GameSums(**state_dict["sums"])
+        self._match.load_state_dict(state_dict)
         self._dashboard.resume(self.rounds)
 
     def _resume(self, state: dict[str, Any]) -> bool:
         """Load a checkpoint file's state. On other data than its own, keep only the points."""
         self.load_state_dict(state)
-        if not self.rounds or self._closure.obstacle():
+        if not self._match.edited():
             return True
-        with self._replaying(self.rounds - 1):
-            if not self._closure.witness.edited(self._closure.look):
-                return True
-        for account in self._accounts:
-            account.restart()
-        self._closure.witness.restart()
-        self._sums = GameSums()
+        self._match.restart()
         self._dashboard.resume(0)
         return False
 
-    def _play(self, weight: float | None) -> Tensor:
-        drivers, rounds = self._drivers, self.rounds
-        try:
-            weights = [driver.begin(rounds, weight) for driver in drivers]
-            if any(driver.looks_ahead for driver in drivers):
-                self._closure.differentiate(rounds)
-                for driver in drivers:
-                    driver.look_ahead()
-            tangent = self._closure.differentiate(rounds, final=True)
-            if not rounds:
-                probe_reading(self._closure)
-            for driver in drivers:
-                driver.finish()
-            # Another library's step may fail, so it goes before anything of ours is stored.
-            for driver in sorted(drivers, key=lambda driver: driver.player is not None):
-                driver.commit(lambda: self._closure.differentiate(rounds).value)
-        except BaseException:
-            for driver in drivers:
-                driver.undo()
-            raise
-        weight = next((w for w in weights if w is not None), weight or 1.0)
-        self._sums = self._sums.after(weight, tangent.number, self._closure.accuracy())
-        for account, nudge in zip(self._accounts, tangent.nudges, strict=False):
-            account.add(weight, nudge)
-        return tangent.value
-
-    def _interval(self) -> Interval:
-        """What the sums say."""
-        if not self.rounds:
-            return Interval(math.nan)
-        if self._closure.obstacle():
-            return Interval(self._sums.payoff / self._sums.weight)
-        return game_interval(self._sums, *self._accounts)
-
-    def _checked_interval(self) -> Interval:
-        """`_interval`, held against the payoff itself if that is the same in every round."""
-        closure, witness, interval = self._closure, self._closure.witness, self._interval()
-        if not self.rounds or closure.obstacle():
-            return interval
-        if witness.changed:
-            self._probe_changing()
-            return interval
-        sound = witness.seen and witness.vouched and witness.convexity == "proved"
-        if sound and interval.gap >= 0:
-            return interval
-        # After a load, the first round's payoff shows whether it goes by the round's index.
-        for index in [self.rounds - 1] if witness.seen else [self.rounds - 1, 0]:
-            with self._replaying(index):
-                closure.look()
-        if witness.changed:
-            return interval
-        means = [account.mean(self._sums.weight) for account in self._accounts]
-        with self._replaying(self.rounds - 1):
-            probe(closure, means)
-            if not witness.vouched:
-                options, tolerance = RunOptions(_AFRESH_ROUNDS), Tolerance(_AFRESH_TOL, None)
-                below, above = (best_reply(closure, s, means, options, tolerance) for s in (0, 1))
-                return interval.holding(below.lower, -above.lower)
-        if interval.gap < 0:
-            raise crossed_bounds(interval.lower, interval.upper, "payoff is convex-concave")
-        return interval
-
-    def _probe_changing(self) -> None:
-        """A value that leaves torch and comes back looks like new data, so it is looked into."""
-        closure = self._closure
-        if closure.witness.may_feed_back() and not closure.probed_at:
-            with self._replaying(self.rounds - 1):
-                if closure.look() == closure.look():
-                    probe(closure, [account.mean(self._sums.weight) for account in self._accounts])
-
-    @contextmanager
-    def _replaying(self, index: int) -> Iterator[None]:
-        self._replayed = index
-        try:
-            yield
-        finally:
-            self._replayed = None
-
-    def _result(self, interval: Interval, ending: Ending, history: History = ()) -> Result:
-        if obstacle := self._closure.obstacle():
-            ending = Ending.uncertified(obstacle)
-        x, y = (account.strategy(self._sums.weight) for account in self._accounts)
-        return Result(
-            x=x,
-            y=y,
-            **interval._asdict(),
-            rounds=self.rounds,
-            **ending._asdict(),
-            convexity=self._closure.convexity,
-            history=history if self._closure.witness.vouched else history[-1:],
-        )
-
-    def _snapshot(self) -> Snapshot:
-        snapshot = Snapshot(interval_scalars("game", *self._interval()))
-        snapshot.scalars["game/guarantee"] = None if self._closure.obstacle() else self.guarantee()
-        for driver in self._drivers:
-            add_player(snapshot, driver.name, driver.optimizer)
-        return snapshot
-
     def _settings(self) -> dict[str, object]:
-        looking = [driver.name for driver in self._drivers if driver.looks_ahead]
+        looking = [driver.name for driver in self._match.drivers if driver.looks_ahead]
         orders = ["both move together", f"{''.join(looking)} answers", "one mirror prox on both"]
         settings: dict[str, object] = {"order of play": orders[len(looking)]}
-        for driver in self._drivers:
+        for driver in self._match.drivers:
             settings |= player_settings(driver.name, driver.optimizer)
         return settings
-
-
-class _Run:
-    """A game, as the run loop sees it."""
-
-    def __init__(self, game: SaddlePointGame, tolerance: Tolerance | None) -> None:
-        self._game, self._tolerance = game, tolerance
-        self._interval, self._target = Interval(math.nan), 0.0
-        self._next_check = 0
-        self.snapshot = game._snapshot
-
-    @property
-    def rounds(self) -> int:
-        return self._game.rounds
-
-    def advance(self) -> Ending | None:
-        self._game._play(None)
-        if self.rounds == _CHECK_EVERY:
-            # A payoff that is to be refused is refused early.
-            self._game._checked_interval()
-        if self.rounds % (_CHECK_EVERY if self._tolerance else _CHECK_EVERY**2):
-            return None
-        if not self._judged(self._game._interval()) or self.rounds < self._next_check:
-            return None
-        # Sums that were not vouched for may fail the check, which is dear.
-        self._next_check = 2 * self.rounds
-        return self.conclude()
-
-    def conclude(self) -> Ending | None:
-        return self._judged(self._game._checked_interval())
-
-    def interval(self) -> tuple[float, float, float]:
-        return self._interval
-
-    def standing(self) -> tuple[float, float]:
-        return self._interval.gap, self._target
-
-    def _judged(self, interval: Interval) -> Ending | None:
-        self._interval = interval
-        if self._tolerance is None:
-            return None
-        scale = sum(driver.scale() for driver in self._game._drivers)
-        self._target = self._tolerance.target(interval.lower, interval.upper, scale)
-        return verdict(interval.gap, self._target)
