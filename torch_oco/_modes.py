@@ -1,16 +1,11 @@
 """Shelter for a solver from the modes that its caller may have switched on in torch."""
 
-import functools
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from typing import ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
-
-_Arguments = ParamSpec("_Arguments")
-_Returned = TypeVar("_Returned")
 
 # Long lists hold numbers, so only their first few items are searched for a tensor.
 _MOST_ITEMS = 16
@@ -40,17 +35,6 @@ def plain_modes(*data: object, grad: bool = False, autocast: bool = False) -> It
             if (device := next(_devices(data), usual)) != default:
                 stack.enter_context(device)
         yield
-
-
-def in_plain_modes(function: Callable[_Arguments, _Returned]) -> Callable[_Arguments, _Returned]:
-    """Run `function` under `plain_modes` of its own arguments."""
-
-    @functools.wraps(function)
-    def sheltered(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Returned:
-        with plain_modes(*args, *kwargs.values()):
-            return function(*args, **kwargs)
-
-    return sheltered
 
 
 def _devices(items: Iterable[object]) -> Iterator[torch.device]:

@@ -6,12 +6,11 @@ from torch_oco.functions._examine import Verdict, examine
 from torch_oco.functions._function import Function, gradients, leaves
 from torch_oco.functions._read import Reading, read, read_closure
 from torch_oco.functions.probing import Nudge, interior
-from torch_oco.functions.reading import Node, evaluate, ordered
+from torch_oco.functions.reading import evaluate, ordered
 from torch_oco.functions.recording import support_atom
 
 __all__ = [
     "Function",
-    "Node",
     "Nudge",
     "Reading",
     "Verdict",

@@ -68,7 +68,7 @@ class Block:
             usable = (sides > 0) & (sides < VAST)
             if usable.any() and (sides != sides[usable].max()).any():
                 self._stretch = torch.where(usable, sides / sides[usable].max(), 1.0).square()
-        self.width = hull.width if hull else self._first_width()
+        self.width: float = hull.width if hull else self._first_width()
 
     def shown(self, point: Tensor) -> Any:
         """`point` as the user knows it: for named variables, a dict of views."""

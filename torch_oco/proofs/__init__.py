@@ -1,7 +1,7 @@
 """Linearisations and multipliers in, bounds out. Nothing here knows how a point was found."""
 
 from torch_oco.proofs._evidence import Evidence, Mean, Point, Sample, record_of
-from torch_oco.proofs._margins import Accuracy, crossed_bounds, narrow_rounding, support_bound
+from torch_oco.proofs._margins import Accuracy, crossed_bounds, narrow_rounding
 from torch_oco.proofs._result import (
     Convexity,
     History,
@@ -67,7 +67,6 @@ __all__ = [
     "narrow_rounding",
     "product_error",
     "record_of",
-    "support_bound",
     "table_bounds",
     "tangent_bounds",
     "verdict",

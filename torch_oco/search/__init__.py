@@ -1,14 +1,13 @@
 """Ways to propose points. A search may use any heuristic, since it proves nothing."""
 
 from torch_oco.search._blend import blending_weights
-from torch_oco.search._engine import Engine, Problem
+from torch_oco.search._engine import Engine
 from torch_oco.search._stall import STALLED, StallWatch
 from torch_oco.search._trust_box import TrustBox
 from torch_oco.search._tuning import BOXES_AFTER, CHECK_EVERY, FINISH_SHARE
 from torch_oco.search._working_set import in_play, with_spares
 from torch_oco.search.bilinear import Plans, SparseFinish, SparseGame
 from torch_oco.search.conic import (
-    Answer,
     ConicFinish,
     Findings,
     Method,
@@ -32,7 +31,7 @@ from torch_oco.search.interior import (
     cone_of,
     describable,
 )
-from torch_oco.search.level import Cut, MinimumLevels, SaddleLevels
+from torch_oco.search.level import Cut, MinimumLevels
 from torch_oco.search.rounds import (
     Closure,
     Reply,
@@ -52,7 +51,6 @@ __all__ = [
     "SIDES",
     "SIMPLICES",
     "STALLED",
-    "Answer",
     "Closure",
     "Cone",
     "ConicFinish",
@@ -64,11 +62,9 @@ __all__ = [
     "Method",
     "MinimumLevels",
     "Plans",
-    "Problem",
     "Program",
     "Reply",
     "Rows",
-    "SaddleLevels",
     "SaddleProblem",
     "SaddleSearch",
     "Solution",
