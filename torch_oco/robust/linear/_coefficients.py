@@ -1,6 +1,5 @@
 """The coefficients of a term that is affine in x and in u, read off by evaluating it."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -39,9 +38,7 @@ def slopes_along(
     for some, lengths in zip(places.split(size), steps.split(size), strict=True):
         xs = x.reshape(1, -1).repeat(len(some), 1).scatter_add_(1, some[:, None], lengths[:, None])
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                parts.append(_batch(term, xs.view(-1, *x.shape), u))
+            parts.append(_batch(term, xs.view(-1, *x.shape), u))
         except Exception:
             # It may branch on its arguments, or refuse a point just off the set.
             return None
