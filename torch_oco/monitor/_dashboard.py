@@ -139,12 +139,10 @@ class Dashboard:
 
     def _open(self) -> Any:
         if self._writer is None and self._folder is not None:
-            from torch.utils.tensorboard import SummaryWriter
-
             if not self._introduced:
                 self._folder = self._own_folder(self._folder)
             # TensorBoard purges from a folder's second start mark on, so a new run sets one too.
-            self._writer = SummaryWriter(str(self._folder), purge_step=self._first_round)
+            self._writer = _folders.open_writer(self._folder, self._first_round)
             self._closer = weakref.finalize(self, self._writer.close)
             # Every write is flushed, and a watcher still writes while the program exits.
             self._closer.atexit = False

@@ -5,6 +5,7 @@ import os
 import re
 import struct
 import tempfile
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -57,6 +58,21 @@ def for_new_run(folder: Path) -> Path:
             continue
         break
     return folder / f"run-{index}"
+
+
+def open_writer(folder: Path, purge_step: int) -> Any:
+    """A `SummaryWriter` whose file TensorBoard will read after those that are in `folder`."""
+    from torch.utils.tensorboard import SummaryWriter
+
+    latest, second = max(folder.glob(_EVENT_FILES), default=None), int(time.time())
+    writer = SummaryWriter(str(folder), purge_step=purge_step)
+    # Files are read in the order of their names, and within a second the tenth sorts before the
+    # ninth. The earlier file's start mark would then purge the later one's points.
+    if latest and f".{second}." in latest.name and max(folder.glob(_EVENT_FILES)) == latest:
+        writer.close()
+        time.sleep(max(second + 1.01 - time.time(), 0))
+        writer = SummaryWriter(str(folder), purge_step=purge_step)
+    return writer
 
 
 def run_to_continue(folder: Path, name: str, rounds: int) -> Run | None:
