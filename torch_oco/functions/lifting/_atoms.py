@@ -84,14 +84,19 @@ class Norm(Atom):
         return _lengths(a, self.p)[:, 0]
 
     def slope(self, a: Vector) -> Vector:
-        return np.sign(a) * (np.abs(a) / _lengths(a, self.p).clip(min=_TINY)) ** (self.p - 1)
+        slopes: Vector = np.sign(a) * (np.abs(a) / _lengths(a, self.p).clip(min=_TINY)) ** (
+            self.p - 1
+        )
+        return slopes
 
     def allowed(self, s: Vector) -> Vector:
-        return s / _lengths(s, self.p / (self.p - 1)).clip(min=1)
+        slopes: Vector = s / _lengths(s, self.p / (self.p - 1)).clip(min=1)
+        return slopes
 
     def room(self, s: Vector) -> Vector:
         q = self.p / (self.p - 1)
-        return np.zeros_like(s) + (1 - _lengths(s, q)).clip(min=0) / s.shape[1] ** (1 / q)
+        room: Vector = np.zeros_like(s) + (1 - _lengths(s, q)).clip(min=0) / s.shape[1] ** (1 / q)
+        return room
 
 
 @dataclass
@@ -113,7 +118,8 @@ class TopSum(Atom):
 
     def allowed(self, s: Vector) -> Vector:
         weights = Simplex() if self.k == 1 else CappedSimplex(1 / self.k)
-        return self.k * weights.project(torch.from_numpy(s / self.k)).numpy()
+        slopes: Vector = self.k * weights.project(torch.from_numpy(s / self.k)).numpy()
+        return slopes
 
     def middle(self, a: Vector) -> Vector:
         return np.full_like(a, self.k / a.shape[1])
@@ -127,7 +133,8 @@ class LogSumExp(Atom):
         return total
 
     def slope(self, a: Vector) -> Vector:
-        return np.exp(a - self.value(a)[:, None])
+        slopes: Vector = np.exp(a - self.value(a)[:, None])
+        return slopes
 
     def conjugate(self, s: Vector) -> Vector:
         return _xlogx(s)
@@ -148,7 +155,8 @@ class Softplus(Atom):
         return np.exp(-np.logaddexp(0, -a))
 
     def conjugate(self, s: Vector) -> Vector:
-        return _xlogx(s) + (1 - s) * np.log1p(-s.clip(max=1 - 1e-16))
+        shares: Vector = _xlogx(s) + (1 - s) * np.log1p(-s.clip(max=1 - 1e-16))
+        return shares
 
 
 class Exp(Atom):
@@ -171,7 +179,8 @@ class NegativeLog(Atom):
         return -np.log(a[:, 0])
 
     def slope(self, a: Vector) -> Vector:
-        return -1 / a.clip(min=0)
+        slopes: Vector = -1 / a.clip(min=0)
+        return slopes
 
     def conjugate(self, s: Vector) -> Vector:
         return -1 - np.log(-s)
@@ -185,7 +194,8 @@ class XLogX(Atom):
         return 1 + np.log(a)
 
     def conjugate(self, s: Vector) -> Vector:
-        return np.exp(s - 1)
+        shares: Vector = np.exp(s - 1)
+        return shares
 
 
 class Power(Atom):
@@ -202,7 +212,8 @@ class Power(Atom):
     def slope(self, a: Vector) -> Vector:
         if self.p > 1:
             return self.p * np.sign(a) * np.abs(a) ** (self.p - 1)
-        return -abs(self.p) * a.clip(min=0) ** (self.p - 1)
+        slopes: Vector = -abs(self.p) * a.clip(min=0) ** (self.p - 1)
+        return slopes
 
     def conjugate(self, s: Vector) -> Vector:
         return self.sign * (self.p - 1) * np.abs(s / self.p) ** (self.p / (self.p - 1))
@@ -222,7 +233,8 @@ class Huber(Atom):
         return a.clip(-self.delta, self.delta)
 
     def conjugate(self, s: Vector) -> Vector:
-        return s * s / 2
+        shares: Vector = s * s / 2
+        return shares
 
 
 def _lengths(a: Vector, p: float) -> Vector:
@@ -232,4 +244,5 @@ def _lengths(a: Vector, p: float) -> Vector:
 
 
 def _xlogx(a: Vector) -> Vector:
-    return a * np.log(a.clip(min=1e-300))
+    values: Vector = a * np.log(a.clip(min=1e-300))
+    return values
