@@ -44,11 +44,11 @@ def demonstrations(folder: Path | None, progress: bool) -> Iterator[tuple[str, R
 
 def _meeting_point(folder: Path | None) -> JointEstimation:
     """Come as near as the simplex allows to a point that is only now being fitted to data."""
-    target, stiffness = torch.tensor([[0.9, 0.3, -0.2], [1.0, 0.3, 0.1]], dtype=torch.float64)
+    target, curvature = torch.tensor([[0.9, 0.3, -0.2], [1.0, 0.3, 0.1]], dtype=torch.float64)
     x, u = (target.new_zeros(3, requires_grad=True) for _ in range(2))
     return JointEstimation(
         lambda: (x - u).abs().sum(),
-        lambda: stiffness @ (u - target).square() / 2,
+        lambda: curvature @ (u - target).square() / 2,
         WeightedMirrorDescent([x], mirror_map=Simplex(), weights="linear"),
         WeightedMirrorDescent([u], lr=1.0),
         folder,

@@ -31,7 +31,7 @@ def interior(geometry: Geometry, point: Tensor, size: float, generator: torch.Ge
     # face that it is on. One lies so near the centre that no face rounds its entries to a tie.
     signs = size * (signs - 0.5).sign()
     center = geometry.center(point)
-    center = point.lerp(center, size / max(size, float((center - point).abs().max())))
+    center = point.lerp(center, size and size / max(size, float((center - point).abs().max())))
     jitter = min(size, float(geometry.radius(point).max())) / geometry.size(point) * (fine - 0.5)
     ahead = geometry.project(point + signs * (0.25 + forward))
     behind = geometry.project(point - signs * (0.25 + back) / 2)
