@@ -67,6 +67,10 @@ class Match:
         return int(self._sums.rounds) if self._replayed is None else self._replayed
 
     def play(self, weight: float | None) -> Tensor:
+        with self.closure.round():
+            return self._play(weight)
+
+    def _play(self, weight: float | None) -> Tensor:
         drivers, rounds = self.drivers, self.rounds
         try:
             weights = [driver.begin(rounds, weight) for driver in drivers]

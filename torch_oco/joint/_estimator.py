@@ -152,6 +152,8 @@ class Estimator:
         closure, proof = self.closure, self._proof
         assert closure is not None
         assert proof is not None
+        if cause := closure.obstacle():
+            raise ValueError(f"the estimate's error has no bound, since {cause}")
         self.doubted |= closure.witness.changed or not closure.witness.vouched
         if not closure.witness.vouched:
             proof.distrust()

@@ -290,7 +290,7 @@ class JointEstimation:
             x=x,
             y=y,
             rounds=self.rounds,
-            convexity=pair.closure.convexity,
+            convexity=pair.convexity,
             method=search.method,
             history=history,
             **ending._asdict(),

@@ -12,7 +12,7 @@ from torch_oco._checks import ArrayLike
 from torch_oco.joint._estimator import Estimator, checked_error
 from torch_oco.loop import RunOptions
 from torch_oco.players import Driver
-from torch_oco.proofs import Account, JointBounds, JointSums, Lemma2, Tolerance, joined
+from torch_oco.proofs import Account, Convexity, JointBounds, JointSums, Lemma2, Tolerance, joined
 from torch_oco.search import Closure, Reply, best_reply, holding, probe
 
 # A result may spend one round in this many, up to the most, on a lower bound that works at a kink.
@@ -80,7 +80,8 @@ class Pair:
         if self.restart_every and self.rounds - self._restarted_at >= self.restart_every:
             self.restart()
         try:
-            return self._decide(weight, lambda: estimator.step(error, quick))
+            with self.closure.round():
+                return self._decide(weight, lambda: estimator.step(error, quick))
         except BaseException:
             if kept:
                 estimator.assign(kept)
@@ -88,7 +89,8 @@ class Pair:
 
     def decide(self) -> Tensor:
         """A round of the decision alone."""
-        return self._decide(None, self.estimator.known_error)
+        with self.closure.round():
+            return self._decide(None, self.estimator.known_error)
 
     def estimate(self) -> None:
         """A round of the estimate alone."""
@@ -146,9 +148,18 @@ class Pair:
         return best_reply(self.closure, 0, [self._mean()], options, tolerance)
 
     def probe(self) -> None:
-        """Test the objective's convexity, unless that is proved."""
+        """Test the convexity of the objective and of the estimation loss, unless that is proved."""
         if not self.closure.obstacle():
             probe(self.closure, [self._mean()])
+        # A loss that changes may fetch new data at each call.
+        if (loss := self.estimator.closure) and loss.witness.doubtful and not loss.witness.changed:
+            probe(loss, [self.estimator.tensors])
+
+    @property
+    def convexity(self) -> Convexity | None:
+        """The weaker of the two closures', where bounds rest on both."""
+        own, loss = self.closure.convexity, self.estimator.closure
+        return "probed" if own and loss and loss.convexity == "probed" else own
 
     def effect_since(self, earlier: Sequence[Tensor]) -> tuple[float, float]:
         """How far the estimate is from an `earlier` one, and how much the objective differs."""

@@ -6,10 +6,11 @@ might not be a subgradient, every later call is made a tiny random nudge away.
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import CheckpointError
 
 from torch_oco._modes import plain_modes
 from torch_oco._precision import EPSILON, InFloat64
@@ -19,6 +20,13 @@ from torch_oco.players import Driver
 from torch_oco.proofs import Accuracy, Convexity, Interval, tangent_bounds
 from torch_oco.search.rounds._standing import StandingIn, holding
 from torch_oco.search.rounds._tangent import Member, Tangent, accumulate, handed_over, members_of
+from torch_oco.search.rounds._trust import (
+    Confinement,
+    contradicts,
+    hooked,
+    hooks_changed,
+    unhooked_gradients,
+)
 from torch_oco.search.rounds._witness import Witness
 
 
@@ -61,7 +69,7 @@ class Closure:
         self._groups: list[list[tuple[Tensor, Geometry]]] = []
         self._accuracy = Accuracy(0.0, 0)
         self._nudges: dict[tuple[int, float], list[Nudge]] = {}
-        self._stands_in = True
+        self._stands_in, self._confinement = True, Confinement()
 
     @property
     def parameters(self) -> list[Tensor]:
@@ -86,6 +94,10 @@ class Closure:
     def modes(self) -> AbstractContextManager[None]:
         """What a call from the user is sheltered by. Autocast is the user's choice, and stays."""
         return plain_modes(self.drivers[0].parameters[0], grad=True, autocast=True)
+
+    def round(self) -> AbstractContextManager[None]:
+        """Encloses a round, so that it is played inside the sets whatever was edited before it."""
+        return nullcontext() if self._obstacle else self._confinement.round(self.members())
 
     def obstacle(self) -> str | None:
         """Why no bound can rest on it, if that is so."""
@@ -168,7 +180,7 @@ class Closure:
             try:
                 value = self._call(thorough, lambda call: self._standing_in(points, call))
                 return self._differentiated(value, points, points, index, store, thorough)
-            except Unfollowed:
+            except (Unfollowed, CheckpointError):
                 self._stands_in = False
         size = math.sqrt(self.accuracy().precision) if narrow else 0.0
         parameters = [member.parameter for member in members]
@@ -254,6 +266,7 @@ class Closure:
         if store and direct:
             for parameter in parameters:
                 parameter.grad = None
+            raw = unhooked_gradients(value, live) if hooked(live) else []
             # Unlike autograd.grad, backward lets DistributedDataParallel average the gradients.
             value.backward(inputs=live, retain_graph=thorough)
             gradients = [parameter.grad for parameter in parameters]
@@ -262,12 +275,31 @@ class Closure:
             gradients = [next(found) if z.requires_grad else None for z in inputs]
         if thorough:
             self._require_curvature(value, inputs, gradients, index)
+        shown = value.detach() if direct else value.detach().to(parameters[0].dtype)
+        nudged = points[0] is not parameters[0]
+        tangent = Tangent(shown, float(value.detach()), points, gradients, nudged)
+        if thorough and self._misleads(tangent):
+            self._give_up(f"autograd's answer for {self.name} contradicts its values")
         if store and not direct:
             accumulate(parameters, gradients)
-        shown = value.detach() if direct else value.detach().to(parameters[0].dtype)
-        return Tangent(
-            shown, float(value.detach()), points, gradients, points[0] is not parameters[0]
-        )
+            live, raw = parameters, gradients if hooked(parameters) else []
+        if store and raw and hooks_changed(raw, live):
+            self._give_up(f"a hook changes the gradient of {self.name}")
+        return tangent
+
+    def _misleads(self, tangent: Tangent) -> bool:
+        """Where convexity is proved there are no probes, which would also test the gradients."""
+        witness = self.witness
+        reading = witness.replay() if witness.changed else witness.reading
+        # Across processes the gradient is a mean, of which this closure is one part.
+        averaged = torch.distributed.is_available() and torch.distributed.is_initialized()
+        if witness.doubtful or averaged or not (reading and reading.replayable):
+            return False
+        return contradicts(reading, tangent, self.members(), self._others, self.accuracy())
+
+    def _give_up(self, cause: str) -> None:
+        advice = "for a proof, drop any hook, custom backward or option that alters gradients"
+        self._obstacle, self.witness.vouched = f"{cause}; {advice}", False
 
     def _require_curvature(
         self, value: Tensor, inputs: Sequence[Tensor], gradients: Sequence[Tensor | None], seed: int

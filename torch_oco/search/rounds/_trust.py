@@ -1,0 +1,93 @@
+"""Checks that a closure's gradients are its own, and are taken inside the sets."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+from torch_oco.functions import Reading, gradients, leaves
+from torch_oco.proofs import Accuracy
+from torch_oco.search.rounds._tangent import Member, Tangent
+
+# Moves along which a doubtful gradient is tried, as shares of the point's size.
+_LENGTHS = (1.0, 1e-1, 1e-2, 1e-4)
+# A tangent may rise above the function by this many rounding margins.
+_FORGIVEN = 30
+
+
+def hooked(parameters: Sequence[Tensor]) -> bool:
+    return any(z._backward_hooks or z._post_accumulate_grad_hooks for z in parameters)
+
+
+def unhooked_gradients(value: Tensor, live: Sequence[Tensor]) -> list[Tensor | None]:
+    """The gradients before the parameters' hooks see them."""
+    tables = [(table, dict(table)) for z in live if (table := z._backward_hooks)]
+    try:
+        for table, _ in tables:
+            table.clear()
+        return list(torch.autograd.grad(value, live, retain_graph=True, allow_unused=True))
+    finally:
+        for table, hooks in tables:
+            table.update(hooks)
+
+
+def hooks_changed(raw: Sequence[Tensor | None], live: Sequence[Tensor]) -> bool:
+    return any(
+        before is not None and (z.grad is None or (z.grad - before.to(z.dtype)).to_dense().any())
+        for before, z in zip(raw, live, strict=True)
+    )
+
+
+def contradicts(
+    reading: Reading,
+    tangent: Tangent,
+    members: Sequence[Member],
+    others: Sequence[Tensor],
+    accuracy: Accuracy,
+) -> bool:
+    """Whether `tangent` cuts the function that was read, as when a backward pass is not its own.
+
+    At a kink two true gradients may differ, so a difference only gives the direction to try.
+    """
+    (points, slopes), fixed = tangent.in_float64(), [z.detach().double() for z in others]
+    with torch.enable_grad():
+        inputs = leaves(points)
+        value = reading.evaluate(*inputs, *fixed).sum()
+        expected = gradients(value, inputs)
+    here = float(value.detach())
+    for place, (member, z, slope) in enumerate(zip(members, points, slopes, strict=True)):
+        sign, excess = -1 if member.driver.ascends else 1, slope - expected[place]
+        if not (member.parameter.requires_grad and z.numel()):
+            continue
+        if not (largest := float(excess.abs().max())) > accuracy.margin(float(slope.abs().max())):
+            continue
+        for length in _LENGTHS:
+            step = sign * length * max(float(z.abs().max()), 1.0) / largest
+            moved = member.geometry.project(z + step * excess)
+            there = [*points[:place], moved, *points[place + 1 :], *fixed]
+            rise, sizes = float(reading.evaluate(*there).sum()) - here, reading.size(*there)
+            size = abs(here) + abs(rise) + float((slope.abs() * (z.abs() + moved.abs())).sum())
+            size += 0.0 if sizes is None else float(sizes.sum())
+            shortfall = sign * (float((slope * (moved - z)).sum()) - rise)
+            if shortfall > _FORGIVEN * accuracy.margin(size):
+                return True
+    return False
+
+
+class Confinement:
+    """Puts parameters that were edited between rounds back into their sets."""
+
+    def __init__(self) -> None:
+        self._left: list[Tensor] = []
+
+    @contextmanager
+    def round(self, members: Sequence[Member]) -> Iterator[None]:
+        with torch.no_grad():
+            for place, (z, geometry, _, driver) in enumerate(members):
+                known = place < len(self._left) and torch.equal(z, self._left[place])
+                doubted = not known or driver.optimizer._optimizer_step_post_hooks
+                if doubted and z.numel() and not geometry.map.contains(z).all():
+                    z.copy_(geometry.enter(z.detach(), f"a parameter of {driver.name}"))
+        yield
+        self._left = [member.parameter.detach().clone() for member in members]
