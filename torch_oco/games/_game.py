@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torch_oco._checks import number
-from torch_oco.games._match import Match, Run
+from torch_oco.games._repeated import RepeatedGame, Run
 from torch_oco.loop import CheckpointPath, RunOptions
 from torch_oco.monitor import Dashboard, LogTarget, interval_charts, player_settings, regret_chart
 from torch_oco.players import header, read_header
@@ -59,7 +59,7 @@ class SaddlePointGame:
         if not callable(payoff):
             raise TypeError("payoff must be a function of no arguments, such as lambda: x @ A @ y")
         self.min_player, self.max_player = min_player, max_player
-        self._match = Match(payoff, min_player, max_player, certify=certify)
+        self._repeated = RepeatedGame(payoff, min_player, max_player, certify=certify)
         charts = {**interval_charts("game"), **regret_chart("min_player")}
         charts |= regret_chart("max_player")
         self._dashboard = Dashboard(log_dir, "game", charts, self._settings)
@@ -67,23 +67,23 @@ class SaddlePointGame:
     @property
     def payoff(self) -> Callable[[], Tensor]:
         """The closure, which may be replaced between rounds."""
-        return self._match.closure.function
+        return self._repeated.closure.function
 
     @payoff.setter
     def payoff(self, payoff: Callable[[], Tensor]) -> None:
-        self._match.closure.function = payoff
+        self._repeated.closure.function = payoff
 
     @property
     def rounds(self) -> int:
         """The number of rounds played. Inside `payoff`, the index of this round, from 0."""
-        return self._match.rounds
+        return self._repeated.rounds
 
     def step(self, *, weight: float | None = None) -> Tensor:
         """Play one round, and return its payoff. `weight` replaces the scheduled weight."""
-        with self._match.closure.modes():
-            value = self._match.play(None if weight is None else number(weight, "weight"))
+        with self._repeated.closure.modes():
+            value = self._repeated.play(None if weight is None else number(weight, "weight"))
             if self._dashboard.due(self.rounds):
-                self._dashboard.write(self.rounds, self._match.snapshot)
+                self._dashboard.write(self.rounds, self._repeated.snapshot)
         return value
 
     def run(
@@ -105,8 +105,8 @@ class SaddlePointGame:
         """
         tolerance = Tolerance.optional(tol, atol)
         options = RunOptions(rounds, time_limit, None, progress, checkpoint)
-        with self._match.closure.modes():
-            search = Run(self._match, tolerance)
+        with self._repeated.closure.modes():
+            search = Run(self._repeated, tolerance)
             ending = play(
                 f"{header(self)['class']}.run",
                 search,
@@ -116,27 +116,29 @@ class SaddlePointGame:
                 resume=self._resume,
                 aims=tolerance is not None,
             )
-            return self._match.result(Interval(*search.interval()), ending, tuple(options.history))
+            return self._repeated.result(
+                Interval(*search.interval()), ending, tuple(options.history)
+            )
 
     def result(self) -> Result:
         """The weighted mean strategies and the interval after the rounds so far."""
-        with self._match.closure.modes():
-            return self._match.result(self._match.checked_interval(), Ending.limit())
+        with self._repeated.closure.modes():
+            return self._repeated.result(self._repeated.checked_interval(), Ending.limit())
 
     def guarantee(self) -> float | None:
         """What the step rules' theorems promise for the gap (Theorems 3 and 5), or None."""
-        return self._match.guarantee()
+        return self._repeated.guarantee()
 
     def close(self) -> None:
         """Log the latest round and close the log. `run` does this itself."""
         if self.rounds:
-            with self._match.closure.modes():
-                self._dashboard.write(self.rounds, self._match.snapshot, last=True)
+            with self._repeated.closure.modes():
+                self._dashboard.write(self.rounds, self._repeated.snapshot, last=True)
         self._dashboard.close()
 
     def state_dict(self) -> dict[str, Any]:
         """Both players, their parameters and the game's own sums, as plain data."""
-        return {"torch_oco": header(self), **self._match.state_dict()}
+        return {"torch_oco": header(self), **self._repeated.state_dict()}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume from `state_dict()`. A checkpoint that does not fit changes nothing.
@@ -144,22 +146,22 @@ class SaddlePointGame:
         If a fixed payoff's data have been edited since, each result is proved afresh for them.
         """
         read_header(state_dict, self)
-        self._match.load_state_dict(state_dict)
+        self._repeated.load_state_dict(state_dict)
         self._dashboard.resume(self.rounds)
 
     def _resume(self, state: dict[str, Any]) -> bool:
         """Load a checkpoint file's state. On other data than its own, keep only the points."""
         self.load_state_dict(state)
-        if not self._match.edited():
+        if not self._repeated.edited():
             return True
-        self._match.restart()
+        self._repeated.restart()
         self._dashboard.resume(0)
         return False
 
     def _settings(self) -> dict[str, object]:
-        looking = [driver.name for driver in self._match.drivers if driver.looks_ahead]
+        looking = [driver.name for driver in self._repeated.drivers if driver.looks_ahead]
         orders = ["both move together", f"{''.join(looking)} answers", "one mirror prox on both"]
         settings: dict[str, object] = {"order of play": orders[len(looking)]}
-        for driver in self._match.drivers:
+        for driver in self._repeated.drivers:
             settings |= player_settings(driver.name, driver.optimizer)
         return settings

@@ -36,7 +36,7 @@ _AFRESH_ROUNDS = 1000
 _AFRESH_TOL = 1e-9
 
 
-class Match:
+class RepeatedGame:
     """Plays the rounds of a `SaddlePointGame`, and keeps the sums behind its interval."""
 
     def __init__(
@@ -210,33 +210,33 @@ class Match:
 
 
 class Run:
-    """A match, as the run loop sees it."""
+    """A game, as the run loop sees it."""
 
-    def __init__(self, match: Match, tolerance: Tolerance | None) -> None:
-        self._match, self._tolerance = match, tolerance
+    def __init__(self, game: RepeatedGame, tolerance: Tolerance | None) -> None:
+        self._repeated, self._tolerance = game, tolerance
         self._interval, self._target = Interval(math.nan), 0.0
         self._next_check = 0
-        self.snapshot = match.snapshot
+        self.snapshot = game.snapshot
 
     @property
     def rounds(self) -> int:
-        return self._match.rounds
+        return self._repeated.rounds
 
     def advance(self) -> Ending | None:
-        self._match.play(None)
+        self._repeated.play(None)
         if self.rounds == _CHECK_EVERY:
             # A payoff that is to be refused is refused early.
-            self._match.checked_interval()
+            self._repeated.checked_interval()
         if self.rounds % (_CHECK_EVERY if self._tolerance else _CHECK_EVERY**2):
             return None
-        if not self._judged(self._match.interval()) or self.rounds < self._next_check:
+        if not self._judged(self._repeated.interval()) or self.rounds < self._next_check:
             return None
         # Sums that were not vouched for may fail the check, which is dear.
         self._next_check = 2 * self.rounds
         return self.conclude()
 
     def conclude(self) -> Ending | None:
-        return self._judged(self._match.checked_interval())
+        return self._judged(self._repeated.checked_interval())
 
     def interval(self) -> tuple[float, float, float]:
         return self._interval
@@ -248,6 +248,6 @@ class Run:
         self._interval = interval
         if self._tolerance is None:
             return None
-        scale = sum(driver.scale() for driver in self._match.drivers)
+        scale = sum(driver.scale() for driver in self._repeated.drivers)
         self._target = self._tolerance.target(interval.lower, interval.upper, scale)
         return verdict(interval.gap, self._target)
