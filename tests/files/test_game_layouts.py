@@ -151,3 +151,29 @@ def test_the_flag_settles_an_ambiguous_layout(text, layout, payoffs, first):
 
 def test_labels_keep_a_column_that_looks_like_a_summary():
     assert read(LAYOUTS["Total"], labels="both").columns[-1] == "Total"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        ",None,Half,All\nNone,0,-1,-1\nHalf,1,0,-2\nAll,3,2,1",
+        ",Low,Average,High\nLow,3,-5,1\nAverage,0,2,1\nHigh,1,1,4",
+        ",Low,Average,High\nLow,0,-1,-2\nAverage,1,0,-1\nHigh,2,1,0",
+        ",None,All\nNone,0,-1\nAll,3,1",
+        ",x,y,Total\na,0,-1,7\nb,1,0,-2\nTotal,3,2,1",
+    ],
+    ids=["last", "middle", "middle and a mean", "one other", "other rivals"],
+)
+def test_a_strategy_that_is_named_as_a_margin_is_kept(text):
+    with pytest.warns(oco.FileWarning, match="which both players have"):
+        game = read(text)
+    np.testing.assert_array_equal(game.payoffs, pd.read_csv("game.csv", index_col=0))
+
+
+@pytest.mark.parametrize("figure", ["sum", "mean"])
+def test_the_margins_of_a_pivot_table_are_left_out_even_if_weighted(figure):
+    games = LONG.loc[LONG.index.repeat(1 + LONG.index % 3)]
+    table = games.pivot_table("win_rate", "deck", "opponent", figure, margins=True)
+    with pytest.warns(oco.FileWarning, match="Left out"):
+        game = read(table.round(2).to_csv())
+    np.testing.assert_array_equal(game.payoffs, table.iloc[:-1, :-1])

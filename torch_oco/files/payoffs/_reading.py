@@ -13,7 +13,7 @@ from torch_oco.files.payoffs._labels import ASK, find_labels
 from torch_oco.files.payoffs._long import long_game
 from torch_oco.files.payoffs._pairs import keep_first_payoffs
 from torch_oco.files.payoffs._rivals import fill_diagonal, mirrors
-from torch_oco.files.payoffs._summaries import TOTAL, summaries
+from torch_oco.files.payoffs._summaries import TOTAL, namesakes, summaries
 from torch_oco.files.payoffs._table import GameTable, named_game
 
 _CROSSED_OUT = re.compile(r"x{1,3}|[×\\/·•]|self|mirror", re.I)
@@ -77,9 +77,10 @@ def _labelled_game(
         down = [i for i in down if i not in summary_rows]
         across = [j for j in across if j not in summary_columns]
         problem = f"looks like a total and not a strategy; remove it, or {ASK}"
-        if TOTAL.fullmatch(name := rows[down[-1]]):
+        real = namesakes(payoffs, rows, columns)
+        if TOTAL.fullmatch(name := rows[down[-1]]) and down[-1] not in real:
             raise grid.error(f"{quoted(name)} {problem}", body[down[-1]], label)
-        if TOTAL.fullmatch(name := columns[across[-1]]):
+        if TOTAL.fullmatch(name := columns[across[-1]]) and across[-1] not in real.values():
             raise grid.error(f"{quoted(name)} {problem}", grid.rows[0], places[across[-1]])
         if summary_rows or summary_columns:
             payoffs = payoffs[np.ix_(down, across)]

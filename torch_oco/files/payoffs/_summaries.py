@@ -26,11 +26,22 @@ def summaries(
     grid: Grid, payoffs: Array, rows: Sequence[str], columns: Sequence[str]
 ) -> tuple[list[int], list[int]]:
     """The rows and the columns to leave out."""
-    mirror = {i: j for i, j in mirrors(rows, columns).items() if not _MARGIN.fullmatch(rows[i])}
+    real = namesakes(payoffs, rows, columns)
+    mirror = {
+        i: j
+        for i, j in mirrors(rows, columns).items()
+        if i in real or not _MARGIN.fullmatch(rows[i])
+    }
     if len(mirror) > 1 and 2 * len(mirror) >= min(payoffs.shape):
         found = _beside_rivals(grid, payoffs, rows, columns, mirror)
     else:
-        found = _by_arithmetic(payoffs, rows, columns)
+        down, across = _by_arithmetic(payoffs, rows, columns)
+        found = [i for i in down if i not in real], [j for j in across if j not in real.values()]
+    if real:
+        grid.notes.append(
+            f"Kept {listed(rows[i] for i in real)}, which both players have and which is no sum or "
+            "mean of the rest; remove it if it is no strategy."
+        )
     for side, names, own in zip(("row", "column"), (rows, columns), found, strict=True):
         if own:
             grid.notes.append(
@@ -38,6 +49,41 @@ def summaries(
                 "strategy; --labels both keeps it."
             )
     return found
+
+
+def namesakes(payoffs: Array, rows: Sequence[str], columns: Sequence[str]) -> dict[int, int]:
+    """The row and column of each strategy that both players have, and that is named as a margin."""
+    shared = mirrors(rows, columns)
+    rivals = {i: j for i, j in shared.items() if not _MARGIN.fullmatch(rows[i])}
+    down, across = (
+        [k for k, name in enumerate(own) if not _is_named(name, _STATISTIC)]
+        for own in (rows, columns)
+    )
+    cores = [(down, across), (list(rivals), list(rivals.values()))]
+
+    def is_margin(i: int, j: int, down: list[int], across: list[int]) -> bool:
+        if min(len(down), len(across)) < 2:
+            return False
+        if min(down) < i < max(down) and min(across) < j < max(across):
+            return False
+        core = payoffs[np.ix_(down, across)]
+        sides = [(payoffs[i, across], core.T), (payoffs[down, j], core)]
+        # Among few numbers, one side may add up by chance.
+        if min(core.shape) > 2 and any(np.ptp(v) > 0 and _sums_up(v, t) for v, t in sides):
+            return True
+        return all(_sums_up(*side) or _lies_within(*side) for side in sides)
+
+    return {
+        i: j
+        for i, j in shared.items()
+        if i not in rivals and not any(is_margin(i, j, *core) for core in cores)
+    }
+
+
+def _lies_within(values: Array, table: Array) -> bool:
+    """Whether `values` can be the rows' means under some weights."""
+    low, high = np.fmin.reduce(table, 1), np.fmax.reduce(table, 1)
+    return bool((((low < values) & (values < high)) | ((low == values) & (values == high))).all())
 
 
 def _is_named(name: str, *patterns: re.Pattern[str]) -> bool:
