@@ -61,3 +61,26 @@ def test_a_bad_hint_changes_nothing():
         with pytest.raises(ValueError, match="hint"):
             player.step(hint=hint)
     assert (player.rounds, x.tolist()) == (0, [0, 0])
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"lr": 0.05}, {"mirror_map": oco.Box(-2, 2)}], ids=["bets", "lr", "box"]
+)
+def test_a_parameter_stays_where_it_was_frozen_and_the_others_go_on(settings):
+    w, v = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
+    player = oco.OptimisticMirrorDescent([w, v], **settings)
+
+    def play(rounds):
+        for _ in range(rounds):
+            player.zero_grad()
+            (w * w + v * v).sum().backward()
+            player.step()
+        return w.item(), v.item()
+
+    before = play(4)
+    w.requires_grad_(False)
+    after = play(100)
+    assert after[0] == before[0]
+    assert abs(after[1]) < 0.01
+    w.requires_grad_()
+    assert abs(play(100)[0]) < 0.01
