@@ -208,3 +208,37 @@ def test_a_step_with_no_closure(kind):
         player.step()
     with pytest.warns(UserWarning, match="discards gradients"):
         player.step(lambda: loss_of(model).backward())
+
+
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.bool, torch.complex64], ids=str)
+@pytest.mark.parametrize("box", [None, oco.Box(-1, 1)], ids=["free", "box"])
+def test_a_frozen_parameter_that_holds_no_floats_is_skipped(kind, box, dtype):
+    def run(*frozen):
+        x = torch.nn.Parameter(torch.ones(2))
+        player = kind([*frozen, x], mirror_map=box)
+
+        def closure():
+            player.zero_grad()
+            x.square().sum().backward()
+
+        for _ in range(3):
+            player.step(closure)
+            player.load_state_dict(player.state_dict())
+        with player.averaged():
+            mean = x.tolist()
+        return x.tolist(), mean, player.regret(), player.regret(player.average())
+
+    packed = torch.nn.Parameter(torch.full((3,), 7).to(dtype), requires_grad=False)
+    assert run(packed) == run()
+    assert torch.equal(packed, torch.full((3,), 7).to(dtype))
+
+
+def test_a_game_takes_a_frozen_integer_parameter_for_a_constant(kind):
+    x, y = (torch.nn.Parameter(torch.full((2,), 0.5)) for _ in range(2))
+    costs = torch.nn.Parameter(torch.tensor([2, 3], dtype=torch.uint8), requires_grad=False)
+    players = (kind(own, mirror_map=oco.Box(-1, 1)) for own in ([costs, x], [y]))
+    game = oco.SaddlePointGame(lambda: (x * y + costs * x).sum(), *players)
+    for _ in range(50):
+        game.step()
+    result = game.result()
+    assert -4 < result.lower <= -3 <= result.upper < -2

@@ -13,7 +13,7 @@ from torch.optim import LBFGS, Optimizer
 from torch_oco.maps import Geometry
 from torch_oco.players._rules import Adaptive, CoinBetting, StronglyConvex
 from torch_oco.players.optimizers import OptimisticMirrorDescent, Player, read_checkpoint
-from torch_oco.players.rounds import Batch, Round, refusal
+from torch_oco.players.rounds import Batch, Round, is_constant, refusal
 
 
 class Driver:
@@ -37,7 +37,8 @@ class Driver:
 
     @property
     def parameters(self) -> list[Tensor]:
-        return [parameter for group in self.optimizer.param_groups for parameter in group["params"]]
+        groups = self.optimizer.param_groups
+        return [p for group in groups for p in group["params"] if not is_constant(p)]
 
     # The parts of a round, in order.
 

@@ -146,9 +146,13 @@ def per_parameter(groups: list[Group], value: ArrayLike, name: str) -> dict[Tens
     if value is None:
         return None
     parameters = [member.parameter for _, listed in members(groups) for member in listed]
+    every = [parameter for group in groups for parameter in group["params"]]
     several = isinstance(value, list | tuple) and (
-        len(parameters) > 1 or (len(value) == 1 and isinstance(value[0], Tensor))
+        len(parameters) > 1 or (len(value) in (1, len(every)) and isinstance(value[0], Tensor))
     )
+    if several and len(value) == len(every) > len(parameters):
+        playable = set(parameters)
+        value = [x for x, parameter in zip(value, every, strict=True) if parameter in playable]
     arrays = [
         on_wide_device(whole(x)) if isinstance(x, Tensor) else x
         for x in (value if several else [value])

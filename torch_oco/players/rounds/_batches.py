@@ -120,13 +120,25 @@ class Batches:
 
 
 def members(groups: list[Group]) -> Iterator[tuple[Group, list[Member]]]:
-    """Each group with its parameters that have entries, or will have."""
+    """Each group with its parameters that can be played."""
     first = 0
     for group in groups:
         names = group.get("param_names") or range(first, first + len(group["params"]))
         named = zip(group["params"], names, strict=False)
-        yield group, [Member(p, f"parameter {n}") for p, n in named if is_lazy(p) or p.numel()]
+        yield group, [Member(p, f"parameter {n}") for p, n in named if _is_playable(p)]
         first += len(group["params"])
+
+
+def is_constant(parameter: Tensor) -> bool:
+    """Whether it is a frozen part of a model that holds no floats, as quantised weights are."""
+    if parameter.requires_grad or parameter.dtype.is_floating_point:
+        return False
+    return isinstance(parameter, torch.nn.Parameter)
+
+
+def _is_playable(parameter: Tensor) -> bool:
+    """Whether it has entries that can move, or will have."""
+    return not is_constant(parameter) and (is_lazy(parameter) or parameter.numel() > 0)
 
 
 def _can_wait(parameter: Tensor) -> bool:
