@@ -72,6 +72,9 @@ def sparse_rows(value: ArrayLike, name: str) -> Any:
     if not rows.has_canonical_format:
         rows = rows.copy()
         rows.sum_duplicates()
+    if value.dtype == (torch.bool if isinstance(value, Tensor) else np.bool_):
+        # An entry that is listed twice is still only true.
+        rows.data = rows.data.clip(max=1)
     if not (finite := np.isfinite(rows.data)).all():
         first = int(finite.argmin())
         place = [int(rows.indptr.searchsorted(first, "right")) - 1, int(rows.indices[first])]

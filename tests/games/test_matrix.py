@@ -125,3 +125,22 @@ def test_limits_keep_an_interval():
 def test_bad_tables_are_refused(table, cause):
     with pytest.raises(ValueError, match=cause):
         oco.solve_matrix_game(table)
+
+
+def test_a_masked_payoff_is_refused_and_an_empty_mask_is_not():
+    with pytest.raises(ValueError, match=r"masked at index \[0, 1\].*filled"):
+        oco.solve_matrix_game(np.ma.masked_equal([[1, -999], [0, 1]], -999))
+    assert oco.solve_matrix_game(np.ma.masked_equal(np.eye(2), -999)).value == pytest.approx(0.5)
+
+
+@pytest.mark.filterwarnings("ignore:Sparse:UserWarning")
+def test_a_boolean_entry_that_is_listed_twice_counts_once():
+    from scipy import sparse
+
+    true, places = [True] * 3, [0, 0, 1]
+    for table in (
+        sparse.coo_array((true, (places, places))),
+        sparse.csr_array((true, places, [0, 2, 3])),
+        torch.sparse_coo_tensor([places, places], true, check_invariants=True),
+    ):
+        assert oco.solve_matrix_game(table).value == pytest.approx(0.5, abs=1e-6)
