@@ -457,3 +457,23 @@ def test_a_plain_table_needs_no_warning():
     assert read(CSV).notes == (
         "Read 24 rows, from 2023-12-18 to 2024-01-18 by 'Date', of 3 series: 'ASH', 'LOW', 'YEW'.",
     )
+
+
+@pytest.mark.parametrize("tickers", ["CVO", "LCH", "CV"])
+def test_tickers_that_are_the_initials_of_fields_stay_apart(tickers):
+    prices = PRICES.iloc[:, : len(tickers)].set_axis(list(tickers), axis=1)
+    np.testing.assert_array_equal(read(prices.to_csv()).values, prices)
+
+
+@pytest.mark.parametrize("initials", ["OHLCV", "CVO", "CV"])
+def test_the_initials_of_true_fields_give_the_close(initials):
+    quotes = ASH.set_axis(list("OHLCV"), axis=1)[list(initials)]
+    np.testing.assert_array_equal(read(quotes.to_csv()).values, quotes[["C"]])
+
+
+def test_fields_with_no_header_are_named_by_their_places():
+    with pytest.raises(oco.FileError, match="columns 2, 3, 4, 5, 6 look like fields"):
+        read(ASH.to_csv(header=False))
+    np.testing.assert_array_equal(
+        read(ASH.to_csv(header=False), columns=["5"]).values, ASH[["Close"]]
+    )

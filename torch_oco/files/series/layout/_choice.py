@@ -144,8 +144,32 @@ def _field_level(columns: Sequence[Column], quotes: bool) -> int | None:
             if quotes or recurring or len(fields) >= 4 or 2 * len(fields) >= max(len(names), 3):
                 return level
         elif len(fields) == len(names) or (quotes and "c" not in map(str.lower, fields)):
+            if not (quotes or recurring) and _belie_initials(columns, level):
+                continue
             return level
     return None
+
+
+def _belie_initials(columns: Sequence[Column], level: int) -> bool:
+    """Whether the values show that C, O, H, L and V are tickers, and no close, open and so on."""
+    named = {column.heading[level].upper(): column.plain for column in columns}
+    known = {name: values for name, values in named.items() if values is not None}
+    if "C" not in known or not known.keys() <= set("OHLCV"):
+        return False
+    whole = (np.array(list(known.values())) > 0).all(0)
+    if whole.sum() < 3:
+        return False
+    logs = {name: np.log(values[whole]) for name, values in known.items()}
+    moves = {name: np.median(np.abs(np.diff(values))) for name, values in logs.items()}
+    above = {name: logs[name] - logs["C"] for name in "OHL" if name in logs}
+    if not above:
+        # A volume is a whole number, or else jumps about as no price does.
+        return "V" in known and bool((known["V"][whole] % 1).any() and moves["V"] < 0.05)
+    sides = {"O": 0, "H": 1, "L": -1}
+    return any(
+        np.median(np.abs(gap)) > max(10 * moves["C"], 0.02) or np.median(sides[name] * gap) < 0
+        for name, gap in above.items()
+    )
 
 
 def _prices(table: Table, columns: Sequence[Column], level: int) -> list[Column]:
@@ -197,9 +221,9 @@ def _refuse_mixed_fields(table: Table, columns: Sequence[Column]) -> None:
     tickers = all(re.fullmatch(r"[A-Z0-9.^=-]{1,6}|.", title) for title in titles)
     fields = all(map(is_field, titles)) and (not tickers or "HIGH" in titles)
     if fields or (not tickers and _form_bars(columns)):
-        raise table.error(
-            f"{listed(titles)} look like fields of one asset, such as its high and low; {ask}"
-        )
+        places = ", ".join(str(column.place) for column in columns)
+        shown = listed(titles) if all(titles) else f"columns {places}"
+        raise table.error(f"{shown} look like fields of one asset, such as its high and low; {ask}")
 
 
 def _form_bars(columns: Sequence[Column]) -> bool:
