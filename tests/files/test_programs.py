@@ -253,3 +253,10 @@ def test_a_file_that_unpacks_past_the_limit_is_refused(monkeypatch):
     monkeypatch.setattr("torch_oco.files._source.MOST_BYTES", 1 << 20)
     with pytest.raises(oco.FileError, match="more than the limit"):
         read(gzip.compress(MPS.encode() + b"\n" * (1 << 21)))
+
+
+@pytest.mark.parametrize("row", ["c[0]: 1.5 x[0,1] + y <= 3", "c1: -2 <= 1.5 x + 1 y <= 3"])
+def test_another_dialect_of_lp_is_refused_with_the_advice_to_export_mps(row):
+    Path("model.lp").write_text(f"Maximize\n obj: x + 2 y\nSubject To\n {row}\nEnd\n")
+    with pytest.raises(oco.FileError, match="export the model as MPS"):
+        oco.read_mps("model.lp")

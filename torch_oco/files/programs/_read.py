@@ -39,15 +39,19 @@ def read_mps(path: PathLike, *, relax: bool = False, encoding: str | None = None
     """
     text, suffix, notes = _prepared(path, encoding)
     model, complaints = _by_highs(text, suffix)
+    # Each tool writes its own dialect of LP, so a file that HiGHS refuses may not be damaged.
+    other = ", or export the model as MPS, since dialects of LP differ" if suffix == "lp" else ""
     for complaint, line in complaints:
         if "below tolerance" in complaint or "less than or equal to" in complaint:
             notes.append(f"its coefficients of size {_LEAST:g} or less were read as 0")
         elif not _HARMLESS.search(complaint):
             place = f"{path}, line {line}" if line else path
             said = restored(complaint)[:200].replace("is ignored", "cannot be read")
-            raise FileError(f"{place}: {said.removesuffix(': ignored')}; mend the file there")
+            raise FileError(
+                f"{place}: {said.removesuffix(': ignored')}; mend the file there{other}"
+            )
     if model is None:
-        raise FileError(f"{path}: cannot be read as {suffix.upper()}; export it again")
+        raise FileError(f"{path}: cannot be read as {suffix.upper()}; export it again{other}")
     if model.hessian_.dim_:
         raise FileError(f"{path}: has a quadratic objective; state it with RobustProblem instead")
     program = _program(model.lp_, str(path))
