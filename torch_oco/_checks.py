@@ -19,6 +19,12 @@ def real_tensor(value: ArrayLike, name: str) -> Tensor:
             raise TypeError(f"{name} is complex; give real numbers")
         tensor = value.detach()
         return tensor if tensor.is_floating_point() else tensor.double()
+    if isinstance(value, np.ma.MaskedArray) and value.mask.any():
+        place = np.argwhere(np.ma.getmaskarray(value))[0].tolist()
+        raise ValueError(
+            f"{name} is masked at index {place}, but every entry is needed; give them with "
+            ".filled(value), or leave those parts out"
+        )
     try:
         array = np.asarray(value)
         if array.dtype.kind not in "fiubO" or value is None:

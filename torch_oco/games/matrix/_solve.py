@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -119,12 +118,6 @@ def _source(payoffs: ArrayLike) -> Table | Tensor:
             return SparseTable(rows, device)
         # With no zeros it is smaller as a dense table, which can also shed a large offset.
         payoffs = torch.from_numpy(rows.toarray()).to(device)
-    if isinstance(payoffs, np.ma.MaskedArray) and payoffs.mask.any():
-        place = np.argwhere(np.ma.getmaskarray(payoffs))[0].tolist()
-        raise ValueError(
-            f"payoffs is masked at index {place}, but a game needs every payoff; give them with "
-            "payoffs.filled(value), or leave out those rows or columns"
-        )
     tensor = real_tensor(payoffs, "payoffs")
     if tensor.ndim < 2 or not tensor.numel():
         raise ValueError(
