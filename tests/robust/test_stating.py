@@ -324,3 +324,58 @@ def test_worst_cases_are_merged_only_where_sets_and_slopes_agree(over, norm, rad
     expected = cp.Problem(cp.Minimize(cp.sum(cp.pos(1 - margins)))).solve(cp.CLARABEL)
     assert result.status == "optimal"
     assert result.value == pytest.approx(expected, rel=2e-6)
+
+
+CAPS = torch.tensor([1.0, math.inf, 2.0])
+
+
+def capped(constraints=(), equalities=()):
+    constraints = [lambda x: x - CAPS, *constraints]
+    return oco.RobustProblem(
+        torch.zeros(3), oco.Box(0, 5), lambda x: -x.sum(), constraints, equalities
+    )
+
+
+def test_an_infinite_limit_is_no_limit(each_method):
+    problem = capped()
+    result = problem.minimize()
+    assert result.status == "optimal"
+    assert result.lower <= -8 <= result.upper
+    assert_close(result.multipliers[0], torch.tensor([1.0, 0, 1]).double(), atol=1e-3, rtol=0)
+    assert result.worst_case.constraints[0].value[1] == -math.inf
+    assert problem.minimize(warm_start=result).value == pytest.approx(-8)
+    assert problem.worst_case([3.0, 5, 0]).violation == pytest.approx(2)
+    assert problem.check_feasibility(1e-6).status == "feasible"
+
+
+def test_constraints_with_no_rows_keep_their_places(tmp_path):
+    none = torch.zeros(0, 3)
+    problem = capped([lambda x: none @ x, lambda x: x - math.inf], [lambda x: none @ x])
+    for _ in range(2):
+        result = problem.minimize(checkpoint=tmp_path / "run.pt")
+        assert result.lower <= -8 <= result.upper < -7.999
+    assert [len(prices) for prices in result.multipliers] == [3, 0, 3, 0]
+    assert result.plot().axes
+
+
+def test_a_feasibility_check_needs_some_limit():
+    problem = oco.RobustProblem([0.0], constraints=[lambda x: x - math.inf])
+    with pytest.raises(ValueError, match="no constraint with a limit"):
+        problem.check_feasibility(1e-3)
+
+
+def test_a_value_that_is_infinite_only_at_the_start_is_not_dropped():
+    problem = oco.RobustProblem([0.0], oco.Box(0, 5), lambda x: -x[0], [lambda x: x.log()])
+    with pytest.raises(ValueError, match="not convex"):
+        problem.minimize()
+
+
+def test_a_function_may_return_a_list():
+    result = capped([lambda x: [x[0] + x[1] - 4, x[1:] - 3.5]]).minimize()
+    assert result.lower <= -6 <= result.upper < -5.999
+    assert len(result.multipliers[1]) == 3
+
+
+def test_a_comparison_is_told_how_to_become_a_constraint():
+    with pytest.raises(TypeError, match="a - b for a <= b"):
+        capped([lambda x: x.sum() <= 1]).minimize()

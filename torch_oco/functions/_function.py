@@ -39,11 +39,26 @@ class Function:
                 "shapes, and use torch operations on tensors that autograd can follow"
                 + (_CONVERT if with_numpy else "")
             ) from error
+        if isinstance(value, list | tuple):
+            value = self._joined(value, arguments[0])
+        return self._checked(value)
+
+    def _joined(self, values: Sequence[object], like: Tensor) -> Tensor:
+        """The entries of several values, end to end."""
+        parts = [self._checked(value).reshape(-1) for value in values]
+        return torch.cat(parts) if parts else like.new_zeros(0)
+
+    def _checked(self, value: object) -> Tensor:
+        if isinstance(value, Tensor) and value.dtype == torch.bool:
+            raise TypeError(
+                f"{self.name} returned the result of a comparison, which autograd cannot follow; "
+                "return a - b for a <= b or a == b, and b - a for a >= b"
+            )
         if not isinstance(value, Tensor) or not value.is_floating_point():
             kind = value.dtype if isinstance(value, Tensor) else type(value).__name__
             raise TypeError(
                 f"{self.name} returned {kind}, which autograd cannot follow; compute a real "
-                "tensor with torch operations, without .item(), float(), NumPy or comparisons"
+                "tensor with torch operations, without .item(), float() or NumPy"
             )
         self._worked = True
         return value

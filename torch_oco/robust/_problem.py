@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torch_oco._checks import ArrayLike, number
@@ -21,6 +20,7 @@ from torch_oco.robust._conic import LiftedModel, data_of
 from torch_oco.robust._feasibility import FeasibilitySearch
 from torch_oco.robust._optimum import OptimumSearch
 from torch_oco.robust._reporting import CHARTS
+from torch_oco.robust._starts import resumed, warmed
 from torch_oco.robust.game import audit, worst_cases
 from torch_oco.robust.model import Model, Prober, Source, SplitTerm, Term, Uncertain
 from torch_oco.robust.pairings import Pairing
@@ -151,7 +151,7 @@ class RobustProblem:
         with plain_modes(self._decision.start):
             model, prober, start = self._prepared(None, limits, pairing)
             saver = Saver(checkpoint, "RobustProblem.check_feasibility", model.outline, model.ranks)
-            starts, weights = _resumed(model, saver.state, [start], None)
+            starts, weights = resumed(model, saver.state, [start], None)
             search = FeasibilitySearch(
                 model, prober, starts, weights, eps, pairing, limits, finishing
             )
@@ -205,10 +205,10 @@ class RobustProblem:
             model, prober, start = self._prepared(maximised, limits, pairing)
             starts, weights = [start], None
             if warm_start is not None:
-                warm, weights = self._warm(model, warm_start, start)
+                warm, weights = warmed(model, warm_start, start)
                 starts.insert(0, warm)
             saver = Saver(options.checkpoint, "RobustProblem", model.outline, model.ranks)
-            starts, weights = _resumed(model, saver.state, starts, weights)
+            starts, weights = resumed(model, saver.state, starts, weights)
             if pairing is None:
                 search: OptimumSearch = BoxedSearch(
                     model, prober, starts, weights, tolerance, limits, finishing
@@ -247,12 +247,13 @@ class RobustProblem:
                 self._decision,
                 sign=-1.0 if maximised and role == "objective" else 1.0,
                 equality=role.startswith("equalities"),
+                optional=role != "objective",
             )
             for role, source in self._sources(maximised is not None)
         ]
         has_objective = maximised is not None and self.objective is not None
-        if not terms:
-            raise ValueError("the problem has no objective and no constraints; give it some")
+        if not any(term.rows for term in terms):
+            raise ValueError("no objective and no constraint with a limit is in play; give some")
         if has_objective and terms[0].rows != 1:
             raise ValueError(f"{terms[0].name} returned {terms[0].rows} values; return one number")
         for term in terms:
@@ -266,29 +267,6 @@ class RobustProblem:
             ]
             prober.require_strength(*alphas)
         return model, prober, start
-
-    def _warm(
-        self, model: Model, earlier: RobustResult | ArrayLike, cold: Point
-    ) -> tuple[Point, Tensor | None]:
-        given = earlier.x if isinstance(earlier, RobustResult) else earlier
-        point = [self._decision.project(self._decision.packed(given, "warm_start")), *cold[1:]]
-        if not isinstance(earlier, RobustResult):
-            return point, None
-        sizes = [term.shape.numel() for term in model.terms[1:]]
-        scenarios = [u for u in earlier.y if u is not None]
-        if [part.numel() for part in (*earlier.multipliers, *scenarios)] != sizes + [
-            u.numel() for u in cold[1:]
-        ]:
-            raise ValueError(
-                "warm_start is the result of a problem with other constraints or scenarios; pass "
-                "its x alone"
-            )
-        for b, u in enumerate(scenarios, 1):
-            point[b] = model.blocks[b].project(u.to(cold[b]).reshape(cold[b].shape))
-        weights = torch.zeros_like(model.steepness)
-        for place, part in zip(model.places[1:], earlier.multipliers, strict=True):
-            weights[place][: part.numel()] = part.reshape(-1)
-        return point, weights
 
     def _run(
         self,
@@ -318,19 +296,6 @@ def _conic_worst_cases(model: Model, x: Tensor, limits: Limits) -> Decision | No
     except Unliftable:
         return None
     return found if found.ceilings.isfinite().all() else None
-
-
-def _resumed(
-    model: Model, state: Any, starts: list[Point], weights: Tensor | None
-) -> tuple[list[Point], Tensor | None]:
-    """A checkpoint's points ahead of `starts`, and its multipliers in place of `weights`."""
-    if not state:
-        return starts, weights
-    saved = [
-        [block.project(z.to(block.start)) for block, z in zip(model.blocks, point, strict=True)]
-        for point in state["points"]
-    ]
-    return saved + starts, None if state["weights"] is None else state["weights"].to(starts[0][0])
 
 
 def _listed(sources: Any) -> list[Source | SplitRows]:

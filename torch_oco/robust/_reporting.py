@@ -66,11 +66,12 @@ def result_fields(
         decision = found._replace(method=decision.method)
     x, report = decision.point[0].clone(), audit(model, decision)
     weights = proof.weights if proof else torch.zeros_like(model.steepness)
-    found_in = model.scenarios([x, *(proof.scenarios if proof else decision.point[1:])])
+    found_in = [x, *(proof.scenarios if proof else decision.point[1:])]
     scenarios, multipliers = [], []
-    for term, u, place in zip(model.terms, found_in, model.places, strict=True):
-        halves = weights[place].view(1 + term.equality, *term.shape)
-        multipliers.append(halves[0] - halves[1] if term.equality else halves[0].clone())
+    for term, u, place in model.stated_at(found_in):
+        halves = weights[place].view(1 + term.equality, term.shape.numel())
+        prices = halves[0] - halves[1] if term.equality else halves[0].clone()
+        multipliers.append(term.stated(prices, 0.0))
         if not term.equality:
             scenarios.append(None if u is None else term.shown(u).clone())
     return {

@@ -1,5 +1,7 @@
 """The worst cases of a decision."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -37,26 +39,26 @@ def audit(model: Model, decision: Decision) -> Audit:
     assert decision.values is not None
     x, cases = decision.point[0], []
     ceilings = decision.checked_ceilings(model.term_sizes)
-    for term, u, place in zip(
-        model.terms, model.scenarios(decision.point), model.places, strict=True
-    ):
+    for term, u, place in model.stated_at(decision.point):
+        term.check_unlimited(x)
         if not decision.values[place].isfinite().all():
             raise ValueError(f"{term.name} is NaN or infinite at this decision; check its data")
         value, bound = (_shaped(term, rows[place]) for rows in (decision.values, ceilings))
         scenario, spread = (None, None) if u is None else term.findings(model.decision.shown(x), u)
         cases.append(WorstCase(scenario, value, bound, spread))
-    rest = list(zip(model.terms, cases, strict=True))[model.first :]
+    rest = [(term, case) for (term, _), case in zip(model.stated, cases, strict=True)]
+    rest, limits = rest[model.first :], ceilings[model.first :]
     return Audit(
         objective=cases[0] if model.first else None,
         constraints=tuple(case for term, case in rest if not term.equality),
         equalities=tuple(case.value for term, case in rest if term.equality),
-        violation=max([0.0, *ceilings[model.first :].topk(min(1, len(rest))).values.tolist()]),
+        violation=max([0.0, *limits.topk(min(1, len(limits))).values.tolist()]),
         in_set=bool(model.decision.geometry.contains(x).all()),
     )
 
 
 def _shaped(term: Term, rows: Tensor) -> Tensor:
-    return term.sign * rows[: term.shape.numel()].view(term.shape)
+    return term.stated(term.sign * rows[: term.shape.numel()], -math.inf)
 
 
 def _search(ascent: Ascent, tol: float, limits: Limits) -> Ascent:

@@ -30,9 +30,12 @@ class Model(Rows):
     """The terms behind the rows. Its random numbers are seeded, and apart from the user's."""
 
     def __init__(self, decision: Block, terms: Sequence[Term], has_objective: bool) -> None:
-        self.decision, self.terms = decision, terms
         ends = [0, *itertools.accumulate(term.rows for term in terms)]
-        self.places = [slice(*pair) for pair in itertools.pairwise(ends)]
+        #: Every term with its place among the rows. `terms` and `places` leave out the empty ones.
+        self.stated = [(t, slice(*ends[i : i + 2])) for i, t in enumerate(terms)]
+        self.places = [place for term, place in self.stated if term.rows]
+        terms = [term for term in terms if term.rows]
+        self.decision, self.terms = decision, terms
         pairs = zip(terms, self.places, strict=True)
         self.uncertain = [(term, place) for term, place in pairs if term.block]
         self.ranks = next((term.ranks for term in terms if term.ranks), None)
@@ -54,6 +57,11 @@ class Model(Rows):
         """Each term's part of `point`."""
         parts = iter(point[1:])
         return [next(parts) if term.block else None for term in self.terms]
+
+    def stated_at(self, point: Point) -> list[tuple[Term, Tensor | None, slice]]:
+        """Each of `stated`, with its part of `point`."""
+        parts = iter(point[1:])
+        return [(term, next(parts) if term.block else None, place) for term, place in self.stated]
 
     def values(self, point: Point) -> Tensor:
         pairs = zip(self.terms, self.scenarios(point), strict=True)

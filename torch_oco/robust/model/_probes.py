@@ -205,8 +205,9 @@ class Prober:
 
 def _not_finite(term: Term, where: str) -> ValueError:
     return ValueError(
-        f"{term.name} or its gradient is NaN or infinite {where}; check its data, leave out rows "
-        "whose limit is infinite, and choose sets on which it is finite"
+        f"{term.name} or its gradient is NaN or infinite {where}; check its data, and choose "
+        "sets on which it is finite"
+        + (", or leave out rows whose limit is infinite" if term.uncertain or term.ranks else "")
     )
 
 

@@ -21,6 +21,7 @@ from torch_oco.functions import (
 from torch_oco.loop import Ranks
 from torch_oco.maps import Block
 from torch_oco.proofs.robust import along, by_row
+from torch_oco.robust.model._limited import Limited
 from torch_oco.robust.model._scenarios import Scenarios
 from torch_oco.robust.model._shared import RowByRow
 from torch_oco.robust.model._uncertain import Uncertain
@@ -39,8 +40,9 @@ class Term:
     Attributes:
         function: The user's function, of x as one tensor and of u in its declared shape.
         block: The scenarios of all rows, or None for a plain function.
-        shape: The shape of the user's values.
-        rows: The number of rows.
+        shape: The shape of its values.
+        rows: The number of rows. If `optional`, a plain function may have none, and its values
+            that are -inf have none.
         sound: Whether it is ready-made, and so needs no reading or probing.
         reading: Its structure, if it was read.
         proved: Whether its curvature is proved.
@@ -59,6 +61,7 @@ class Term:
         *,
         sign: float = 1.0,
         equality: bool = False,
+        optional: bool = False,
     ) -> None:
         self.sign, self.equality, x = sign, equality, decision.start
         self.uncertain = source if isinstance(source, Uncertain) else None
@@ -78,12 +81,15 @@ class Term:
             self.uncertain._check(decision.shown(x), self.name, sign < 0)
             self.start = self.uncertain._checked_start(x.device, self.name)
         with torch.enable_grad():
-            self.shape = self.function(
-                *leaves([x] if self.start is None else [x, self.start])
-            ).shape
-        if len(self.shape) > 1 and not self.uncertain:
-            self.shape = torch.Size([self.shape.numel()])
-        if not self.shape.numel():
+            values = self.function(*leaves([x] if self.start is None else [x, self.start]))
+        self.shape = values.shape if self.uncertain or values.ndim < 2 else values.flatten().shape
+        self._stated_shape, optional = self.shape, optional and not self.uncertain
+        self._limited: Limited | None = None
+        if optional and not equality and values.isneginf().any():
+            self._limited = Limited(self.function, values)
+            self.function = Function(self._limited, role)
+            self.function.name, self.shape = self.name, torch.Size([int(self._limited.kept.sum())])
+        if not (self.shape.numel() or optional):
             raise ValueError(f"{self.name} returned no values; check its data, or leave it out")
         if len(self.shape) > 1 and not getattr(source, "shared", True):
             raise ValueError(
@@ -123,7 +129,7 @@ class Term:
 
     def examine(self, decision: Block) -> None:
         """Prove or probe the function's curvature, unless it is ready-made."""
-        if self.sound:
+        if self.sound or not self.rows:
             return
         blocks, sides = [decision], ["convex", "concave"][:: int(self.sign)]
         if self.scenarios and self.start is not None:
@@ -224,6 +230,21 @@ class Term:
         """`u` in the shape that the user declared; for a shared one, after that of the values."""
         assert self.start is not None
         return u.reshape((*self.shape, *self.start.shape) if self.shared else self.start.shape)
+
+    def stated(self, values: Tensor, filler: float) -> Tensor:
+        """A number for each of the user's values, `filler` being for those without a limit."""
+        whole = self._limited.restored(values, filler) if self._limited else values
+        return whole.reshape(self._stated_shape)
+
+    def unstated(self, values: Tensor) -> Tensor | None:
+        """The inverse of `stated`, or None if `values` do not fit."""
+        if values.numel() != self._stated_shape.numel():
+            return None
+        return values.reshape(-1)[self._limited.kept] if self._limited else values.reshape(-1)
+
+    def check_unlimited(self, x: Tensor) -> None:
+        if self._limited:
+            self._limited.check(x)
 
     def findings(self, x: Any, u: Tensor) -> tuple[Tensor, Any]:
         """A worst `u` as the user knows it, and the distribution that it stands for, if any."""
