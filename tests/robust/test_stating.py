@@ -379,3 +379,29 @@ def test_a_function_may_return_a_list():
 def test_a_comparison_is_told_how_to_become_a_constraint():
     with pytest.raises(TypeError, match="a - b for a <= b"):
         capped([lambda x: x.sum() <= 1]).minimize()
+
+
+def weighted(over, where):
+    slope = torch.tensor([1.0, 0, -1])
+    cost = oco.Uncertain(lambda x, u: u @ (x - 1) ** 2 + slope @ x, over, 3, where=where)
+    return oco.RobustProblem(torch.zeros(3), oco.Box(-2, 2), cost)
+
+
+@pytest.mark.parametrize(
+    ("over", "where", "value", "convexity"),
+    [
+        (BOX, lambda u: 0.5 - u, -0.5, "proved"),
+        (oco.Ball(), lambda u: -u, -(0.5**0.5), "proved"),
+        (oco.Euclidean(), lambda u: (u - 1).norm() - 0.5, -1 / (2 + 0.5**0.5), "probed"),
+    ],
+)
+def test_curvature_is_needed_only_within_the_cut(over, where, value, convexity):
+    result = weighted(over, where).minimize()
+    assert (result.status, result.convexity) == ("optimal", convexity)
+    assert result.lower <= value <= result.upper
+
+
+@pytest.mark.parametrize("where", [lambda u: -0.2 - u, lambda u: -u[:2], lambda u: u - 0.5])
+def test_a_cut_that_leaves_negative_weights_is_refused(where):
+    with pytest.raises(ValueError, match="not convex in x"):
+        weighted(BOX, where).minimize()

@@ -43,7 +43,7 @@ class LiftedModel:
             if term.equality and any(signs.any() for signs in region.side.curvatures(parts[-1])):
                 raise Unliftable("an equality holds a curved term")
         # For each lifted row, the model's row; and for each of the model's, the lifted one.
-        self._kept = np.concatenate(kept)
+        self._kept: np.ndarray = np.concatenate(kept)
         starts = np.cumsum([0, *map(len, kept)])
         self._source = np.concatenate(
             [

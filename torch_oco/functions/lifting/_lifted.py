@@ -179,6 +179,21 @@ class Region:
         low, high = self.geometry.ranges(self.tensor(self.inside))
         return low.reshape(-1).numpy(), high.reshape(-1).numpy()
 
+    @property
+    def limits(self) -> tuple[Vector, Vector]:
+        """`ranges`, narrowed by the conditions that bound one entry."""
+        low, high = (end.copy() for end in self.ranges)
+        terms = self.conditions[:, 1:]
+        terms.eliminate_zeros()
+        lone = np.flatnonzero(np.diff(terms.indptr) == 1)
+        lone = lone[terms.indices[terms.indptr[lone]] < self.side.size]
+        entries, slopes = terms.indices[terms.indptr[lone]], terms.data[terms.indptr[lone]]
+        ends = -self.conditions[:, :1].toarray()[lone, 0] / slopes
+        ends += np.sign(slopes) * rounding(4) * np.abs(ends)
+        np.maximum.at(low, entries[slopes < 0], ends[slopes < 0])
+        np.minimum.at(high, entries[slopes > 0], ends[slopes > 0])
+        return low, high
+
     def tensor(self, entries: Vector) -> Tensor:
         return torch.from_numpy(np.ascontiguousarray(entries)).view(self.shape)
 

@@ -69,13 +69,16 @@ class Scenarios:
             else start.reshape(self.shape)
         )
         block = Block(self.plain.map, start, name)
-        if self._cut:
-            own = self.geometry.map
-            assert isinstance(own, CutSet)
-            block = Block(own, own.center(start), name, hull=block, retract=own.retract)
+        if isinstance(own := self.geometry.map, CutSet):
+            block = own.block(block)
         # Each row's scenario takes its own steps, so its measure is one row's.
         block.width /= self.rows
         return block
+
+    def as_read(self, start: Tensor) -> Block:
+        """The cut set of the u that the user's function reads, which is shaped as `start`."""
+        assert self._cut is not None
+        return CutSet(self._cut).block(Block(self.declared.map, start, "u"))
 
     def _share_out(self, like: Tensor, name: str) -> None:
         rows = self.rows
@@ -105,6 +108,10 @@ class CutSet(EuclideanMap):
         super().__init__(dim=tuple(range(1, len(region.shape))) if region.rows > 1 else None)
         self._region = region
         self._latest: tuple[np.ndarray, Worst] | None = None
+
+    def block(self, hull: Block) -> Block:
+        """A variable in this set, from one in the set before the cut."""
+        return Block(self, self.center(hull.start), hull.name, hull=hull, retract=self.retract)
 
     def project(self, point: Tensor) -> Tensor:
         return self._through(lambda entries: self._sound(nearest_in(self._region, entries)), point)
@@ -140,6 +147,10 @@ class CutSet(EuclideanMap):
 
     def __repr__(self) -> str:
         return f"{self._region.geometry!r} cut by {self._region.conditions.shape[0]} conditions"
+
+    def _ranges(self, zeros: Tensor) -> tuple[Tensor, Tensor]:
+        low, high = (torch.from_numpy(e).to(zeros).view_as(zeros) for e in self._region.limits)
+        return low, high
 
     def _sound(self, entries: np.ndarray) -> np.ndarray:
         """The players' bounds trust each scenario to be in the set, so a doubtful one goes."""

@@ -1,6 +1,7 @@
 """An objective, constraint or equality, as rows that the solvers want at most 0 or least."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -131,17 +132,26 @@ class Term:
         """Prove or probe the function's curvature, unless it is ready-made."""
         if self.sound or not self.rows:
             return
-        blocks, sides = [decision], ["convex", "concave"][:: int(self.sign)]
-        if self.scenarios and self.start is not None:
-            blocks.append(Block(self.scenarios.declared.map, self.start, "u"))
-        wanted = ["affine"] if self.equality else sides[: len(blocks)]
-        verdict = self._verdict = examine(self.function, blocks, wanted)
+        verdict = self._verdict = self._examined(decision)
         self.reading, self.proved = verdict.reading, verdict.convexity == "proved"
         self.kinked, self.nudge = verdict.kinked, verdict.nudge
         if self.scenarios and self.start is not None and self.shared and self.affine_in_u:
             low, high = self.scenarios.declared.ranges(self.start)
             steps = (high - low).nan_to_num(posinf=0.0)
             self._rows = RowByRow(self.function, self.start, steps.where(steps > 0, 1.0))
+
+    def _examined(self, decision: Block) -> Verdict:
+        sides = ["affine"] if self.equality else ["convex", "concave"][:: int(self.sign)]
+        if self.scenarios is None or self.start is None:
+            return examine(self.function, [decision], sides[:1])
+        u = Block(self.scenarios.declared.map, self.start, "u")
+        if self.cut:
+            # Points of a cut set are dear, and a proof on the set before the cut will do.
+            with suppress(ValueError):
+                if (verdict := examine(self.function, [decision, u], sides)).convexity == "proved":
+                    return verdict
+            u = self.scenarios.as_read(self.start)
+        return examine(self.function, [decision, u], sides)
 
     def off_kinks(self, u: Tensor) -> Tensor:
         """`u`, or a point beside it at which autograd's answer is a true gradient."""
