@@ -22,6 +22,10 @@ class Driver:
     `ascends` gives the optimizer's side in a game. With None it goes the way that it was built.
     """
 
+    #: The places of the parameters that take gradients, and whether that changed during the run.
+    _variables: list[int] | None = None
+    _switched = False
+
     def __init__(self, name: str, optimizer: Optimizer, *, ascends: bool | None = None) -> None:
         if not isinstance(optimizer, Optimizer):
             raise TypeError(f"{name} must be a torch optimizer, not {type(optimizer).__name__}")
@@ -79,6 +83,9 @@ class Driver:
         """Step. An optimizer such as L-BFGS gets `evaluate` for its own line search."""
         if self.player is not None:
             self.player._staged, self._round = self._round, None
+            variables = [place for place, p in enumerate(self.parameters) if p.requires_grad]
+            self._switched |= self._variables not in (None, variables)
+            self._variables = variables
         step: Callable[..., object] = self.optimizer.step
         if self._opposed and isinstance(self.optimizer, LBFGS):
             _forget_last_move(self.optimizer)
@@ -105,6 +112,11 @@ class Driver:
             )
         if not self.player._track:
             return f"{self.name} was built with track=False, so it keeps no regret"
+        if self._switched:
+            return (
+                f"a parameter of {self.name} was frozen, thawed or added during the run, so its "
+                "regret leaves out some rounds; for a proof start again with new players"
+            )
         for parameter, name, group in self.player._members():
             if group["weight_decay"]:
                 return (
@@ -168,6 +180,7 @@ class Driver:
         """Begin a new run from the present point."""
         if self.player is not None:
             self.player._forget()
+        self._variables, self._switched = None, False
 
     # What the curves show.
 
@@ -219,6 +232,8 @@ class Driver:
             "class": type(self.optimizer).__name__,
             "parameters": [parameter.detach().clone() for parameter in self.parameters],
             "optimizer": copy.deepcopy(self.optimizer.state_dict()),
+            "variables": self._variables,
+            "switched": self._switched,
         }
 
     def precision(self) -> float:
@@ -240,6 +255,7 @@ class Driver:
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         self.optimizer.load_state_dict(copy.deepcopy(saved["optimizer"]))
+        self._variables, self._switched = saved.get("variables"), saved.get("switched", False)
         with torch.no_grad():
             for parameter, value in zip(self.parameters, saved["parameters"], strict=True):
                 parameter.copy_(value)

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch_oco._checks import ArrayLike
 from torch_oco.players._rules import CoinBetting
-from torch_oco.players.optimizers._groups import assign, per_parameter
+from torch_oco.players.optimizers._groups import per_parameter
 from torch_oco.players.optimizers._player import Player
 from torch_oco.players.rounds import Batch, Group
 from torch_oco.players.updates import OptimisticBettingStep, OptimisticStep
@@ -42,6 +42,7 @@ class OptimisticMirrorDescent(Player):
         """Charge the current point with its gradient, and move. Returns the closure's loss.
 
         `hint` predicts the next round's `.grad`: a tensor, or a list with one for each parameter.
+        A parameter with no gradient in this round stays where it is, whatever its hint.
         """
         if self._commit_staged():
             return None
@@ -55,16 +56,7 @@ class OptimisticMirrorDescent(Player):
         finally:
             for batch in played.batches:
                 batch.hints = None
-        # Taking back its lean would move a parameter that has been frozen since.
-        frozen = [
-            (parameter, parameter.detach().clone())
-            for batch in (() if hints else played.batches)
-            for parameter in batch.layout.parameters
-            if not parameter.requires_grad and parameter.grad is None
-        ]
         self._commit(played)
-        if frozen:
-            assign(frozen)
         return loss
 
     def _batch_class(self, group: Group) -> type[Batch]:

@@ -136,7 +136,7 @@ class Player(Optimizer):
 
         `gradient` is to be descended, `maximize` and `weight_decay` being already in it. `state` is
         that parameter's own dictionary of tensors and numbers, to change at will. If any
-        parameter's update raises, nothing is changed.
+        parameter's update raises, nothing is changed. One with no gradient is passed over.
         """
         raise NotImplementedError(
             f"{type(self).__name__} has no update() of its own to call; subclass Player itself, "
@@ -327,7 +327,7 @@ class Player(Optimizer):
     def _forget(self) -> None:
         """Begin a new run from the present point, drawn a little toward an entropic centre."""
         for parameter, _, group in self._members():
-            if not isinstance(group["mirror_map"], EuclideanMap):
+            if parameter.requires_grad and not isinstance(group["mirror_map"], EuclideanMap):
                 point = parameter.detach()
                 center = group["mirror_map"].center(point)
                 _groups.assign([(parameter, point.lerp(center, _FRESH_SHARE))])

@@ -41,6 +41,7 @@ class Batch:
     Attributes:
         state: The arrays and numbers, by the keys under which checkpoints hold them. "point" is
             what the parameters were last given, and "played" what was last charged.
+        missing: The places of the members that have no gradient, and so sit the round out.
         doubts: Off the CPU, the numbers that must be finite for the planned round to stand.
     """
 
@@ -62,6 +63,7 @@ class Batch:
         self.spare: dict[str, Array] = _Spare(self.layout.empty)
         self.state: State = {}
         self.changes: State = {}
+        self.missing: list[int] = []
         self.doubts: list[Tensor] = []
         self.ledger: Ledger | None = None
         #: Whether the round in the making has put a point of its own into the parameters.
@@ -154,6 +156,15 @@ class Batch:
             length = self.ops.lengths(point)
         self.require_finite(length)
         self.changes["point"], self._next_length = point, length
+
+    def hold_missing(self) -> None:
+        """Plan no change for the members with no gradient. A gradient of 0 might move them."""
+        entries, per_copy, _ = self.keys()
+        for name, new in self.changes.items():
+            if name in per_copy:
+                self.changes[name] = self.layout.choose(self.missing, self.state[name], new)
+            elif name in entries and name != "played":
+                self.layout.copy_members(self.missing, self.state[name], new)
 
     def commit(self, clock: Clock) -> None:
         state, spare, changes = self.state, self.spare, self.changes

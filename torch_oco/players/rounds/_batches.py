@@ -129,11 +129,14 @@ def members(groups: list[Group]) -> Iterator[tuple[Group, list[Member]]]:
         first += len(group["params"])
 
 
+def is_frozen(parameter: Tensor) -> bool:
+    """Whether it is a part of a model that autograd passes over."""
+    return isinstance(parameter, torch.nn.Parameter) and not parameter.requires_grad
+
+
 def is_constant(parameter: Tensor) -> bool:
-    """Whether it is a frozen part of a model that holds no floats, as quantised weights are."""
-    if parameter.requires_grad or parameter.dtype.is_floating_point:
-        return False
-    return isinstance(parameter, torch.nn.Parameter)
+    """Whether it is frozen and holds no floats, as quantised weights do."""
+    return not parameter.dtype.is_floating_point and is_frozen(parameter)
 
 
 def _is_playable(parameter: Tensor) -> bool:
@@ -142,9 +145,8 @@ def _is_playable(parameter: Tensor) -> bool:
 
 
 def _can_wait(parameter: Tensor) -> bool:
-    """Whether it has no values yet, or is a frozen part of a model, which needs no state."""
-    frozen = isinstance(parameter, torch.nn.Parameter) and not parameter.requires_grad
-    return is_lazy(parameter) or (frozen and parameter.grad is None)
+    """Whether it has no values yet, or needs no state."""
+    return is_lazy(parameter) or (is_frozen(parameter) and parameter.grad is None)
 
 
 def _outline(groups: list[Group]) -> list[Any]:

@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -139,6 +140,20 @@ class Layout:
             with torch.inference_mode(False):
                 kept = self._views[id(rows)] = (rows, self.split(rows))
         return kept[1]
+
+    def copy_members(self, places: Sequence[int], source: Array, target: Array) -> None:
+        """Copy the entries of the parameters at `places`, between arrays that last."""
+        for place in places:
+            self.views(target)[place].copy_(self.views(source)[place])
+
+    def choose(self, places: Sequence[int], theirs: Array, others: Array) -> Array:
+        """One number for each row: `theirs` for the parameters at `places`, or else `others`."""
+        if len(places) == len(self.parameters):
+            return theirs
+        chosen = np.zeros(len(self.parameters), bool)
+        chosen[places] = True
+        mask = torch.from_numpy(chosen.repeat(self._counts)[:, None]).to(self.device)
+        return self.ops.xp.where(self.ops.array(mask), theirs, others)
 
     def split_per_copy(self, values: Array) -> list[Tensor]:
         column = self._column(values)

@@ -54,6 +54,8 @@ class Round:
             batch.changes.clear()
         batch.read()
         batch.plan(self.clock)
+        if batch.missing:
+            batch.hold_missing()
 
     def _show(self) -> None:
         batch: Any

@@ -114,7 +114,7 @@ class BettingStep(Batch):
         if self._least is not None:
             self._raise_stake()
         state["played"], state["point"] = state["point"], state["played"]
-        if self.lr:
+        if self.lr and len(self.missing) < len(self.members):
             arrays = [state[name] for name in self.ENTRIES[:5]]
             start, end = (state.get("dual", state[name]) for name in ("played", "point"))
             arrays += [
@@ -124,8 +124,11 @@ class BettingStep(Batch):
                 end,
             ]
             stake = self.ops.factor(state["stake"]) if "stake" in state else None
+            held = self._held(start, end)
             for chunk in self.layout.chunks(*arrays):
                 self._bet(clock.weight, stake, *chunk)
+            for view, value in held:
+                view.copy_(value)
             if "dual" in state:
                 state["point"][...] = state["dual"]
                 self.layout.round_off(state["point"])
@@ -134,6 +137,15 @@ class BettingStep(Batch):
         self._guess = None
         sharded = self.layout.sharded and self.ledger
         self.conclude(clock, self.point_length(state["played"]) if sharded else self._before)
+
+    def _held(self, start: Array, end: Array) -> list[tuple[Tensor, Tensor]]:
+        """What to put back for the members with no gradient. A coin of 0 changes nothing else."""
+        views, offset = self.layout.views, self.state["offset"]
+        return [
+            (views(target)[place], views(source)[place].clone())
+            for place in self.missing
+            for source, target in ((offset, offset), (start, end))
+        ]
 
     def _raise_stake(self) -> None:
         found = [peer._least for peer in self._peers if peer._least is not None]

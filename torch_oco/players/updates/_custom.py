@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -44,9 +43,13 @@ class CustomStep(Batch):
 
     @torch.no_grad()
     def plan(self, clock: Clock) -> None:
-        layout, name = self.layout, self.members[0].name
+        layout, name, rows = self.layout, self.members[0].name, self.spare["point"]
+        if self.missing:
+            rows[...], self._next_own = self.state["point"], self._own
+            self.arrive(rows, self.ops.lengths(rows))
+            return
         point, gradient = (layout.shaped(a).clone() for a in (self.state["point"], self.gradient))
-        self._next_own: dict[str, Any] = copy.deepcopy(self._own)
+        self._next_own = copy.deepcopy(self._own)
         target = self._update(point, gradient, self._next_own, self.group)
         if not isinstance(target, Tensor) or target.shape != point.shape:
             found = f"shape {tuple(target.shape)}" if isinstance(target, Tensor) else repr(target)
@@ -54,7 +57,6 @@ class CustomStep(Batch):
                 f"update() returned {found} for {name}; return the next point, a tensor of shape "
                 f"{tuple(point.shape)}"
             )
-        rows = self.spare["point"]
         layout.shaped(rows).copy_(target)
         self.require_finite(self.ops.lengths(rows))
         wrapped(rows).nan_to_num_()

@@ -22,7 +22,7 @@ from torch_oco.players._rules import (
     StronglyConvex,
 )
 from torch_oco.players._weights import Clock
-from torch_oco.players.rounds import Batch, Group, is_spelled_out, on_wide_device
+from torch_oco.players.rounds import Batch, Group, is_frozen, is_spelled_out, on_wide_device
 
 # On an unbounded set the first move is this share of 1 + ‖start‖; later ones grow from it.
 _FIRST_MOVE = 1e-4
@@ -224,7 +224,11 @@ class MirrorProxStep(MirrorStep):
         if self.layout.rounds_off:
             self.layout.round_off(point)
         base |= {"point": point} | ({"dual": dual} if "dual" in state else {})
-        self._next = point
+        # The first gradient is only a guess, so frozen parameters need not be shown the pull.
+        frozen = [place for place, p in enumerate(self.layout.parameters) if is_frozen(p)]
+        self._next = spare["played"]
+        self._next[...] = point
+        self.layout.copy_members(frozen, state["point"], self._next)
 
     def plan_lookahead(self, clock: Clock) -> None:
         self.read()
@@ -242,6 +246,8 @@ class MirrorProxStep(MirrorStep):
             self.ops.add_scaled(dual, self.stride(clock.weight, base["stiffness"]), hint, out)
         self.arrive(played, self.settle(base, out, played))
         self._next, self._played_length = self.changes.pop("point"), self._next_length
+        self.layout.copy_members(self.missing, self.state["point"], played)
+        self._held = set(self.missing)
 
     def show(self) -> None:
         if self._next is not None:
@@ -254,6 +260,9 @@ class MirrorProxStep(MirrorStep):
         self.descend(clock, base, dual, self.rule and (self.spare["hint"], played, base["point"]))
         self.arrive(point, self.settle(base, dual, point))
         self._next_length = self.ops.larger(self._next_length, self._played_length)
+        if base["point"] is not self.state["point"] and not self._held.issubset(self.missing):
+            # A parameter that got only its second gradient was not played where the pull led.
+            self.changes["proven"] = False
         self.changes |= {"played": played} | ({} if dual is point else {"dual": dual})
         self.widen(dual if self.rows.euclidean else point)
 
