@@ -28,7 +28,7 @@ from torch_oco.proofs import (
     game_interval,
     verdict,
 )
-from torch_oco.search import Closure, best_reply, probe, probe_reading
+from torch_oco.search import Closure, best_reply, probe, probe_changing, probe_reading
 
 _CHECK_EVERY = 10
 # The engine's rounds for each end of an interval that must be proved afresh.
@@ -110,8 +110,7 @@ class RepeatedGame:
         if not self.rounds or closure.obstacle():
             return interval
         if witness.changed:
-            self._probe_changing()
-            return interval
+            return self._checked_changing()
         sound = witness.seen and witness.vouched and witness.convexity == "proved"
         if sound and interval.gap >= 0:
             return interval
@@ -120,8 +119,8 @@ class RepeatedGame:
             with self._replaying(index):
                 closure.look()
         if witness.changed:
-            return interval
-        means = [account.mean(self._sums.weight) for account in self._accounts]
+            return self._checked_changing()
+        means = self._means()
         with self._replaying(self.rounds - 1):
             probe(closure, means)
             if not witness.vouched:
@@ -132,13 +131,14 @@ class RepeatedGame:
             raise crossed_bounds(interval.lower, interval.upper, "payoff is convex-concave")
         return interval
 
-    def _probe_changing(self) -> None:
+    def _checked_changing(self) -> Interval:
         """A value that leaves torch and comes back looks like new data, so it is looked into."""
-        closure = self.closure
-        if closure.witness.may_feed_back() and not closure.probed_at:
-            with self._replaying(self.rounds - 1):
-                if closure.look() == closure.look():
-                    probe(closure, [account.mean(self._sums.weight) for account in self._accounts])
+        with self._replaying(self.rounds - 1):
+            probe_changing(self.closure, self._means())
+        return self.interval()
+
+    def _means(self) -> list[list[Tensor]]:
+        return [account.mean(self._sums.weight) for account in self._accounts]
 
     @contextmanager
     def _replaying(self, index: int) -> Iterator[None]:

@@ -11,7 +11,7 @@ from torch.optim import Optimizer
 from torch_oco._checks import ArrayLike, finite_tensor, number
 from torch_oco.players import Driver
 from torch_oco.proofs import ErrorProof, Observation, joined
-from torch_oco.search import Closure, Tangent
+from torch_oco.search import Closure, Tangent, probe, probe_changing, probe_reading
 
 
 class Estimator:
@@ -74,6 +74,17 @@ class Estimator:
         if self.closure is None:
             return self._outside_error()
         return min(self._declared(), self._proof.carried() if self._proof else math.inf)
+
+    def probe(self) -> None:
+        """Test g's convexity and its gradients, if a bound rests on them and they are in doubt."""
+        if not (self._proof and (loss := self.closure) and loss.witness.doubtful):
+            return
+        if loss.witness.changed:
+            probe_reading(loss)
+            probe_changing(loss, [self.tensors])
+        else:
+            probe(loss, [self.tensors])
+        _require_no_obstacle(loss)
 
     def restart(self) -> None:
         if self.driver:
@@ -152,8 +163,7 @@ class Estimator:
         closure, proof = self.closure, self._proof
         assert closure is not None
         assert proof is not None
-        if cause := closure.obstacle():
-            raise ValueError(f"the estimate's error has no bound, since {cause}")
+        _require_no_obstacle(closure)
         self.doubted |= closure.witness.changed or not closure.witness.vouched
         if not closure.witness.vouched:
             proof.distrust()
@@ -175,6 +185,11 @@ class Estimator:
         now = self._outside()
         moved = 0.0 if now is None or self._bounded is None else float((now - self._bounded).norm())
         return self._bound + moved
+
+
+def _require_no_obstacle(loss: Closure) -> None:
+    if cause := loss.obstacle():
+        raise ValueError(f"the estimate's error has no bound, since {cause}")
 
 
 def checked_error(bound: float | None) -> float:

@@ -151,9 +151,7 @@ class Pair:
         """Test the convexity of the objective and of the estimation loss, unless that is proved."""
         if not self.closure.obstacle():
             probe(self.closure, [self._mean()])
-        # A loss that changes may fetch new data at each call.
-        if (loss := self.estimator.closure) and loss.witness.doubtful and not loss.witness.changed:
-            probe(loss, [self.estimator.tensors])
+        self.estimator.probe()
 
     @property
     def convexity(self) -> Convexity | None:

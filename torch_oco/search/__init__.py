@@ -40,6 +40,7 @@ from torch_oco.search.rounds import (
     holding,
     play,
     probe,
+    probe_changing,
     probe_reading,
 )
 from torch_oco.search.saddle import SIDES, SaddleProblem, SaddleSearch
@@ -84,6 +85,7 @@ __all__ = [
     "nearest_in",
     "play",
     "probe",
+    "probe_changing",
     "probe_reading",
     "rounds_before_finish",
     "solve_program",

@@ -18,6 +18,7 @@ from torch_oco.functions import Nudge, differentiate, require_curvature, require
 from torch_oco.maps import Geometry
 from torch_oco.players import Driver
 from torch_oco.proofs import Accuracy, Convexity, Interval, tangent_bounds
+from torch_oco.search.rounds._aliases import holds_alias
 from torch_oco.search.rounds._standing import StandingIn, holding
 from torch_oco.search.rounds._tangent import Member, Tangent, accumulate, handed_over, members_of
 from torch_oco.search.rounds._trust import (
@@ -28,6 +29,8 @@ from torch_oco.search.rounds._trust import (
     unhooked_gradients,
 )
 from torch_oco.search.rounds._witness import Witness
+
+_UNALTERED = "drop any hook, custom backward or option that alters gradients"
 
 
 class Closure:
@@ -44,6 +47,7 @@ class Closure:
     Attributes:
         calls: How often it has been called.
         probed_at: That number, when its convexity was last probed.
+        fetches: Whether it has given two values for one point and round.
         witness: What is known of those calls.
     """
 
@@ -59,6 +63,7 @@ class Closure:
     ) -> None:
         self.function, self.name, self.drivers, self._others = function, name, drivers, others
         self._regrets, self.calls, self.probed_at = regrets, 0, 0
+        self.fetches = False
         self._obstacle = None if certify else "no interval was asked for (certify=False)"
         with self.modes():
             for tensor in (*self.parameters, *others):
@@ -149,6 +154,14 @@ class Closure:
         self.members()
         return float(self._call(compare=True).detach())
 
+    def look_for_alias(self) -> None:
+        if not self.witness.aliased and holds_alias(self.function, self.parameters):
+            self.witness.note_alias()
+
+    def give_up(self, cause: str, advice: str) -> None:
+        """Rest no bound on it from now on."""
+        self._obstacle, self.witness.vouched = f"{cause}; for a proof, {advice}", False
+
     def at(self, points: Sequence[Tensor]) -> Tensor:
         """The value with float64 `points` standing in for the parameters.
 
@@ -208,6 +221,8 @@ class Closure:
         with torch.enable_grad():
             if self._obstacle:
                 return self._plain()
+            if thorough or not self.witness.seen:
+                self.look_for_alias()
             return self.witness.call(
                 self._plain,
                 self._groups,
@@ -226,7 +241,8 @@ class Closure:
 
         try:
             # A new one each time, since its copies of the data would miss some kinds of change.
-            value: Tensor = InFloat64(swapped)()
+            with holding(self.parameters, points) if self.witness.aliased else nullcontext():
+                value: Tensor = InFloat64(swapped)()
         except RuntimeError as error:
             raise Unfollowed(f"{self.name} cannot be run in float64 ({error})") from error
         if isinstance(value, Tensor) and mode.leaks(value):
@@ -279,12 +295,12 @@ class Closure:
         nudged = points[0] is not parameters[0]
         tangent = Tangent(shown, float(value.detach()), points, gradients, nudged)
         if thorough and self._misleads(tangent):
-            self._give_up(f"autograd's answer for {self.name} contradicts its values")
+            self.give_up(f"autograd's answer for {self.name} contradicts its values", _UNALTERED)
         if store and not direct:
             accumulate(parameters, gradients)
             live, raw = parameters, gradients if hooked(parameters) else []
         if store and raw and hooks_changed(raw, live):
-            self._give_up(f"a hook changes the gradient of {self.name}")
+            self.give_up(f"a hook changes the gradient of {self.name}", _UNALTERED)
         return tangent
 
     def _misleads(self, tangent: Tangent) -> bool:
@@ -296,10 +312,6 @@ class Closure:
         if witness.doubtful or averaged or not (reading and reading.replayable):
             return False
         return contradicts(reading, tangent, self.members(), self._others, self.accuracy())
-
-    def _give_up(self, cause: str) -> None:
-        advice = "for a proof, drop any hook, custom backward or option that alters gradients"
-        self._obstacle, self.witness.vouched = f"{cause}; {advice}", False
 
     def _require_curvature(
         self, value: Tensor, inputs: Sequence[Tensor], gradients: Sequence[Tensor | None], seed: int

@@ -1,29 +1,24 @@
 """A closure over parameters, handed to the engine as a function. Nothing here moves them."""
 
 import copy
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from torch_oco._modes import plain_modes
-from torch_oco.functions import Function, interior, not_convex
+from torch_oco.functions import Function
 from torch_oco.loop import RunOptions, run
 from torch_oco.maps import Block, Box
 from torch_oco.monitor import Dashboard
-from torch_oco.players import Driver
-from torch_oco.proofs import Tolerance, joined
+from torch_oco.proofs import Tolerance
 from torch_oco.search.rounds._closure import Closure, Unfollowed
+from torch_oco.search.rounds._segments import compare_tangents
 from torch_oco.search.rounds._standing import holding
+from torch_oco.search.rounds._trace import Feedback
 from torch_oco.search.saddle import SaddleProblem, SaddleSearch
-
-# Tangents are compared at these shares of a segment, and may miss by this many margins.
-_SHARES = (0.0, 0.05, 1.0)
-_FORGIVEN = 100
 
 #: For each of a closure's drivers, a tensor for each of its parameters.
 Points = Sequence[Sequence[Tensor]]
@@ -77,11 +72,36 @@ def probe(closure: Closure, points: Points) -> None:
     """
     if closure.convexity == "probed" and closure.calls >= 2 * closure.probed_at:
         calls = closure.calls
+        closure.look_for_alias()
         with suppress(Unfollowed):
             _examine(closure, points, closure.at)
+        base = [z.detach().double() for group in points for z in group]
         for driver in closure.drivers:
-            _compare_tangents(closure, points, driver)
+            compare_tangents(closure, base, driver)
         closure.calls = closure.probed_at = calls
+
+
+def probe_changing(closure: Closure, points: Points) -> None:
+    """`probe` a closure that changes, if its new data may be values taken out of its parameters.
+
+    Any other is not called, since a call may use up data.
+    """
+    closure.look_for_alias()
+    if not (feedback := closure.witness.feedback):
+        return
+    if not closure.fetches:
+        try:
+            closure.fetches = abs(closure.look() - closure.look()) > 0
+        except StopIteration:
+            closure.fetches = True
+    if not closure.fetches:
+        probe(closure, points)
+    elif feedback is Feedback.LIKELY:
+        closure.give_up(
+            f"{closure.name} may use its parameters through NumPy or .item(), which autograd "
+            "cannot follow, and it cannot be tested since each call gives another value",
+            "use torch operations alone, or choose its data outside it",
+        )
 
 
 def probe_reading(closure: Closure) -> None:
@@ -96,36 +116,6 @@ def _examine(closure: Closure, points: Points, at: Callable[[list[Tensor]], Tens
     with plain_modes(points):
         for side in range(len(points)):
             _Loss(closure, side, points).problem(at)
-
-
-def _compare_tangents(closure: Closure, points: Points, driver: Driver) -> None:
-    """Hold the closure's own gradients, after any hooks and custom code, against its values."""
-    generator, members = torch.Generator().manual_seed(0), closure.members()
-    base = [z.detach().double() for group in points for z in group]
-    own = [
-        i
-        for i, member in enumerate(members)
-        if member.driver is driver and member.parameter.requires_grad and base[i].numel()
-    ]
-    first, last = list(base), list(base)
-    for end, i in itertools.product((first, last), own):
-        size = float(base[i].abs().max()) or 1.0
-        end[i] = interior(members[i].geometry, base[i], size, generator)
-    seen = []
-    for share in _SHARES:
-        with holding(
-            closure.parameters, [a.lerp(b, share) for a, b in zip(first, last, strict=True)]
-        ):
-            if not math.isfinite(closure.look()):
-                return
-            tangent = closure.tangent(0)
-            where, slopes = (joined([part[i] for i in own]) for part in tangent.in_float64())
-            seen.append((tangent.number, where, slopes))
-    for (here, a, slope), (there, b, _) in itertools.permutations(seen, 2):
-        excess = (there - here - float(slope @ (b - a))) * (-1 if driver.ascends else 1)
-        size = abs(here) + abs(there) + float(slope.abs() @ (a.abs() + b.abs()))
-        if excess < -_FORGIVEN * closure.accuracy().margin(size):
-            raise not_convex(closure.name, f"{driver.name}'s parameters", driver.ascends)
 
 
 class _Loss:

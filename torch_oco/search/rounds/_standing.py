@@ -13,15 +13,30 @@ from torch.overrides import TorchFunctionMode
 def holding(parameters: Sequence[Tensor], values: Sequence[Tensor]) -> Iterator[None]:
     """Write `values` into the parameters for the length of a block, rounded to their dtypes."""
     # Through `data`, so that neither a player nor a live graph takes this for a move.
-    memory = [parameter.data for parameter in parameters]
-    kept = [part.clone() for part in memory]
+    with _unwatched():
+        memory = [parameter.data for parameter in parameters]
+        kept = [part.clone() for part in memory]
     try:
-        for part, value in zip(memory, values, strict=True):
-            part.copy_(value)
+        _write(memory, values)
         yield
     finally:
-        for part, value in zip(memory, kept, strict=True):
-            part.copy_(value)
+        _write(memory, kept)
+
+
+def _write(memory: Sequence[Tensor], values: Sequence[Tensor]) -> None:
+    with _unwatched():
+        for part, value in zip(memory, values, strict=True):
+            part.copy_(value.detach())
+
+
+@contextmanager
+def _unwatched() -> Iterator[None]:
+    """Hide from a reading that is being made, and from the promotion to float64."""
+    if not torch._C._len_torch_function_stack():
+        yield
+        return
+    with torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch():
+        yield
 
 
 class StandingIn(TorchFunctionMode):
@@ -93,6 +108,9 @@ def offset_within(tensor: Tensor, parameter: Tensor) -> int | None:
     if not (tensor.layout == parameter.layout == torch.strided and tensor.dtype == parameter.dtype):
         return None
     try:
+        # A tensor made from a NumPy alias has a storage of its own, and autograd takes it for data.
+        if tensor.untyped_storage() is not parameter.untyped_storage():
+            return None
         offset = (tensor.data_ptr() - parameter.data_ptr()) // parameter.element_size()
     except RuntimeError:  # It only wraps another tensor.
         return None

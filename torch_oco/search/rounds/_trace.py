@@ -4,6 +4,7 @@ A closure may read other data, or take other steps, each time that it is called.
 structure, and any sum over its rounds, holds only as long as it does not.
 """
 
+import enum
 import zlib
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -14,6 +15,16 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torch_oco.search.rounds._standing import offset_within
+
+# The ways in which values leave torch. After the second kind they can come back as tensors unseen.
+_NUMBER_EXITS = frozenset({"item", "tolist", "__float__", "__int__", "__index__", "__bool__"})
+_ARRAY_EXITS = frozenset({"numpy", "__array__", "__dlpack__"})
+
+
+class Feedback(enum.IntEnum):
+    """How likely it is that what looks like new data was computed from the variables."""
+
+    NONE, POSSIBLE, LIKELY = range(3)
 
 
 class Trace(TorchFunctionMode):
@@ -37,7 +48,9 @@ class Trace(TorchFunctionMode):
         self._numbers: list[float] = []
         # Numbers that .item() and the like took from the variables, which are no data.
         self._read_out: dict[int, float] = {}
-        self._copies = False
+        self._fed_back = self._copies = self._exports = False
+        # How many numbers and stamps there were when a variable's value first left torch.
+        self._exit: tuple[int, int] | None = None
 
     def __torch_function__(
         self,
@@ -61,6 +74,8 @@ class Trace(TorchFunctionMode):
                     self.dtypes.add(part.dtype)
             elif varies and type(part) is float:
                 self._read_out[id(part)] = part
+        if varies and not isinstance(result, Tensor):
+            self._note_exit(getattr(func, "__name__", ""))
         return result
 
     def run(self, function: Callable[[], Tensor]) -> Tensor:
@@ -71,13 +86,19 @@ class Trace(TorchFunctionMode):
 
     def same_as(self, other: "Trace") -> bool:
         """Whether both took the same steps on the very same data, as far as torch has noticed."""
-        return (self.steps, self._numbers) == (other.steps, other._numbers) and self.same_data(
-            other
-        )
+        own = (self.steps, self._numbers, self._stamps)
+        return own == (other.steps, other._numbers, other._stamps)
 
-    def same_data(self, other: "Trace") -> bool:
-        """Likewise, for their tensors and arrays alone."""
-        return self._stamps == other._stamps
+    def feedback_since(self, other: "Trace") -> Feedback:
+        """Whether the data that differ from `other`'s may be values taken out of the variables."""
+        if self._exit is None:
+            return Feedback.NONE
+        numbers, stamps = self._exit
+        if self._fed_back or self._numbers[numbers:] != other._numbers[numbers:]:
+            return Feedback.LIKELY
+        if self._stamps[stamps:] == other._stamps[stamps:]:
+            return Feedback.NONE
+        return Feedback.LIKELY if self._exports else Feedback.POSSIBLE
 
     def checksum(self) -> int:
         """A checksum of the steps, and of what the data hold now."""
@@ -88,6 +109,11 @@ class Trace(TorchFunctionMode):
                 total = zlib.crc32(part, total)
         return total
 
+    def _note_exit(self, name: str) -> None:
+        if name in _NUMBER_EXITS or name in _ARRAY_EXITS:
+            self._exit = self._exit or (len(self._numbers), len(self._stamps))
+            self._exports |= name in _ARRAY_EXITS
+
     def _note(self, items: Iterable[object]) -> bool:
         varies = False
         for item in items:
@@ -95,7 +121,9 @@ class Trace(TorchFunctionMode):
                 known = self._varies.get(id(item))
                 varies |= self._meet(item) if known is None else known
             elif isinstance(item, int | float | np.number):
-                if id(item) not in self._read_out:
+                if id(item) in self._read_out:
+                    self._fed_back = True
+                else:
                     self._numbers.append(float(item))
             elif isinstance(item, list | tuple):
                 varies |= self._note(item)

@@ -10,7 +10,7 @@ from torch_oco._precision import epsilon
 from torch_oco.functions import Reading, interior, read_closure
 from torch_oco.maps import Geometry
 from torch_oco.proofs import Convexity
-from torch_oco.search.rounds._trace import Trace
+from torch_oco.search.rounds._trace import Feedback, Trace
 
 # A closure that takes more kinds of steps than this is read no more, and taken to have kinks.
 _MOST_READINGS = 8
@@ -28,6 +28,7 @@ class Witness:
         terms: The size of the terms that cancelled within it when they were last measured.
         reading: The latest.
         doubtful: Whether any reading has failed to prove its convexity.
+        aliased: Whether it can read its parameters without torch, as through a NumPy array.
         least_nudge: The share of the way into the sets that a nudge must go.
     """
 
@@ -36,7 +37,8 @@ class Witness:
         self._wanted = ["convex" if flag else "concave" for flag in convex]
         self.changed, self.vouched, self.seen = False, True, False
         self.precision = self.least_nudge = self.terms = self._epsilon = 0.0
-        self._measured = self._new_tensors = False
+        self._measured = self.aliased = False
+        self._feedback = Feedback.NONE
         self._kinked: bool
         self._forget_readings()
         self._trace: Trace | None = None
@@ -99,10 +101,16 @@ class Witness:
         """The reading of the very last call, if there is one and it can be run at other points."""
         return self.reading if self._fresh and self.reading and self.reading.replayable else None
 
-    def may_feed_back(self) -> bool:
+    @property
+    def feedback(self) -> Feedback:
         """Whether what looked like new data may have been values taken out of the variables."""
         escapes = {escape.name for escape in self.reading.escapes} if self.reading else set()
-        return bool(escapes - {".item()", "float()"} if self._new_tensors else escapes)
+        steered = Feedback.POSSIBLE if escapes - {".item()", "float()"} else Feedback.NONE
+        return Feedback.LIKELY if self.aliased else max(self._feedback, steered)
+
+    def note_alias(self) -> None:
+        """No reading shows what the closure does with an alias, so none proves anything."""
+        self.aliased = self.doubtful = self._unsafe = True
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy reads its closure anew."""
@@ -148,7 +156,8 @@ class Witness:
     def _forget_readings(self) -> None:
         self._read: set[Hashable] = set()
         self.reading: Reading | None = None
-        self.doubtful = self._fresh = self._kinked = self._unsafe = self._random = False
+        self.doubtful = self._unsafe = self.aliased
+        self._fresh = self._kinked = self._random = False
 
     def _measure(self, variables: Sequence[Tensor]) -> None:
         sizes = self.reading.size(*(z.detach() for z in variables)) if self.reading else None
@@ -161,8 +170,9 @@ class Witness:
             if self._checksum not in (None, checksum):
                 self.changed, self.vouched = self.seen, self.vouched and self.seen
                 self._measured = False
-                self._new_tensors = not (self._trace and trace.same_data(self._trace))
             self._checksum = checksum
+        if self.changed and self._trace:
+            self._feedback = max(self._feedback, trace.feedback_since(self._trace))
         self._trace, self.seen = trace, True
         self.changed |= self._random
 
