@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_oco.functions import lifting
-from torch_oco.functions.lifting import Data, Group, LiftedProblem, Region, Unliftable, Vector
+from torch_oco.functions.lifting import Data, Group, LiftedProblem, Region, Vector
 from torch_oco.loop import Limits
 from torch_oco.proofs import Point
 from torch_oco.proofs.lifted import Ceiling, Floor, Worst
@@ -37,13 +37,12 @@ class LiftedModel:
         region = Region.plain(decision.geometry, decision.shape)
         parts, self._groups, kept = [], [], []
         for term, place in zip(model.terms, model.places, strict=True):
-            parts.append(term.lifted(region.side))
+            rows = term.lifted(region.side)
+            parts.append(region.side.spelled_out(rows) if term.equality else rows)
             self._groups += region.side.groups[-1:] if term.block else []
             kept.append(np.arange(place.start, place.start + term.shape.numel()))
-            if term.equality and any(signs.any() for signs in region.side.curvatures(parts[-1])):
-                raise Unliftable("an equality holds a curved term")
         # For each lifted row, the model's row; and for each of the model's, the lifted one.
-        self._kept: np.ndarray = np.concatenate(kept)
+        self._kept = np.concatenate(kept)
         starts = np.cumsum([0, *map(len, kept)])
         self._source = np.concatenate(
             [
@@ -60,7 +59,8 @@ class LiftedModel:
         return x.reshape(-1).cpu().numpy()
 
     def per_row(self, numbers: Tensor) -> Vector:
-        return numbers.cpu().numpy()[self._kept]
+        kept: Vector = numbers.cpu().numpy()[self._kept]
+        return kept
 
     def scenarios(self, point: Point) -> dict[Group, Vector]:
         return {group: self.entries(u) for group, u in zip(self._groups, point[1:], strict=False)}

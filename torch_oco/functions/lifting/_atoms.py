@@ -63,6 +63,18 @@ class Atom(ABC):
         return steepest
 
 
+class Identity(Atom):
+    """Its argument, which is affine or convex, under a column that many rows can share."""
+
+    slope_range, kinked = (1.0, 1.0), True
+
+    def value(self, a: Vector) -> Vector:
+        return a[:, 0]
+
+    def slope(self, a: Vector) -> Vector:
+        return np.ones_like(a)
+
+
 class Abs(Atom):
     slope_range, kinked = (-1.0, 1.0), True
 

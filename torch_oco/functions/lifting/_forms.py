@@ -6,10 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_oco.functions.lifting import _sparse
-from torch_oco.functions.lifting._sparse import Indices, Sparse, Unliftable, Vector
-
-#: No form may have more nonzeros than this, which keeps its memory near a gigabyte.
-MOST_NONZEROS = 30_000_000
+from torch_oco.functions.lifting._sparse import MOST_NONZEROS, Indices, Sparse, Unliftable, Vector
 
 
 class Form(NamedTuple):

@@ -8,9 +8,10 @@ import numpy as np
 from torch_oco.functions._read import Reading
 from torch_oco.functions.lifting import _atoms, _sparse
 from torch_oco.functions.lifting._atoms import Atom
-from torch_oco.functions.lifting._forms import MOST_NONZEROS, Form, joined, nothing
+from torch_oco.functions.lifting._forms import Form, joined, nothing
 from torch_oco.functions.lifting._lifted import Region, Side
-from torch_oco.functions.lifting._sparse import Indices, Sparse, Unliftable, Vector
+from torch_oco.functions.lifting._running import running_sums
+from torch_oco.functions.lifting._sparse import MOST_NONZEROS, Indices, Sparse, Unliftable, Vector
 from torch_oco.functions.reading import Node, ordered
 
 _PLAIN_ATOMS: dict[str, Atom] = {
@@ -24,9 +25,12 @@ _PLAIN_ATOMS: dict[str, Atom] = {
 }
 
 
-def lift(reading: Reading, side: Side, sign: float = 1.0) -> Sparse:
-    """`sign` times a convex function of one variable, as rows over `side`, adding its atoms."""
-    rows = _Lifter(reading, side, None).form(sign).decision
+def lift(reading: Reading, side: Side, sign: float = 1.0, *, sharing: bool = True) -> Sparse:
+    """`sign` times a convex function of one variable, as rows over `side`, adding its atoms.
+
+    Without `sharing` it adds no `Identity`, which a region's conditions may not hold.
+    """
+    rows = _Lifter(reading, side, None, sharing).form(sign).decision
     return _checked(side, rows)
 
 
@@ -35,7 +39,7 @@ def lift_uncertain(
 ) -> Sparse:
     """Likewise each value's worst case over its part of `region`, or if `shared` over a copy."""
     region = region.extended()
-    lifter = _Lifter(reading, side, region.side)
+    lifter = _Lifter(reading, side, region.side, True)
     form = lifter.form(sign)
     rows, columns, factors, sources = lifter.terms(form)
     if shared:
@@ -60,8 +64,10 @@ def worst_case_rows(side: Side, region: Region, arguments: Sparse) -> Sparse:
 class _Lifter:
     """Position 0 is the variable of `decision`, and position 1 that of `scenario`."""
 
-    def __init__(self, reading: Reading, decision: Side, scenario: Side | None) -> None:
-        self._reading, self._sides = reading, (decision, scenario)
+    def __init__(
+        self, reading: Reading, decision: Side, scenario: Side | None, sharing: bool
+    ) -> None:
+        self._reading, self._sides, self._sharing = reading, (decision, scenario), sharing
         self._forms: dict[Node, Form] = {}
         # Product column p is row _left_rows[p] of the _lefts, times the like row of the _rights.
         self._lefts: list[Sparse] = []
@@ -226,14 +232,9 @@ class _Lifter:
         return Form(nothing(count), own) if place else Form(own)
 
     def _running_sums(self, form: Form, length: int) -> Form:
-        if form.height * length > MOST_NONZEROS:
-            raise Unliftable("it has too many coefficients")
-        starts, (rows, columns) = (
-            np.arange(0, form.height, length)[:, None],
-            np.tril_indices(length),
-        )
-        shape = (form.height, form.height)
-        return form.under(_sparse.from_entries(starts + rows, starts + columns, 1.0, shape))
+        side = self._sides[0] if self._sharing else None
+        rest = [None if part is None else running_sums(part, length) for part in form[1:]]
+        return Form(running_sums(form.decision, length, side), *rest).mapped(lambda part: part)
 
     def _of(self, node: Node) -> Form:
         return Form.constant(_dense(node)) if node.kind == "constant" else self._forms[node]

@@ -14,8 +14,9 @@ import torch
 from torch import Tensor
 
 from torch_oco._precision import rounding
-from torch_oco.functions.lifting._atoms import Atom
+from torch_oco.functions.lifting._atoms import Atom, Identity
 from torch_oco.functions.lifting._sparse import (
+    MOST_NONZEROS,
     Indices,
     Sparse,
     Unliftable,
@@ -25,6 +26,7 @@ from torch_oco.functions.lifting._sparse import (
     magnitudes,
     row_of_entries,
     widened,
+    with_values,
 )
 from torch_oco.maps import Box, Geometry
 
@@ -41,6 +43,7 @@ class Group:
             are then each row's constant term, and the coefficient of each of the region's columns.
         arguments: A row for each argument, over the columns before `first`.
         owners: For each argument, its atom.
+        affine: For an `Identity`, which of its columns are affine in the variable.
     """
 
     atom: "Atom | Region"
@@ -48,6 +51,7 @@ class Group:
     count: int
     arguments: Sparse
     owners: Indices
+    affine: np.ndarray | None = None
 
     @property
     def place(self) -> slice:
@@ -74,8 +78,8 @@ class Group:
 class Side:
     """Column 0 is the number 1, the next `size` are the variable's entries, and the rest are atoms.
 
-    A function of the variable is a sparse row over these columns. It is convex if no atom has a
-    negative coefficient.
+    A function of the variable is a sparse row over these columns. It is convex if no curved atom
+    has a negative coefficient.
     """
 
     size: int
@@ -91,6 +95,8 @@ class Side:
 
     def add(self, atom: "Atom | Region", count: int, arguments: Sparse, owners: Indices) -> Group:
         group = Group(atom, self.columns, count, widened(arguments, self.columns), owners)
+        if isinstance(atom, Identity):
+            group.affine = ~np.logical_or(*self.curvatures(arguments))
         self.groups.append(group)
         return group
 
@@ -110,12 +116,37 @@ class Side:
         return columns
 
     def curvatures(self, rows: Sparse) -> tuple[np.ndarray, np.ndarray]:
-        """Which of these rows have an atom with a positive coefficient, and which a negative."""
-        atoms = rows.indices > self.size
+        """Which rows have a curved atom with a positive coefficient, and which with a negative."""
+        curved = np.arange(self.columns) > self.size
+        for group in self.groups:
+            if group.affine is not None:
+                curved[group.place] = ~group.affine
+        atoms = curved[rows.indices]
         where, values = row_of_entries(rows)[atoms], rows.data[atoms]
         convex, concave = np.zeros((2, rows.shape[0]), bool)
         convex[where[values > 0]] = concave[where[values < 0]] = True
         return convex, concave
+
+    def spelled_out(self, rows: Sparse) -> Sparse:
+        """Affine `rows` over 1 and the entries alone."""
+        if np.logical_or(*self.curvatures(rows)).any():
+            raise Unliftable("an equality holds a curved term")
+        if self.reaches()[rows.indices].sum() > MOST_NONZEROS:
+            raise Unliftable("it has too many coefficients")
+        for group in reversed(self.groups):
+            if group.affine is not None and rows.shape[1] > group.first:
+                own = widened(rows, group.place.stop)[:, group.place]
+                rows = rows[:, : group.first] + own @ group.arguments
+        return rows
+
+    def reaches(self) -> Vector:
+        """For each column of an `Identity`, a bound on how many others it stands for; else 1."""
+        counts = np.ones(self.columns)
+        for group in self.groups:
+            if group.affine is not None:
+                pattern = with_values(group.arguments, np.ones(group.arguments.nnz))
+                counts[group.place] = (pattern @ counts[: group.first]).clip(max=group.first)
+        return counts
 
 
 @dataclass(frozen=True, eq=False)
@@ -287,7 +318,7 @@ class Region:
 class LiftedProblem:
     """Minimise row 0 over `region`, with the other rows at most 0, or equal to 0 where `equal`.
 
-    Without an `objective`, row 0 is a constraint like the rest.
+    Without an `objective`, row 0 is a constraint like the rest. Equalities hold no atoms.
     """
 
     region: Region

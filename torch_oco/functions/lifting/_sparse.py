@@ -12,6 +12,9 @@ Indices = NDArray[np.intp]
 #: A SciPy CSR array.
 Sparse = Any
 
+#: No form may have more nonzeros than this, which keeps its memory near a gigabyte.
+MOST_NONZEROS = 30_000_000
+
 
 class Unliftable(Exception):
     """The function has no lifted form. It is then solved as a black box."""

@@ -51,14 +51,20 @@ def _logsumexp(g: Builder, x: Node, dim: Dims, keepdim: bool = False) -> Node:
 
 
 def _running(g: Builder, x: Node, dim: int, join: Callable[[Node, Node], Node]) -> Node:
-    """Running results of `join`, by doubling the span that each entry covers."""
+    """Running results of `join`, in 2n joins: those of the pairs first, then those between them."""
 
     def scan(rows: Node) -> Node:
-        span, places = 1, np.arange(rows.shape[-1])
-        while span < len(places):
-            earlier = picked(g, rows, np.maximum(places - span, 0))
-            rows, span = g.choose(places >= span, join(rows, earlier), rows), 2 * span
-        return rows
+        places = np.arange(rows.shape[-1])
+        if len(places) < 2:
+            return rows
+        odd, even = places[1::2], places[2::2]
+        pairs = scan(join(picked(g, rows, odd - 1), picked(g, rows, odd)))
+        found = g.choose(places > 0, picked(g, pairs, (places - 1).clip(min=0) // 2), rows)
+        if not len(even):
+            return found
+        between = join(picked(g, pairs, even // 2 - 1), picked(g, rows, even))
+        spread = picked(g, between, (places // 2 - 1).clip(min=0))
+        return g.choose(np.isin(places, even), spread, found)
 
     return g.along(x, dim, scan)
 

@@ -96,7 +96,12 @@ def row_sizes(
             slopes = np.ones(slopes.size) if atom.kinked else slopes.ravel()
         else:
             slopes = atom.slopes(worst[group].scenario if worst else atom.inside)
-        sizes[group.place] += group.summed(np.abs(slopes) * group.sizes(sizes))
+        terms = np.abs(slopes) * group.sizes(sizes)
+        inner = group.summed(terms)
+        if isinstance(atom, lifting.atoms.TopSum):
+            # Whichever k arguments are the largest, only their errors count.
+            inner = np.minimum(inner, atom.k * group.table(terms).max(1))
+        sizes[group.place] += inner
     found: Vector = lifting.magnitudes(problem.rows) @ sizes
     return found
 

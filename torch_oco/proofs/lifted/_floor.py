@@ -17,6 +17,8 @@ from torch_oco.proofs.lifted._room import Moves, slope_moves
 
 # A correction may turn more slopes the wrong way. Those then join it, this many times.
 _WIDENINGS = 4
+# A correction spells out every running sum. It is not tried past this many coefficients.
+_MOST_EFFECTS = 1e7
 
 
 class Floor(NamedTuple):
@@ -51,7 +53,7 @@ def floor_of(
     # In these entries the set is so wide that a slope at the level of rounding spoils the bound.
     wide = (each > spare / len(point)) & (each > 1e3 * slope.size * np.abs(point))
     near, rate = value - rest - each[~wide].sum(), slope.size[wide].sum()
-    if wide.any() and each.sum() > spare:
+    if wide.any() and each.sum() > spare and problem.side.reaches().sum() <= _MOST_EFFECTS:
         # Where moves abound, the roomiest few mostly do, at a fraction of the work.
         few = int(1.2 * wide.sum()) + 20
         many = any(len(slopes) > 2 * few for slopes in minorant.slopes)

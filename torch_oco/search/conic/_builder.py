@@ -31,6 +31,7 @@ class Builder:
         self._heights = dict.fromkeys(_ORDER, 0)
         self._sizes: list[int] = []
         self._powers: list[float] = []
+        self._equated = 0
 
     def variables(self, count: int, low: Any = -math.inf, high: Any = math.inf) -> Indices:
         first = len(self.low)
@@ -51,6 +52,11 @@ class Builder:
             self._entries[cone].append([part.ravel() for part in parts])
         self._heights[cone] += height
         return slice(first, first + height)
+
+    def equate(self, variables: Indices, columns: Indices) -> None:
+        """Define each of `variables` by an equality. Unlike `define`, that keeps the rows short."""
+        self.add("zero", len(variables), (variables, 1.0), (columns, -1.0))
+        self._equated += len(variables)
 
     def triples(self, cone: Cone, count: int, *parts: list[Term], power: Any = ()) -> None:
         """Add `count` cones of three rows, each row given by its terms."""
@@ -105,6 +111,7 @@ class Builder:
             self._sizes,
             heights["exponential"] // 3,
             self._powers,
+            definitions=self._equated,
         )
 
     def prices(self, duals: Vector) -> Vector:

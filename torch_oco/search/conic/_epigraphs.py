@@ -43,7 +43,9 @@ def _epigraph(builder: Builder, group: Group, atom: Atom, a: Indices, usual: flo
     """A cone is well conditioned where its rows are alike, so powers are measured in `usual`."""
     count, owners = group.count, group.owners
     t, one = np.arange(group.first, group.place.stop), [(0, 1.0)]
-    if isinstance(atom, atoms.Abs):
+    if isinstance(atom, atoms.Identity):
+        builder.equate(t, a)
+    elif isinstance(atom, atoms.Abs):
         for sign in (1.0, -1.0):
             builder.add("orthant", count, (t, 1.0), (a, sign))
     elif isinstance(atom, atoms.TopSum) and atom.k == 1:

@@ -23,6 +23,7 @@ class Program:
         exponential: The number of cones of rows (a, b, c) with b·exp(a/b) ≤ c.
         power: The p of each cone of rows (a, b, c) with |c| ≤ a^p·b^(1-p).
         curvature: If given, ½·Σ curvature·z² is added to the cost.
+        definitions: How many of the equalities only define a variable. No proof uses their duals.
     """
 
     cost: Vector
@@ -36,6 +37,7 @@ class Program:
     exponential: int = 0
     power: list[float] = field(default_factory=list)
     curvature: Vector | None = None
+    definitions: int = 0
 
     @property
     def linear(self) -> bool:

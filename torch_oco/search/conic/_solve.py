@@ -93,7 +93,7 @@ def _wants_crossover(program: Program, answer: Answer) -> bool:
         return False
     if answer.status != "solved":
         return answer.status == "failed"
-    prevail = program.equalities > 2 * len(program.second_order)
+    prevail = program.equalities - program.definitions > 2 * len(program.second_order)
     return bool(answer.basis.error > CROSSOVER_ABOVE) or prevail
 
 
