@@ -16,6 +16,8 @@ from torch_oco.functions.lifting import Sparse, Vector
 # The inverse is dense, so these limit its cost to about a second.
 _MOST_EQUATIONS = 2500
 _MOST_ENTRIES = 2e7
+# Up to this size it costs next to nothing, and its enclosure is the tighter one.
+_FEW_EQUATIONS = 500
 # The inverse favours moves with much room, by at most this ratio. Its square costs digits.
 _FAVOUR = 1e5
 
@@ -39,8 +41,10 @@ def correction(
     It holds for any effects within `errors` of those given, and any residual in its enclosure.
     """
     equations = effects.shape[1]
-    if equations > _MOST_EQUATIONS:
-        return _one_by_one(effects, errors, residual, room)
+    if equations > _FEW_EQUATIONS:
+        found = _one_by_one(effects, errors, residual, room)
+        if found or equations > _MOST_EQUATIONS:
+            return found
     units = lifting.magnitudes(effects).T @ room
     if not (units > 0).all():
         return None

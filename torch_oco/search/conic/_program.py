@@ -24,6 +24,7 @@ class Program:
         power: The p of each cone of rows (a, b, c) with |c| ≤ a^p·b^(1-p).
         curvature: If given, ½·Σ curvature·z² is added to the cost.
         definitions: How many of the equalities only define a variable. No proof uses their duals.
+        squares: How many of the second-order cones bound a square.
     """
 
     cost: Vector
@@ -38,6 +39,7 @@ class Program:
     power: list[float] = field(default_factory=list)
     curvature: Vector | None = None
     definitions: int = 0
+    squares: int = 0
 
     @property
     def linear(self) -> bool:

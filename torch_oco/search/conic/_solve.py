@@ -94,7 +94,8 @@ def _wants_crossover(program: Program, answer: Answer) -> bool:
     if answer.status != "solved":
         return answer.status == "failed"
     prevail = program.equalities - program.definitions > 2 * len(program.second_order)
-    return bool(answer.basis.error > CROSSOVER_ABOVE) or prevail
+    # Cuts close in on a square only by halving, each halving being a whole linear program.
+    return (bool(answer.basis.error > CROSSOVER_ABOVE) and not program.squares) or prevail
 
 
 def _tall(program: Program) -> bool:
