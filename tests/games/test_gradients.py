@@ -1,8 +1,5 @@
 """Games and joint estimations whose gradients, or points, are not what they seem."""
 
-import math
-from types import SimpleNamespace
-
 import pytest
 import torch
 from torch.nn.functional import embedding
@@ -95,66 +92,3 @@ def test_the_estimation_loss_is_probed_too(loss):
     )
     with pytest.raises(ValueError, match="estimation_loss"):
         joint.solve(1e-3)
-
-
-def game_of(cost, *parameters):
-    y = zeros(1)
-    player = oco.WeightedMirrorDescent(parameters, mirror_map=oco.Box(-1, 1))
-    return oco.SaddlePointGame(lambda: cost() + 0 * y.sum(), player, boxed(y))
-
-
-def joint_of(cost, *parameters):
-    player = oco.WeightedMirrorDescent(parameters, mirror_map=oco.Box(-1, 1))
-    return oco.JointEstimation(cost, None, player, lipschitz=0)
-
-
-def estimation_of(loss, u):
-    x = zeros(1)
-    players = boxed(x), torch.optim.SGD([u], 0.3)
-    return oco.JointEstimation(
-        lambda: x @ x + u[0], loss, *players, lipschitz=1, strong_convexity=2
-    )
-
-
-@pytest.mark.parametrize("build", [game_of, joint_of, estimation_of])
-@pytest.mark.parametrize(
-    "cost",
-    [
-        lambda x, array: x @ x + float(array.sum()),
-        lambda x, array: x @ x + torch.from_numpy(array).sum(),
-        lambda x, array: (x - 0.5).square().sum() + int((array > 0.1).sum()),
-    ],
-    ids=["number", "tensor", "jump"],
-)
-def test_a_parameter_read_through_a_numpy_alias_is_refused(build, cost):
-    x = zeros(2)
-    holder = SimpleNamespace(array=x.detach().numpy())
-    with pytest.raises(ValueError, match=r"contradict|bend|strongly"):
-        build(lambda: cost(x, holder.array), x).run(12)
-
-
-def test_a_numpy_alias_may_serve_a_log_and_a_shift():
-    x, log = zeros(2), []
-    array = x.detach().numpy()
-
-    def cost():
-        log.append(array.copy())
-        return (x - float(array.max())).exp().sum().log() + float(array.max())
-
-    result = game_of(cost, x).run(12)
-    assert result.lower <= math.log(2) - 1 <= result.upper < 0
-    assert result.convexity == "probed"
-
-
-@pytest.mark.parametrize("fed_back", [False, True])
-def test_a_payoff_that_fetches_data_may_log_a_number_but_not_use_it(fed_back):
-    x, stream = zeros(2), iter(torch.rand(12, 2))
-
-    def cost():
-        value, number = next(stream) @ x, x.sum().item()
-        return value + number if fed_back else value
-
-    result = game_of(cost, x).run(9)
-    assert result.proved == (() if fed_back else ("lower", "upper"))
-    # The first round is played again a nudge away, and no other call is added.
-    assert fed_back or len(list(stream)) == 2

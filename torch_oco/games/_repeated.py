@@ -79,8 +79,7 @@ class RepeatedGame:
                 for driver in drivers:
                     driver.look_ahead()
             tangent = self.closure.differentiate(rounds, final=True)
-            if not rounds:
-                probe_reading(self.closure)
+            probe_reading(self.closure)
             for driver in drivers:
                 driver.finish()
             # Another library's step may fail, so it goes before anything of ours is stored.
@@ -109,6 +108,7 @@ class RepeatedGame:
         closure, witness, interval = self.closure, self.closure.witness, self.interval()
         if not self.rounds or closure.obstacle():
             return interval
+        closure.review()
         if witness.changed:
             return self._checked_changing()
         sound = witness.seen and witness.vouched and witness.convexity == "proved"

@@ -67,6 +67,7 @@ class Estimator:
             return self._outside_error()
         if self._proof is None:
             return self._declared()
+        self.closure.review()
         return min(self._declared(), self._observe(self.closure.tangent(self.steps)).error)
 
     def known_error(self) -> float:
@@ -80,7 +81,6 @@ class Estimator:
         if not (self._proof and (loss := self.closure) and loss.witness.doubtful):
             return
         if loss.witness.changed:
-            probe_reading(loss)
             probe_changing(loss, [self.tensors])
         else:
             probe(loss, [self.tensors])
@@ -143,6 +143,8 @@ class Estimator:
         def evaluate() -> Tensor:
             tangent = closure.differentiate(self.steps)
             if proof:
+                if closure.witness.changed:
+                    probe_reading(closure)
                 proof.allow(tangent.nudges)
                 seen.extend([] if seen else [self._observe(tangent, quick)])
             return tangent.value

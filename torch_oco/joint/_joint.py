@@ -282,7 +282,7 @@ class JointEstimation:
             ending = Ending.uncertified(obstacle)
         elif search.bounds.holds_for == "estimate":
             ending = ending.noting(_FOR_ESTIMATE)
-        x = search.decision or pair.account.mean(pair.sums.weight)
+        x = search.decision or pair.mean()
         x, y = (
             parts[0] if len(parts) == 1 else tuple(parts) for parts in (x, pair.estimator.copies())
         )

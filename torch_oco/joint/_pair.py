@@ -107,6 +107,11 @@ class Pair:
         self.closure.witness.restart()
         self.sums, self._decisions, self.estimator.doubted = JointSums(), 0, False
 
+    def mean(self) -> list[Tensor]:
+        """The mean decision. A frozen parameter is data, and is taken as it is now."""
+        pairs = zip(self.driver.parameters, self.account.mean(self.sums.weight), strict=True)
+        return [mean if z.requires_grad else z.detach().clone() for z, mean in pairs]
+
     def regret(self) -> float:
         if self.closure.obstacle() or not self._decisions:
             return math.inf
@@ -116,9 +121,10 @@ class Pair:
         """What is proved for the mean decision, for a few calls of the closures."""
         if self.closure.obstacle():
             return JointBounds(self.value)
+        self.closure.review()
         self.driver.require_in_step(self._decisions)
         error, here = self.estimator.error(), self.closure.tangent_bounds(self.rounds)
-        with holding(self.driver.parameters, self._mean()):
+        with holding(self.driver.parameters, self.mean()):
             now = self.closure.tangent_bounds(self.rounds, exact=True)
         closure = self.closure
         return self.lemma.bounds(
@@ -140,17 +146,17 @@ class Pair:
         if not (rounds and loose > 2 * max(bounds.regret, tol * abs(bounds.value))):
             return bounds
         options, tolerance = RunOptions(rounds), Tolerance(tol, None)
-        reply = best_reply(self.closure, 0, [self._mean()], options, tolerance, finishing=False)
+        reply = best_reply(self.closure, 0, [self.mean()], options, tolerance, finishing=False)
         return bounds.with_lower(reply.lower)
 
     def best_reply(self, options: RunOptions, tolerance: Tolerance) -> Reply:
         """The engine's decision for the present estimate. It moves nothing."""
-        return best_reply(self.closure, 0, [self._mean()], options, tolerance)
+        return best_reply(self.closure, 0, [self.mean()], options, tolerance)
 
     def probe(self) -> None:
         """Test the convexity of the objective and of the estimation loss, unless that is proved."""
         if not self.closure.obstacle():
-            probe(self.closure, [self._mean()])
+            probe(self.closure, [self.mean()])
         self.estimator.probe()
 
     @property
@@ -231,9 +237,6 @@ class Pair:
         for nudge in tangent.nudges:
             self.account.add(weight, nudge)
         self.value = tangent.number
-        self.sums = self.sums.after(weight, self.value, closure.witness.terms, bound)
+        self.sums = self.sums.after(weight, self.value, closure.accuracy().terms, bound)
         self.rounds, self._decisions = self.rounds + 1, self._decisions + 1
         return tangent.value
-
-    def _mean(self) -> list[Tensor]:
-        return self.account.mean(self.sums.weight)

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -10,6 +10,9 @@ from torch import Tensor
 
 from torch_oco._precision import rounding
 from torch_oco.maps import Box, Geometry, Product
+
+# A rounding error that was measured in one round is taken so many times for the rounds after it.
+_MEASURED = 4
 
 
 def support_bound(geometry: Geometry, direction: Tensor, error: Tensor) -> Tensor:
@@ -49,6 +52,20 @@ class Accuracy(NamedTuple):
     entries: int
     #: The size of terms that cancel within it, and so show in neither value nor gradient.
     terms: float = 0.0
+    #: How far its gradient may be off, in length, by what was measured.
+    slope_error: float = 0.0
+
+    def after(self, errors: Sequence[tuple[float, float]]) -> "Accuracy":
+        """This, loosened for the errors of a bound and of a gradient that float64 has shown.
+
+        A long sum of like terms in float32 rounds the same way each time, and no rule for the
+        number of variables allows for that.
+        """
+        if not errors:
+            return self
+        bound, slope = (_MEASURED * max(column) for column in zip(*errors, strict=True))
+        terms = bound / (narrow_rounding(self.entries, self.precision) + rounding(0))
+        return self._replace(terms=max(self.terms, terms), slope_error=slope)
 
     def margin(self, size: float) -> float:
         """The error of a value whose visible terms add up to `size`."""

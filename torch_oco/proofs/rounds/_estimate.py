@@ -75,6 +75,7 @@ class ErrorProof:
         point, gradient, estimate = joined(points), joined(gradients), self._estimate()
         # The gradient came in the user's dtype, from terms at least as large as μ·u.
         noise = 8 * accuracy.precision * float(gradient.norm() + self._modulus * point.norm())
+        noise += accuracy.slope_error
         error = self._from_gradient(sets, points, gradients, noise, accuracy.precision)
         if self._fixed and self.last:
             moved = point - self.last.point.to(point)

@@ -5,12 +5,13 @@ might not be a subgradient, every later call is made a tiny random nudge away.
 """
 
 import math
+import operator
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import CheckpointError
+from torch.autograd.graph import disable_saved_tensors_hooks
 
 from torch_oco._modes import plain_modes
 from torch_oco._precision import EPSILON, InFloat64
@@ -22,8 +23,8 @@ from torch_oco.search.rounds._aliases import holds_alias
 from torch_oco.search.rounds._standing import StandingIn, holding
 from torch_oco.search.rounds._tangent import Member, Tangent, accumulate, handed_over, members_of
 from torch_oco.search.rounds._trust import (
+    Audit,
     Confinement,
-    contradicts,
     hooked,
     hooks_changed,
     unhooked_gradients,
@@ -71,6 +72,7 @@ class Closure:
             self._obstacle = self.obstacle()
         self.witness = Witness(name, [not driver.ascends for driver in drivers])
         self._members: list[Member] = []
+        self._maps = self._present_maps()
         self._groups: list[list[tuple[Tensor, Geometry]]] = []
         self._accuracy = Accuracy(0.0, 0)
         self._nudges: dict[tuple[int, float], list[Nudge]] = {}
@@ -85,6 +87,9 @@ class Closure:
         return None if self.obstacle() else self.witness.convexity
 
     def members(self) -> list[Member]:
+        if not self.witness.seen:
+            # A checkpoint brings its own copies of the sets.
+            self._review_sets()
         parameters = self.parameters
         if len(parameters) != len(self._members):
             self._members = [member for driver in self.drivers for member in members_of(driver)]
@@ -102,7 +107,15 @@ class Closure:
 
     def round(self) -> AbstractContextManager[None]:
         """Encloses a round, so that it is played inside the sets whatever was edited before it."""
-        return nullcontext() if self._obstacle else self._confinement.round(self.members())
+        if self._obstacle:
+            return nullcontext()
+        self._review_sets()
+        return self._confinement.round(self.members(), self.witness.note_edit)
+
+    def review(self) -> None:
+        """Notice what has been edited since the last call."""
+        self._review_sets()
+        self.witness.review()
 
     def obstacle(self) -> str | None:
         """Why no bound can rest on it, if that is so."""
@@ -111,8 +124,9 @@ class Closure:
 
     def accuracy(self) -> Accuracy:
         self.members()
-        precision, entries, _ = self._accuracy
-        return Accuracy(max(precision, self.witness.precision), entries, self.witness.terms)
+        witness, (precision, entries, *_) = self.witness, self._accuracy
+        assumed = Accuracy(max(precision, witness.precision), entries, witness.terms)
+        return assumed.after(witness.errors)
 
     def differentiate(self, index: int, final: bool = False) -> Tangent:
         """Leave each driver the gradient that it is to follow in round `index`.
@@ -166,9 +180,33 @@ class Closure:
         """The value with float64 `points` standing in for the parameters.
 
         Raises:
-            Unfollowed: If the closure reaches a parameter past its stand-in.
+            Unfollowed: If the closure gets past its stand-ins, and its graph cannot be run instead.
         """
-        return self._standing_in(points, self._plain)
+        witness, reading = self.witness, self.witness.reading
+        if not reading or not reading.replayable or witness.changed or witness.aliased:
+            return self._standing_in(points, self._plain)
+        if self._stands_in:
+            try:
+                return self._standing_in(points, self._plain)
+            except Unfollowed:
+                self._stands_in = False
+        return self.on_graph(points)
+
+    def on_graph(self, points: Sequence[Tensor]) -> Tensor:
+        """The latest reading's value at `points`. It must be replayable."""
+        assert self.witness.reading
+        return self.witness.reading.evaluate(*points, *(u.detach() for u in self._others))
+
+    def _present_maps(self) -> list[object]:
+        groups = (group for driver in self.drivers for group in driver.optimizer.param_groups)
+        return [group.get("mirror_map") for group in groups]
+
+    def _review_sets(self) -> None:
+        """A player's set may be replaced, and what was proved on the old one is then in doubt."""
+        maps, self._maps = self._maps, self._present_maps()
+        if any(map(operator.is_not, maps, self._maps)):
+            self.witness.note_edit()
+            self._members, self._nudges = [], {}
 
     def _tangent(self, index: int, store: bool, thorough: bool) -> Tangent:
         members = self.members()
@@ -180,11 +218,11 @@ class Closure:
             if not self.witness.needs_nudge:
                 points = [member.parameter for member in members]
                 return self._differentiated(value, points, points, index, store, thorough)
-            if reading := self.witness.replay():
+            if self.witness.replay():
                 # The graph of that call stands in for a second one, which might fetch new data.
                 points = self._leaves(index)
                 with torch.enable_grad():
-                    value = reading.evaluate(*points, *(u.detach() for u in self._others))
+                    value = self.on_graph(points)
                 return self._differentiated(value, points, points, index, store, thorough)
         # Only float64 has room for a nudge that is tiny and yet breaks every tie.
         narrow = self.accuracy().precision > EPSILON
@@ -193,7 +231,7 @@ class Closure:
             try:
                 value = self._call(thorough, lambda call: self._standing_in(points, call))
                 return self._differentiated(value, points, points, index, store, thorough)
-            except (Unfollowed, CheckpointError):
+            except Unfollowed:
                 self._stands_in = False
         size = math.sqrt(self.accuracy().precision) if narrow else 0.0
         parameters = [member.parameter for member in members]
@@ -236,7 +274,8 @@ class Closure:
         mode = StandingIn(self.parameters, points)
 
         def swapped() -> Tensor:
-            with mode:
+            # A checkpointed part would be recomputed from the parameters themselves.
+            with mode, disable_saved_tensors_hooks("it recomputes or packs saved tensors"):
                 return call()
 
         try:
@@ -294,8 +333,8 @@ class Closure:
         shown = value.detach() if direct else value.detach().to(parameters[0].dtype)
         nudged = points[0] is not parameters[0]
         tangent = Tangent(shown, float(value.detach()), points, gradients, nudged)
-        if thorough and self._misleads(tangent):
-            self.give_up(f"autograd's answer for {self.name} contradicts its values", _UNALTERED)
+        if thorough or not self.witness.errors:
+            self._audit(tangent, thorough)
         if store and not direct:
             accumulate(parameters, gradients)
             live, raw = parameters, gradients if hooked(parameters) else []
@@ -303,15 +342,21 @@ class Closure:
             self.give_up(f"a hook changes the gradient of {self.name}", _UNALTERED)
         return tangent
 
-    def _misleads(self, tangent: Tangent) -> bool:
-        """Where convexity is proved there are no probes, which would also test the gradients."""
-        witness = self.witness
+    def _audit(self, tangent: Tangent, thorough: bool) -> None:
+        """Measure the closure's rounding, and test its gradients where no probe will."""
+        witness, errors = self.witness, (0.0, 0.0)
         reading = witness.replay() if witness.changed else witness.reading
         # Across processes the gradient is a mean, of which this closure is one part.
-        averaged = torch.distributed.is_available() and torch.distributed.is_initialized()
-        if witness.doubtful or averaged or not (reading and reading.replayable):
-            return False
-        return contradicts(reading, tangent, self.members(), self._others, self.accuracy())
+        own = not (torch.distributed.is_available() and torch.distributed.is_initialized())
+        tested, narrow = thorough and own and not witness.doubtful, witness.precision > EPSILON
+        if reading and reading.replayable and (tested or narrow):
+            audit = Audit(reading, tangent, self.members(), self._others)
+            if tested and audit.contradicts(self.accuracy()):
+                cause = f"autograd's answer for {self.name} contradicts its values"
+                self.give_up(cause, _UNALTERED)
+            if narrow:
+                errors = audit.errors(slopes=own and not reading.kinked)
+        witness.note_errors(errors)
 
     def _require_curvature(
         self, value: Tensor, inputs: Sequence[Tensor], gradients: Sequence[Tensor | None], seed: int

@@ -105,11 +105,9 @@ def probe_changing(closure: Closure, points: Points) -> None:
 
 
 def probe_reading(closure: Closure) -> None:
-    """`probe` the graph of the call just read, which needs no further call, if it can be run."""
-    reading = closure.witness.reading
-    if reading and reading.replayable and closure.witness.doubtful:
-        points = [driver.parameters for driver in closure.drivers]
-        _examine(closure, points, lambda whole: reading.evaluate(*whole))
+    """`probe` the graph of the latest call, if it is in doubt in a new way. It makes no call."""
+    if closure.witness.take_doubt():
+        _examine(closure, [driver.parameters for driver in closure.drivers], closure.on_graph)
 
 
 def _examine(closure: Closure, points: Points, at: Callable[[list[Tensor]], Tensor]) -> None:

@@ -45,7 +45,7 @@ class Trace(TorchFunctionMode):
         self._held: list[Tensor] = []
         self._arrays: list[Any] = []
         self._stamps: list[object] = []
-        self._numbers: list[float] = []
+        self._numbers: list[float | str] = []
         # Numbers that .item() and the like took from the variables, which are no data.
         self._read_out: dict[int, float] = {}
         self._fed_back = self._copies = self._exports = False
@@ -125,6 +125,8 @@ class Trace(TorchFunctionMode):
                     self._fed_back = True
                 else:
                     self._numbers.append(float(item))
+            elif isinstance(item, str):
+                self._numbers.append(item)
             elif isinstance(item, list | tuple):
                 varies |= self._note(item)
             elif isinstance(item, slice):
@@ -166,5 +168,11 @@ def _contents(array: Any) -> list[Any]:
     if array.layout != torch.strided:
         entries = parts[0].to_sparse_coo().coalesce()
         parts = [entries.indices(), entries.values()]
-    flat = (part.cpu().flatten().clone(memory_format=torch.contiguous_format) for part in parts)
-    return [part.view(torch.uint8).numpy() for part in flat]
+    return [_bytes_of(part.cpu().flatten()) for part in parts]
+
+
+def _bytes_of(flat: Tensor) -> Any:
+    if flat.stride(0) != 1 or flat.is_neg() or flat.is_conj():
+        flat = flat.clone(memory_format=torch.contiguous_format)
+    # Unlike .numpy(), this leaves the user's tensor resizable.
+    return np.from_dlpack(flat.view(torch.uint8))

@@ -1,6 +1,7 @@
 """Checks that a closure's gradients are its own, and are taken inside the sets."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 import torch
@@ -39,29 +40,52 @@ def hooks_changed(raw: Sequence[Tensor | None], live: Sequence[Tensor]) -> bool:
     )
 
 
-def contradicts(
-    reading: Reading,
-    tangent: Tangent,
-    members: Sequence[Member],
-    others: Sequence[Tensor],
-    accuracy: Accuracy,
-) -> bool:
-    """Whether `tangent` cuts the function that was read, as when a backward pass is not its own.
+class Audit:
+    """A tangent, beside the one that the graph of the same closure gives in float64."""
 
-    At a kink two true gradients may differ, so a difference only gives the direction to try.
-    """
-    (points, slopes), fixed = tangent.in_float64(), [z.detach().double() for z in others]
-    with torch.enable_grad():
-        inputs = leaves(points)
-        value = reading.evaluate(*inputs, *fixed).sum()
-        expected = gradients(value, inputs)
-    here = float(value.detach())
-    for place, (member, z, slope) in enumerate(zip(members, points, slopes, strict=True)):
-        sign, excess = -1 if member.driver.ascends else 1, slope - expected[place]
-        if not (member.parameter.requires_grad and z.numel()):
-            continue
+    def __init__(
+        self,
+        reading: Reading,
+        tangent: Tangent,
+        members: Sequence[Member],
+        others: Sequence[Tensor],
+    ) -> None:
+        self._reading, self._members, self._number = reading, members, tangent.number
+        self._points, self._slopes = tangent.in_float64()
+        self._fixed = [z.detach().double() for z in others]
+        with torch.enable_grad():
+            inputs = leaves(self._points)
+            value = reading.evaluate(*inputs, *self._fixed).sum()
+            expected = gradients(value, inputs)
+        self._value = float(value.detach())
+        self._excesses = {
+            place: self._slopes[place] - expected[place]
+            for place, (z, *_) in enumerate(members)
+            if z.requires_grad and z.numel()
+        }
+
+    def errors(self, slopes: bool) -> tuple[float, float]:
+        """How far rounding has moved a bound, and the gradient if `slopes` can be compared."""
+        bound, squares = abs(self._number - self._value), 0.0
+        for place, excess in self._excesses.items() if slopes else ():
+            _, geometry, _, driver = self._members[place]
+            rise = -excess if driver.ascends else excess
+            gain = float(geometry.support(rise).sum() - (rise * self._points[place]).sum())
+            bound += gain if math.isfinite(gain) else 0.0
+            squares += float(excess.square().sum())
+        return (bound, math.sqrt(squares)) if math.isfinite(bound + squares) else (0.0, 0.0)
+
+    def contradicts(self, accuracy: Accuracy) -> bool:
+        """Whether the tangent cuts the graph's function, as when a backward pass is not its own."""
+        return any(self._cuts(place, accuracy) for place in self._excesses)
+
+    def _cuts(self, place: int, accuracy: Accuracy) -> bool:
+        """At a kink two true gradients may differ, so a difference is only a direction to try."""
+        reading, points, fixed, here = self._reading, self._points, self._fixed, self._value
+        member, z, slope = self._members[place], points[place], self._slopes[place]
+        sign, excess = -1 if member.driver.ascends else 1, self._excesses[place]
         if not (largest := float(excess.abs().max())) > accuracy.margin(float(slope.abs().max())):
-            continue
+            return False
         for length in _LENGTHS:
             step = sign * length * max(float(z.abs().max()), 1.0) / largest
             moved = member.geometry.project(z + step * excess)
@@ -72,7 +96,7 @@ def contradicts(
             shortfall = sign * (float((slope * (moved - z)).sum()) - rise)
             if shortfall > _FORGIVEN * accuracy.margin(size):
                 return True
-    return False
+        return False
 
 
 class Confinement:
@@ -82,10 +106,13 @@ class Confinement:
         self._left: list[Tensor] = []
 
     @contextmanager
-    def round(self, members: Sequence[Member]) -> Iterator[None]:
+    def round(self, members: Sequence[Member], on_edit: Callable[[], None]) -> Iterator[None]:
+        """`on_edit` is called for an edit to a frozen parameter, which is data."""
         with torch.no_grad():
             for place, (z, geometry, _, driver) in enumerate(members):
                 known = place < len(self._left) and torch.equal(z, self._left[place])
+                if not (known or z.requires_grad) and place < len(self._left):
+                    on_edit()
                 doubted = not known or driver.optimizer._optimizer_step_post_hooks
                 if doubted and z.numel() and not geometry.map.contains(z).all():
                     z.copy_(geometry.enter(z.detach(), f"a parameter of {driver.name}"))

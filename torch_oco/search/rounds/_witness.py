@@ -14,6 +14,8 @@ from torch_oco.search.rounds._trace import Feedback, Trace
 
 # A closure that takes more kinds of steps than this is read no more, and taken to have kinks.
 _MOST_READINGS = 8
+# So many measurements of its rounding count. Older ones may be of far larger values.
+_MOST_ERRORS = 3
 _FORMAT = 1
 
 
@@ -26,6 +28,7 @@ class Witness:
         seen: Whether it has been called since the last load.
         precision: The coarsest of any call.
         terms: The size of the terms that cancelled within it when they were last measured.
+        errors: The latest rounding errors that were measured, as `Accuracy.after` takes them.
         reading: The latest.
         doubtful: Whether any reading has failed to prove its convexity.
         aliased: Whether it can read its parameters without torch, as through a NumPy array.
@@ -39,6 +42,7 @@ class Witness:
         self.precision = self.least_nudge = self.terms = self._epsilon = 0.0
         self._measured = self.aliased = False
         self._feedback = Feedback.NONE
+        self.errors: list[tuple[float, float]] = []
         self._kinked: bool
         self._forget_readings()
         self._trace: Trace | None = None
@@ -116,6 +120,30 @@ class Witness:
         """A copy reads its closure anew."""
         return vars(self) | {"_trace": None, "_read": set(), "reading": None}
 
+    def take_doubt(self) -> bool:
+        """Whether the very last call was read, and left a kind of doubt not returned before."""
+        reading = self.replay()
+        if not (reading and self.doubtful):
+            return False
+        curvatures = map(reading.curvature, range(len(self._wanted)))
+        kind = (tuple(curvatures), frozenset(what.name for what in reading.unread))
+        new = kind not in self._doubts
+        self._doubts.add(kind)
+        return new
+
+    def note_errors(self, errors: tuple[float, float]) -> None:
+        self.errors = [*self.errors, errors][-_MOST_ERRORS:]
+
+    def note_edit(self) -> None:
+        """Something that it depends on has changed where no call would show it."""
+        self.changed |= self.seen
+        self._forget_readings()
+
+    def review(self) -> None:
+        """Look, with no call, for changes to the last call's data that torch has not seen."""
+        if self._trace:
+            self._compare(self._trace, thorough=True)
+
     def avoid_edges(self) -> None:
         self._unsafe = True
 
@@ -142,6 +170,7 @@ class Witness:
             "vouched": self.vouched,
             "precision": self.precision,
             "terms": self.terms if self._measured else None,
+            "errors": [list(errors) for errors in self.errors],
         }
 
     def load_state_dict(self, state: dict[str, Any] | None) -> None:
@@ -151,10 +180,12 @@ class Witness:
         self.vouched, self.seen, self._trace = state["vouched"], False, None
         self.precision = max(self.precision, state.get("precision", 0.0))
         self.terms, self._measured = state.get("terms") or 0.0, state.get("terms") is not None
+        self.errors = [(bound, slope) for bound, slope in state.get("errors", ())]
         self._forget_readings()
 
     def _forget_readings(self) -> None:
         self._read: set[Hashable] = set()
+        self._doubts: set[Hashable] = set()
         self.reading: Reading | None = None
         self.doubtful = self._unsafe = self.aliased
         self._fresh = self._kinked = self._random = False
@@ -171,7 +202,7 @@ class Witness:
                 self.changed, self.vouched = self.seen, self.vouched and self.seen
                 self._measured = False
             self._checksum = checksum
-        if self.changed and self._trace:
+        if self.changed and self._trace and trace is not self._trace:
             self._feedback = max(self._feedback, trace.feedback_since(self._trace))
         self._trace, self.seen = trace, True
         self.changed |= self._random
