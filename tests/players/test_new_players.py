@@ -102,6 +102,31 @@ def test_tracking_is_near_the_best_constant_step(targets, radius):
     assert ours <= 1.25 * theirs.min()
 
 
+@pytest.mark.parametrize("noise", [1e-3, 0.1])
+def test_on_a_still_target_tracking_strays_no_farther_than_the_adaptive_step(noise):
+    def worst(kind):
+        random, w, errors = np.random.default_rng(0), torch.zeros(10, dtype=torch.float64), []
+        player = kind([w], mirror_map=oco.Ball(2.0))
+        for rows in random.normal(size=(1000, 8, 10)):
+            errors.append(w.numpy() - 0.3)
+            w.grad = torch.from_numpy((rows @ errors[-1] + noise * random.normal(size=8)) @ rows)
+            player.step()
+        return np.square(errors[500:]).sum(1).max()
+
+    assert worst(oco.Tracking) < worst(oco.WeightedMirrorDescent)
+
+
+def test_one_steep_gradient_does_not_throw_tracking_far():
+    x, farthest = torch.zeros(1), 0.0
+    player = oco.Tracking([x])
+    for t in range(400):
+        x.grad, farthest = x - (-1) ** (t // 10), max(farthest, abs(x.item()))
+        player.step()
+    before, x.grad = x.item(), torch.full((1,), 1e6)
+    player.step()
+    assert 0 < before - x.item() < 2 * farthest
+
+
 def test_tracking_lets_an_old_loser_come_back():
     x = torch.zeros(5)
     player = oco.Tracking([x], mirror_map=oco.Simplex())

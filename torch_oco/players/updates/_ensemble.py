@@ -14,6 +14,9 @@ from torch_oco.players.updates._mirror import MirrorStep
 # Each expert's step is the adaptive one times t to one of these powers. The first is the adaptive
 # step itself, and the last is constant: it crosses the set on a gradient of the usual size.
 _POWERS = tuple(power / 12 for power in (0, -1, -2, -3, 1, 2, 3, 4, 5, 6))
+# However steep a gradient, it moves no expert by more than this many times sqrt(Ω) of the part of
+# the set in use. On an unbounded set, a longer move would lengthen the next in its turn.
+_LONGEST_MOVE = 2.0
 # In a Euclidean set the other experts close this share of their distance to the mixture each round.
 # They never see their own gradients, so nothing else would bring back one that strays.
 _COHESION = 0.1
@@ -29,11 +32,14 @@ class EnsembleStep(MirrorStep):
 
     "experts" holds their points and "expert_duals" their dual points. "advantage" sums by how
     much each has beaten the mixture, "variation" the squares of those amounts, and "shares" are
-    the weights. "travel" is the farthest that the mixture has been, as a share of the set's extent.
+    the weights. In both sums round s of t counts s/t, or the large gradients of the first rounds
+    would settle the shares for good. "lead" is the first expert's advantage with every round in
+    full. "usual" is the square of a gradient's usual size, and "travel" is the farthest that the
+    mixture has been, as a share of the set's extent.
     """
 
     ENTRIES = (*MirrorStep.ENTRIES, "experts", "expert_duals", "mixture")
-    PER_COPY = (*MirrorStep.PER_COPY, "advantage", "variation", "shares", "travel")
+    PER_COPY = (*MirrorStep.PER_COPY, "advantage", "variation", "shares", "lead", "usual", "travel")
 
     def keeps_dual(self) -> bool:
         return False
@@ -50,7 +56,8 @@ class EnsembleStep(MirrorStep):
         zeros = layout.shaped_per_copy(state["width"]) * 0
         zeros = zeros.expand(count, *zeros.shape)
         powers = zeros.new_tensor(_POWERS).view(-1, *[1] * (zeros.ndim - 1))
-        self._powers = layout.per_copy(zeros + powers)
+        self._slower = layout.per_copy(zeros + powers.clamp(max=0))
+        self._faster = layout.per_copy(zeros + powers.clamp(min=0))
         if "experts" not in state:
             for name, start in zip(self._stacked, ("point", "anchor"), strict=False):
                 state[name] = layout.empty(lead=(count,))
@@ -59,6 +66,9 @@ class EnsembleStep(MirrorStep):
             state["shares"] = layout.per_copy(zeros + 1 / count)
             if self.rows.euclidean and state["bounded"]:
                 state["travel"] = 0 * state["width"] + _LEAST_TRAVEL
+        if "lead" not in state:
+            state["lead"] = 1 * self._first(state["advantage"])
+            state["usual"] = state["tally"] / max(state["step"], 1)
         # A 16-bit parameter would round the first small moves away, so the mixture is kept too.
         if not layout.rounds_off:
             state.pop("mixture", None)
@@ -110,9 +120,12 @@ class EnsembleStep(MirrorStep):
         state, ops, xp = self.state, self.ops, self.ops.xp
         behind = xp.subtract(state[self._mixture], state["experts"], out=self.spare["moves"])
         gains = weight * ops.widened(ops.dots(behind, tangent))
-        advantage, variation = state["advantage"] + gains, state["variation"] + gains * gains
-        # The mean over experts and rounds keeps one that has hardly differed from taking all.
-        floor = variation.mean(0) / (state["step"] + 1) + self._tiny
+        rounds = state["step"] + 1
+        kept = 1 - 1 / rounds
+        advantage = kept * state["advantage"] + gains
+        variation = kept**2 * state["variation"] + gains * gains
+        # A fading share of the mean keeps an expert that has hardly differed from taking all.
+        floor = variation.mean(0) / rounds**2 + self._tiny
         wishes = advantage * (advantage > 0) / (variation + floor)
         total = wishes.sum(0)
         shares = xp.where(total > 0, wishes / total, state["shares"])
@@ -122,6 +135,7 @@ class EnsembleStep(MirrorStep):
             shares[0] -= ceded
             shares[1] += ceded
         self.changes |= {"advantage": advantage, "variation": variation, "shares": shares}
+        self.changes["lead"] = state["lead"] + self._first(gains)
         return shares
 
     def _advance(self, clock: Clock, tangent: Array, size: Array) -> Array:
@@ -129,15 +143,17 @@ class EnsembleStep(MirrorStep):
         known = RuleState(state["width"], state["stiffness"], state["tally"])
         known = known._replace(tally=rule.observe(known, clock, size, size))
         inverse, rounds = rule.inverse_step(known, clock), state["step"] + 1
-        self.changes |= {"tally": known.tally, "stiffness": inverse}
+        # As gradients die down, steps that went by their mean would rise until the loss burst.
+        usual = ops.larger(known.tally / rounds, state["usual"])
+        self.changes |= {"tally": known.tally, "stiffness": inverse, "usual": usual}
+        scale = ops.larger(usual, (clock.weight * size / _LONGEST_MOVE) ** 2)
+        factors = self._factors(rounds, known.tally, scale)
         experts, duals, new = spare["experts"], state[self._stacked[-1]], spare[self._stacked[-1]]
         origins = duals
         if self.rows.euclidean:
             origins = spare["moves"]
             ops.lerp(duals, state[self._mixture], _COHESION * min(self.lr, 1.0), origins)
-        ops.add_scaled(
-            origins, self.stride(clock.weight, inverse / self._factors(rounds)), tangent, new
-        )
+        ops.add_scaled(origins, self.stride(clock.weight, inverse / factors), tangent, new)
         if state["bounded"]:
             # The first expert is `Adaptive` to the letter, which earns the guarantee.
             kept = known.inverse_step / inverse if state["step"] else inverse / inverse
@@ -153,20 +169,26 @@ class EnsembleStep(MirrorStep):
         self.changes |= {name: spare[name] for name in self._stacked}
         return experts
 
-    def _factors(self, rounds: int) -> Array:
-        return self.state.get("travel", 1.0) * rounds**self._powers
+    def _first(self, per_expert: Array) -> Array:
+        return per_expert[0, 0] if self.layout.vector else per_expert[0]
+
+    def _factors(self, rounds: int, tally: Array, usual: Array) -> Array:
+        """On each expert's adaptive step. For the fast, t is the tally in gradients of one size."""
+        counted = tally / (usual + self._tiny)
+        return self.state.get("travel", 1.0) * rounds**self._slower * counted**self._faster
 
     def promise(self, clock: Clock) -> RegretBound | None:
         """The first expert's bound, and what the mixture has lost to that expert."""
         if not self.state["bounded"]:
             return None
-        names = ("width", "tally", "advantage")
-        width, tally, advantage = (self.layout.shaped_per_copy(self.state[n]) for n in names)
-        return RegretBound(4 * (width * tally).sqrt() + advantage[0].clamp(min=0))
+        names = ("width", "tally", "lead")
+        width, tally, lead = (self.layout.shaped_per_copy(self.state[n]) for n in names)
+        return RegretBound(4 * (width * tally).sqrt() + lead.clamp(min=0))
 
     def step_sizes(self, clock: Clock) -> Tensor:
         """The experts' steps, averaged with their shares."""
         state = self.state
-        factors = (state["shares"] * self._factors(state["step"])).sum(0)
+        factors = self._factors(state["step"], state["tally"], state["usual"])
+        factors = (state["shares"] * factors).sum(0)
         steps = wrapped(clock.weight * factors / state["stiffness"]).reshape(-1)
         return steps[wrapped(state["tally"]).reshape(-1) > 0]
