@@ -161,6 +161,12 @@ def l1_svm(script, features, labels):
     return by_clarabel(cp.Minimize(cp.mean(hinge) + script.PENALTY * cp.norm1(w)))
 
 
+def l1_logistic(script, table, outcomes):
+    w, b = cp.Variable(table.shape[1]), cp.Variable()
+    losses = cp.logistic(cp.multiply(1 - 2 * outcomes, table @ w + b))
+    return by_clarabel(cp.Minimize(cp.mean(losses) + script.PENALTY * cp.norm1(w)))
+
+
 def mean_cvar(script, returns, method="highs"):
     """Rockafellar and Uryasev's linear program in the weights, the threshold and the excesses."""
     count, assets = returns.shape

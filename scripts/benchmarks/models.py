@@ -125,7 +125,7 @@ def beside_peer(name: str, arguments: tuple, peers: dict[str, tuple], options: N
 def kinks(options: Namespace) -> None:
     """2,500 dense samples of 500 features, as plain functions. Errors are to the peer's value."""
     heading(*TITLES)
-    for name in ("least_absolute_deviations", "l1_svm"):
+    for name in ("least_absolute_deviations", "l1_svm", "l1_logistic"):
         beside_peer(name, script(name).samples(), {"CVXPY, Clarabel": ()}, options)
 
 

@@ -115,3 +115,15 @@ def test_a_solver_that_errs_cannot_make_a_bound_false(seed, monkeypatch):
     for found in (result, problem.minimize(max_rounds=1 if where else 11)):
         assert found.lower <= best + 1e-8
         assert "upper" not in found.proved or found.upper >= best - 1e-8
+
+
+def test_a_large_correction_counts_what_shared_moves_spill_on_the_other_equations():
+    size, spill = 3000, 1e3
+    shared = sparse.csr_array(np.r_[2.0, np.full(size - 1, spill)][None])
+    effects = sparse.vstack([shared, sparse.eye_array(size, format="csr")[1:]], format="csr")
+    residual = Enclosure(np.full(size, 1e-9), np.zeros(size))
+    moves = correction(effects, 0 * effects, residual, np.ones(size))
+    exact = np.r_[-0.5e-9, np.full(size - 1, 0.5e-9 * spill - 1e-9)]
+    assert (np.abs(exact - moves.middle) <= moves.radius).all()
+    assert moves.size.max() < 1e-6
+    assert correction(effects, 0 * effects, residual, np.full(size, 4e-7)) is None

@@ -64,6 +64,14 @@ def test_l1_svm():
     assert_solved(model.solve(features, labels), optimum)
 
 
+def test_l1_logistic():
+    model, w = script("l1_logistic"), cp.Variable(80)
+    table, outcomes = model.samples(150, 80)
+    losses = cp.logistic(cp.multiply(1 - 2 * outcomes, table @ w + cp.Variable()))
+    optimum = solve(cp.Minimize(cp.mean(losses) + model.PENALTY * cp.norm1(w)), [])
+    assert_solved(model.solve(table, outcomes), optimum)
+
+
 def test_mean_cvar():
     model, w = script("mean_cvar"), cp.Variable(30, nonneg=True)
     returns = model.scenarios(100, 30)

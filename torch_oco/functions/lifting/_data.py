@@ -15,7 +15,8 @@ _CURVED = {"power", "huber", "norm", *_STEEP}
 class Data(NamedTuple):
     """`steep` functions hold exponentials or logarithms, and `curved` ones any smooth atom.
 
-    A `costly` one needs a solver, or a pass for each row, whenever the players evaluate it.
+    A `costly` one needs a solver, or a pass for each row, whenever the players evaluate it. A
+    `penalised` one has kinks of abs alone, as an ℓ1 penalty gives.
     """
 
     nonzeros: int
@@ -24,6 +25,7 @@ class Data(NamedTuple):
     curved: bool = False
     steep: bool = False
     costly: bool = False
+    penalised: bool = False
 
     @classmethod
     def of(cls, output: Node) -> "Data":
@@ -37,7 +39,9 @@ class Data(NamedTuple):
         entries = sum(data.numel() for data in constants)
         costly = any(node.kind == "support" and node.data.costly for node in nodes)
         found = [bool(kinds & some) for some in (_KINKS, _CURVED, _STEEP)]
-        return cls(nonzeros, entries, found[0], found[1], found[2], costly)
+        return cls(
+            nonzeros, entries, found[0], found[1], found[2], costly, kinds & _KINKS == {"abs"}
+        )
 
     @classmethod
     def total(cls, parts: Iterable["Data"]) -> "Data":

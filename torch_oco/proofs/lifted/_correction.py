@@ -18,6 +18,8 @@ _MOST_EQUATIONS = 2500
 _MOST_ENTRIES = 2e7
 # Up to this size it costs next to nothing, and its enclosure is the tighter one.
 _FEW_EQUATIONS = 500
+# An equation's own move is relied on if it can make up for this many times the residual.
+_AMPLE = 100
 # The inverse favours moves with much room, by at most this ratio. Its square costs digits.
 _FAVOUR = 1e5
 
@@ -40,11 +42,16 @@ def correction(
 
     It holds for any effects within `errors` of those given, and any residual in its enclosure.
     """
-    equations = effects.shape[1]
-    if equations > _FEW_EQUATIONS:
-        found = _one_by_one(effects, errors, residual, room)
-        if found or equations > _MOST_EQUATIONS:
-            return found
+    if effects.shape[1] > _FEW_EQUATIONS and (found := _in_turn(effects, errors, residual, room)):
+        return found
+    return _together(effects, errors, residual, room)
+
+
+def _together(
+    effects: Sparse, errors: Sparse, residual: Enclosure, room: Vector
+) -> Enclosure | None:
+    if (equations := effects.shape[1]) > _MOST_EQUATIONS:
+        return None
     units = lifting.magnitudes(effects).T @ room
     if not (units > 0).all():
         return None
@@ -67,21 +74,32 @@ def correction(
     return None
 
 
-def _one_by_one(
+def _in_turn(
     effects: Sparse, errors: Sparse, residual: Enclosure, room: Vector
 ) -> Enclosure | None:
-    """`correction` at any size, if each equation has a move of its own, as a ridge gives."""
+    """First the equations that share their moves, then each that has a move of its own.
+
+    A ridge gives every variable such a move, and an ℓ1 penalty each variable that is 0.
+    """
     reached = lifting.magnitudes(effects) + errors
     lone = np.flatnonzero(np.diff(reached.indptr) == 1)
     equation, doubts = reached.indices[reached.indptr[lone]], errors[lone].sum(1)
     strengths = np.abs(effects[lone].sum(1)) - doubts
     order = np.argsort(strengths * room[lone])
+    order = order[(strengths * room[lone] > _AMPLE * residual.size[equation])[order]]
     best = np.full(effects.shape[1], -1)
     best[equation[order]] = order
-    if (best < 0).any() or not (strengths[best] > 0).all():
+    own, shared = best >= 0, best < 0
+    moves: Enclosure | None = Enclosure(np.zeros_like(room), np.zeros_like(room))
+    if not own.any():
         return None
-    moves = Enclosure(np.zeros_like(room), np.zeros_like(room))
-    moves.radius[lone[best]] = (1 + rounding(0)) * residual.size / strengths[best]
+    if shared.any():
+        part = Enclosure(residual.middle[shared], residual.radius[shared])
+        moves = _together(effects[:, shared], errors[:, shared], part, room)
+    if moves is None:
+        return None
+    left = (residual.size + moves.size @ reached)[own]
+    moves.radius[lone[best[own]]] += (1 + rounding(len(room))) * left / strengths[best[own]]
     return moves if (moves.size <= room).all() else None
 
 

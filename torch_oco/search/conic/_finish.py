@@ -17,9 +17,11 @@ from torch_oco.proofs import lifted
 from torch_oco.proofs.lifted import Ceiling, Floor, Minorant, Worst
 from torch_oco.search import _tuning
 from torch_oco.search.conic._counterpart import Counterpart, Multipliers
+from torch_oco.search.conic._descent import Descent
 from torch_oco.search.conic._program import Answer, Program
 from torch_oco.search.conic._regions import worst_in
 from torch_oco.search.conic._solve import solve_program
+from torch_oco.search.conic._stop import Stop
 
 Method = Literal["auto", "players"]
 #: The user's own rows at a decision, in the given scenario of each group over a region.
@@ -75,7 +77,7 @@ def rounds_before_finish(data: Data, rival: bool) -> int:
     small = data.nonzeros <= _tuning.SMALL_PROBLEM
     sparse = data.nonzeros <= _tuning.SPARSE_SHARE * data.entries
     # The players crawl at kinks and on linear programs, which the dense interior point solves.
-    hard = not data.steep and (data.kinks or not (data.curved or rival))
+    hard = data.penalised or (not data.steep and (data.kinks or not (data.curved or rival)))
     if data.costly or (hard and not small):
         return 0
     if small or sparse:
@@ -93,6 +95,8 @@ class ConicFinish:
 
     @np.errstate(all="ignore")
     def minimise(self, start: Vector, goal: Goal) -> Findings:
+        if (found := self._by_descent(start, goal)) is not None:
+            return found
         hint = self._hint(start)
         counterpart = Counterpart(self._problem, hint)
         answer = self._first_solve(counterpart.program)
@@ -145,6 +149,23 @@ class ConicFinish:
         worst: dict[Group, Worst] = {}
         columns = self._columns(point, worst, search=True)
         return lifted.ceiling_of(self._problem, columns, worst, self._evaluate(point, worst))
+
+    def _by_descent(self, start: Vector, goal: Goal) -> Findings | None:
+        """None unless the problem suits it, and its point is within the goal or time is up."""
+        problem, limits = self._problem, self._limits
+        if (descent := Descent.of(problem)) is None:
+            return None
+        stop = Stop(limits.seconds_left(), lambda: limits.interrupted)
+        point = descent.solve(start, stop)
+        if not np.isfinite(self._columns(point, {})).all():
+            return None
+        ceiling = self.ceiling(point)
+        gap, slopes = goal(float(ceiling.values[0])), descent.slopes(point)
+        floor = lifted.floor_under(problem, ceiling, np.ones(1), slopes, _tuning.FINISH_SHARE * gap)
+        closed = ceiling.upper - floor.bound <= gap
+        return (
+            Findings("L-BFGS-B", [floor], [ceiling], [], closed) if closed or stop.due() else None
+        )
 
     def _take(
         self,

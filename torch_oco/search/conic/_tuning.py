@@ -32,6 +32,16 @@ OVERHEAD_SECONDS, BARRIER_SECONDS = 0.08, 0.03
 #: The dense method's, for each multiplication in a dense product, and outside one.
 DENSE_SECONDS, SPARSE_SECONDS = 1e-9, 7e-7
 
+# L-BFGS-B.
+
+#: It is tried on more coefficients than this. On fewer, a conic solver takes no time either.
+DESCENT_ABOVE = 10_000
+#: It gets a step for each so many coefficients, between the two limits. A failure then costs a
+#: fraction of the conic solve that follows.
+COEFFICIENTS_A_STEP, FEWEST_STEPS, MOST_STEPS = 200, 400, 3000
+#: A matrix with this share of nonzeros is multiplied quicker as a dense one.
+FULL = 0.25
+
 # HiGHS.
 
 #: Up to this many nonzeros, the simplex method is the quicker of its two (`conic.libraries`).
