@@ -136,6 +136,31 @@ def test_an_unbounded_set_gives_no_made_up_bound(x_map):
     assert result.x.tolist() == pytest.approx([0.8, 0.8], abs=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("phi", "x_map", "y_map", "method", "course"),
+    [
+        (lambda x, y: x[0] ** 2 - x[1] + x[0] * y[0] - y @ y, None, None, "players", "falls"),
+        (lambda x, y: x.sum() + y @ (3 - x), oco.Box(0, 1), oco.Orthant(), "players", "rises"),
+        (lambda x, y: (x[0] - 2 * x[1]).abs() - x[0] / 9 + y[0], None, BALL, "auto", "falls"),
+        (lambda x, y: y[0] / 9 - (y[0] - 2 * y[1]).abs() + x @ x, BALL, None, "auto", "rises"),
+    ],
+)
+def test_an_unbounded_problem_is_reported_at_once(phi, x_map, y_map, method, course):
+    result = oco.solve_saddle(phi, [0, 0], [0, 0], x_map, y_map, method=method)
+    assert (result.status, result.solved, result.rounds < 30) == ("unbounded", False, True)
+    assert course in result.message
+    assert ("lower" if course == "falls" else "upper") not in result.proved
+
+
+def test_a_long_fall_that_the_opponent_stops_is_not_unbounded():
+    def phi(x, y):
+        return y @ (x / 1e9 - 1) - x.sum()
+
+    result = oco.solve_saddle(phi, [0], [0], oco.Orthant(), oco.Orthant(), method="players")
+    assert result.solved
+    assert result.value == pytest.approx(-1e9)
+
+
 def test_named_and_free_variables():
     def phi(x, y):
         assert (x["w"].shape, x["level"].shape) == ((2,), ())
@@ -210,7 +235,7 @@ def test_a_result_says_what_it_rests_on():
 
 def test_a_problem_with_no_solution_ends():
     result = oco.solve_saddle(lambda x, y: x.sum() + x @ y / 10, [0, 0], [0, 0], None, BALL)
-    assert (result.status, result.lower) == ("uncertified", -math.inf)
+    assert (result.status, result.lower) == ("unbounded", -math.inf)
     assert "without bound" in result.message
 
 

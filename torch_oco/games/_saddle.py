@@ -11,7 +11,7 @@ from torch_oco.functions import Function
 from torch_oco.loop import CheckpointPath, RunOptions, Saver, Saving, run
 from torch_oco.maps import Block, Sets
 from torch_oco.monitor import Dashboard, LogTarget, interval_charts, regret_chart
-from torch_oco.proofs import Result, Tolerance
+from torch_oco.proofs import Result, Status, Tolerance
 from torch_oco.search import SIDES, Method, SaddleProblem, SaddleSearch, wants_finish
 
 
@@ -99,7 +99,7 @@ def solve_saddle(
             convexity="proved" if problem.verdict.convexity == "proved" else "probed",
             method=search.method,
             history=tuple(options.history),
-            solved=search.solved(),
+            solved=ending.status is not Status.UNBOUNDED and search.solved(),
             active_bounds=blocks[0].active_bounds(problem.unnudged(0, point[0])),
         )
 

@@ -10,7 +10,7 @@ from torch_oco.proofs._result import (
     Result,
     draw,
 )
-from torch_oco.proofs._saddle import Nearby, SaddleProof
+from torch_oco.proofs._saddle import Nearby, SaddleProof, unbounded
 from torch_oco.proofs._status import (
     AT_ROUNDING,
     Ending,
@@ -69,5 +69,6 @@ __all__ = [
     "record_of",
     "table_bounds",
     "tangent_bounds",
+    "unbounded",
     "verdict",
 ]

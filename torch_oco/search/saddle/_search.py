@@ -14,8 +14,9 @@ from torch_oco.proofs import (
     Interval,
     Nearby,
     Point,
+    Status,
     Tolerance,
-    falls_for_ever,
+    unbounded,
     verdict,
 )
 from torch_oco.search._engine import Engine
@@ -24,6 +25,7 @@ from torch_oco.search.conic import SaddleFindings, SaddleFinish
 from torch_oco.search.level import SaddleLevels
 from torch_oco.search.saddle._fence import Fenced
 from torch_oco.search.saddle._problem import SaddleProblem
+from torch_oco.search.saddle._runaway import Runaway
 
 SIDES = ("min_player", "max_player")
 
@@ -43,10 +45,6 @@ _SMOOTH_PATIENCE = 100
 
 _STATIONARY = Ending.uncertified("the point looks stationary")
 _SOLVED = Ending.uncertified("the point is solved")
-_UNBOUNDED = Ending.uncertified(
-    "the problem looks unbounded: the value falls without bound as x grows; look for a missing "
-    "set or a wrong sign"
-)
 
 
 class SaddleSearch:
@@ -72,6 +70,7 @@ class SaddleSearch:
         # The checks since the level method last narrowed the gap, and how many it is allowed.
         self._idle, self._patience = 0, _IDLE_CHECKS + sum(b.shape.numel() for b in problem.blocks)
         self._fenced: Fenced | None = None
+        self._runaway = Runaway(problem)
         self._finishing, self._other_rounds = finishing, earlier
         self.method = "players"
         # A pair that is solved, but proved only nearby.
@@ -93,13 +92,17 @@ class SaddleSearch:
             problem.measure_terms(engine.sample)
         if problem.verdict.kinked:
             self._undo_nudges()
-        if not (ending := self._verdict()) and not self._finish_due():
+        ending = self._proved() or self._runaway.check(engine.best.point) or self._verdict()
+        if not ending and not self._finish_due():
             stalled = self._stall.stalled(engine.rounds, self._proof.gap, engine.score)
             ending = self._run_levels() or self._verdict() or (STALLED if stalled else None)
         if ending is _STATIONARY and self._finish.due < math.inf:
             self._take(self._finish.prove(engine.best.point, self.standing()[1]))
         if not self._proved() and self._finish_due(ending):
             ending = self._run_finish() or ending
+        if ending and ending.status is Status.UNBOUNDED and self._proof.gap < math.inf:
+            # The finish has found where it stops.
+            ending = self._verdict()
         return self._proved() or ending
 
     def conclude(self) -> Ending | None:
@@ -158,7 +161,7 @@ class SaddleSearch:
 
     def explained(self, ending: Ending) -> Ending:
         """`ending`, with what does hold if an unbounded set has left an end unproved."""
-        if self._bounded or self._proved() or ending is _UNBOUNDED:
+        if self._bounded or self._proved() or ending.status is Status.UNBOUNDED:
             return ending
         wide = [b for b, block in enumerate(self._problem.blocks) if not block.bounded]
         nearby, target = self._finished or self._proof.nearby(self._engine.best), self.standing()[1]
@@ -274,9 +277,9 @@ class SaddleSearch:
         for _ in range(2):
             found = self._finish.solve(x, lambda value: self._target(value, value))
             if found is None:
-                return None
-            if falls_for_ever(found.findings.falling):
-                return _UNBOUNDED
+                return self._runaway.by_finish(self._limits)
+            if ending := unbounded(0, found.findings.falling):
+                return ending
             if not found.point:
                 return None
             if self._take(found):
