@@ -8,7 +8,7 @@ import sys
 from collections.abc import Mapping
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
-from types import ModuleType
+from types import ModuleType, SimpleNamespace
 
 _PACKAGE = "torch_oco"
 
@@ -22,13 +22,16 @@ _RELEASED = {
     "files._games": "GameTable read_game",
     "files._series": "SeriesTable read_series",
     "files._source": "FileError FileFormat FileWarning",
+    "games._block": "Block",
     "games._game": "SaddlePointGame",
     "games._matrix": "",
     "games._matrix._operator": "PayoffOperator",
     "games._matrix._solve": "solve_matrix_game",
     "games._result": "MatrixGameBatch MatrixGameResult Result Status",
     "games._saddle": "solve_saddle",
+    "games._seat": "Seat",
     "games._team": "SplitRows",
+    "joint._certificate": "Certifier Sums",
     "joint._joint": "JointEstimation",
     "joint._result": "JointResult",
     "maps._balls": "Ball Budget L1Ball",
@@ -51,6 +54,8 @@ _RELEASED = {
     "robust._results": "Audit FeasibilityResult RobustResult WorstCase",
     "robust._uncertain": "Uncertain",
 }
+# Parts that are gone. They load as bare fields, for their owner's `__setstate__` to read.
+_GONE = frozenset({"Block", "Certifier", "Seat", "Sums"})
 
 #: The module that defines each public class.
 homes: dict[type, str] = {}
@@ -88,6 +93,8 @@ class _FormerModules(MetaPathFinder, Loader):
 
     def _named(self, name: str, folder: str) -> object:
         """A public name's object, or else the private class of that name within `folder`."""
+        if name in _GONE:
+            return SimpleNamespace
         prefix = f"{_PACKAGE}.{folder}."
         modules = (module for key, module in sys.modules.copy().items() if key.startswith(prefix))
         found = (vars(module)[name] for module in modules if name in vars(module))

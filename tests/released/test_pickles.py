@@ -12,9 +12,15 @@ import torch
 from torch.testing import assert_close
 
 import torch_oco as oco
-from tests.released import pickled
+from tests.released import pickled, problems
 
-PARTS = pickle.loads(gzip.decompress(Path(__file__).with_name("pickles-0.1.pkl.gz").read_bytes()))
+PARTS = {
+    name: part
+    for file in ("pickles-0.1.pkl.gz", "problems-0.1.pkl.gz")
+    for name, part in pickle.loads(
+        gzip.decompress(Path(__file__).with_name(file).read_bytes())
+    ).items()
+}
 
 
 def old(name):
@@ -42,6 +48,16 @@ def test_a_player_goes_on_as_if_unbroken(kind, rounds):
     assert_close(resumed.average(), unbroken.average())
     rivals = [torch.full((3,), 1 / 3)] * len(unbroken.param_groups)
     assert resumed.regret(rivals) == pytest.approx(unbroken.regret(rivals))
+
+
+def test_games_and_joint_estimations_go_on_as_if_unbroken():
+    for name, unbroken in problems.runs().items():
+        resumed, expected = old(name).run(3), unbroken.run(3)
+        assert_close((resumed.x, resumed.y), (expected.x, expected.y))
+        assert (resumed.rounds, resumed.proved) == (expected.rounds, expected.proved)
+        assert resumed.upper == pytest.approx(expected.upper)
+        if "outside" not in name:
+            assert resumed.lower <= (5 / 3 if "game" in name else 2) <= resumed.upper
 
 
 def test_maps_rules_and_rows_act_as_new_ones():

@@ -64,6 +64,19 @@ class SaddlePointGame:
         charts |= regret_chart("max_player")
         self._dashboard = Dashboard(log_dir, "game", charts, self._settings)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        own = vars(self)
+        own.update(state)
+        if own.pop("_seats", None):
+            # Release 0.1 kept the rounds here. They are loaded as a checkpoint of that release.
+            players, sums = (self.min_player, self.max_player), own.pop("_sums")
+            game = RepeatedGame(own.pop("payoff"), *players, certify=own.pop("_certify"))
+            if sums["rounds"]:
+                game.load_state_dict(
+                    {"sums": sums} | {d.name: d.state_dict() for d in game.drivers}
+                )
+            self._repeated = game
+
     @property
     def payoff(self) -> Callable[[], Tensor]:
         """The closure, which may be replaced between rounds."""

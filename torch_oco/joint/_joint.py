@@ -10,6 +10,7 @@ from torch_oco._checks import ArrayLike, count, number
 from torch_oco.joint._budget import Spending
 from torch_oco.joint._estimator import Estimator
 from torch_oco.joint._pair import Pair
+from torch_oco.joint._released import migrated
 from torch_oco.joint._runs import TERMS, Finishing, Run, Together
 from torch_oco.loop import CheckpointPath, RunOptions, run
 from torch_oco.monitor import (
@@ -125,6 +126,12 @@ class JointEstimation:
         charts = {**interval_charts("joint"), **regret_chart("x_player")}
         charts["Lemma 2: regret and penalties"] = lines(*(f"joint/{term}" for term in TERMS))
         self._dashboard = Dashboard(log_dir, "joint", charts, self._settings)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_pair" not in state:
+            self._pair = migrated(vars(self))
+            self._modes = self._pair.closure.modes
 
     @property
     def objective(self) -> Callable[[], Tensor]:

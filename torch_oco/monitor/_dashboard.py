@@ -73,6 +73,11 @@ class Dashboard:
         elif place is not None:
             raise TypeError(f"log to a folder or a SummaryWriter, not to {place!r}")
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Release 0.1 pickled fewer fields."""
+        fresh = Dashboard(None, state["_name"], state["_charts"], state["_settings"])
+        vars(self).update(vars(fresh) | state | {"_charts": fresh._charts})
+
     @property
     def active(self) -> bool:
         return self._folder is not None or self._writer is not None
