@@ -9,7 +9,7 @@ from torch_oco.proofs import AT_ROUNDING, Ending, Point, Status, Tolerance
 from torch_oco.proofs.robust import UNBOUNDED
 from torch_oco.robust._optimum import LOOKS_OPTIMAL, NONE_FEASIBLE, OptimumSearch
 from torch_oco.robust.model import Model, Prober
-from torch_oco.search import BOXES_AFTER, STALLED, TrustBox
+from torch_oco.search import BOXES_AFTER, STALLED, StallWatch, TrustBox
 
 # Entries whose units differ by less than this factor all count in the players' own measure.
 # A set that is wider than its solution by less than it costs few digits.
@@ -38,6 +38,7 @@ class BoxedSearch(OptimumSearch):
         self._box: TrustBox | None = None
         self._inner: OptimumSearch | None = None
         self._boxed_rounds = self._next_look = 0
+        self._outer_stall = StallWatch()
         bounded = all(block.bounded for block in model.blocks[1:])
         self._may_box = bounded and model.decision.boxable and not model.ranks
 
@@ -94,6 +95,10 @@ class BoxedSearch(OptimumSearch):
         assert inner is not None
         self._next_look *= 2
         point = self._carry_over()
+        # The boxed game's residual may creep down for ever without bettering what a finish proved.
+        finished = self._finishes and (gap := self.standing()[0]) < math.inf
+        if not ending and finished and self._outer_stall.stalled(self.rounds, gap):
+            return STALLED
         if ending and ending.status == Status.INFEASIBLE:
             if box.vast or box.clearance(point[0]) == math.inf:
                 return NONE_FEASIBLE
