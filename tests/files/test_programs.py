@@ -255,7 +255,29 @@ def test_a_file_that_unpacks_past_the_limit_is_refused(monkeypatch):
         read(gzip.compress(MPS.encode() + b"\n" * (1 << 21)))
 
 
-@pytest.mark.parametrize("row", ["c[0]: 1.5 x[0,1] + y <= 3", "c1: -2 <= 1.5 x + 1 y <= 3"])
+def test_indexed_names_and_rows_with_two_limits():
+    program = read(
+        "Maximize\n 2 ship[Pens,New-York] + x[-1][2]\nSubject To\n"
+        " need[a:b]: 1.5 ship[Pens,New-York] + x[-1][2] <= 3\n"
+        " band: -2.5e-1 <= 4 x[-1][2]\n - 1 ship[Pens,New-York] <= 7\n"
+        " empty: 0 >= -1\n down: 9 >= x[-1][2] >= 1\n open: -inf <= x[-1][2] <= 8\n"
+        "Bounds\n -1 <= x[-1][2] <= 5\nEnd\n"
+    )
+    assert program.columns == ["ship[Pens,New-York]", "x[-1][2]"]
+    assert program.rows == ["need[a:b]", "band", "empty", "down", "open"]
+    assert program.matrix.toarray().tolist() == [[1.5, 1], [-1, 4], [0, 0], [0, 1], [0, 1]]
+    assert program.row_low.tolist() == [-inf, -0.25, -1, 1, -inf]
+    assert program.row_high.tolist() == [3, 7, inf, 9, 8]
+    assert (program.low.tolist(), program.high.tolist()) == ([0, -1], [inf, 5])
+
+
+@pytest.mark.parametrize("row", ["c: 1 <= x + y >= 3", "c: 1 >= x + y = 3"])
+def test_two_limits_on_one_side_are_refused(row):
+    with pytest.raises(oco.FileError, match="'c' point different ways"):
+        read(f"Maximize\n obj: x + 2 y\nSubject To\n {row}\nEnd\n")
+
+
+@pytest.mark.parametrize("row", ["c: x <= y", "c: 3 >= x + y", "c: x + y[ x ^ 2 ] <= 4"])
 def test_another_dialect_of_lp_is_refused_with_the_advice_to_export_mps(row):
     Path("model.lp").write_text(f"Maximize\n obj: x + 2 y\nSubject To\n {row}\nEnd\n")
     with pytest.raises(oco.FileError, match="export the model as MPS"):

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from torch_oco.files._source import FileError, FileWarning, PathLike, decode, quoted, read_bytes
+from torch_oco.files.programs._dialects import INFINITE, Dialect, unescaped
 from torch_oco.files.programs._program import LinearProgram
 from torch_oco.files.programs._screen import restored, screened
 
@@ -18,8 +19,8 @@ _LP_STARTS = ("\\", "MIN", "MAX", "SUBJECT")
 _COMPLAINT = re.compile(r"^(?:WARNING|ERROR): +(.*)(?:\n *--> .*:(\d+):\d+$)?", re.MULTILINE)
 # What HiGHS may say of a file that it has still read as its writer meant.
 _HARMLESS = re.compile(r"appears more than once|No objective row|fractional|inconsistent bounds")
-# HiGHS drops smaller coefficients, and takes larger numbers for infinite.
-_LEAST, _INFINITE = 1e-12, 1e20
+# HiGHS drops smaller coefficients.
+_LEAST = 1e-12
 _MOST_NAMES = 5
 
 
@@ -37,7 +38,8 @@ def read_mps(path: PathLike, *, relax: bool = False, encoding: str | None = None
     Raises:
         FileError: The file is damaged, too large, or not a linear program.
     """
-    text, suffix, notes = _prepared(path, encoding)
+    text, dialect, notes = _prepared(path, encoding)
+    suffix = "lp" if dialect else "mps"
     model, complaints = _by_highs(text, suffix)
     # Each tool writes its own dialect of LP, so a file that HiGHS refuses may not be damaged.
     other = ", or export the model as MPS, since dialects of LP differ" if suffix == "lp" else ""
@@ -46,7 +48,7 @@ def read_mps(path: PathLike, *, relax: bool = False, encoding: str | None = None
             notes.append(f"its coefficients of size {_LEAST:g} or less were read as 0")
         elif not _HARMLESS.search(complaint):
             place = f"{path}, line {line}" if line else path
-            said = restored(complaint)[:200].replace("is ignored", "cannot be read")
+            said = _as_written(complaint)[:200].replace("is ignored", "cannot be read")
             raise FileError(
                 f"{place}: {said.removesuffix(': ignored')}; mend the file there{other}"
             )
@@ -55,14 +57,16 @@ def read_mps(path: PathLike, *, relax: bool = False, encoding: str | None = None
     if model.hessian_.dim_:
         raise FileError(f"{path}: has a quadratic objective; state it with RobustProblem instead")
     program = _program(model.lp_, str(path))
+    if dialect:
+        dialect.put_back(model.lp_.row_names_, program.row_low, program.row_high)
     _check(program, relax)
     for note in notes:
         warnings.warn(f"{path}: {note}", FileWarning, stacklevel=2)
     return program
 
 
-def _prepared(path: PathLike, encoding: str | None) -> tuple[str, str, list[str]]:
-    """The text for HiGHS, the suffix that tells it the format, and what had to be assumed."""
+def _prepared(path: PathLike, encoding: str | None) -> tuple[str, Dialect | None, list[str]]:
+    """The text for HiGHS, its dialect if it is LP, and what had to be assumed."""
     content = read_bytes(path)
     foreign = FileError(
         f"{path}: is neither MPS, which starts with NAME or ROWS, nor LP, which starts with "
@@ -74,12 +78,20 @@ def _prepared(path: PathLike, encoding: str | None) -> tuple[str, str, list[str]
         raise error if encoding else foreign from None
     if not (first := _FIRST_WORD.search(text)):
         raise FileError(f"{path}: is empty; give an MPS or LP file")
+    if not (first[1].upper() in _MPS_STARTS or first[1].upper().startswith(_LP_STARTS)):
+        raise foreign
+    # These mark what is changed in a name before HiGHS sees it.
+    if any(mark in text for mark in "\x01\x02\ue000\ue001"):
+        raise FileError(f"{path}: holds control characters, so it is damaged; fetch it again")
     if first[1].upper() in _MPS_STARTS:
         plain, notes = screened(text, path)
-        return plain, "mps", notes
-    if first[1].upper().startswith(_LP_STARTS):
-        return text, "lp", []
-    raise foreign
+        return plain, None, notes
+    dialect = Dialect(text, path)
+    return dialect.text, dialect, []
+
+
+def _as_written(name: str) -> str:
+    return unescaped(restored(name))
 
 
 def _by_highs(text: str, suffix: str) -> tuple[Any, list[tuple[str, str]]]:
@@ -92,7 +104,7 @@ def _by_highs(text: str, suffix: str) -> tuple[Any, list[tuple[str, str]]]:
         reader = highspy.Highs()
         reader.setOptionValue("log_to_console", False)
         reader.setOptionValue("small_matrix_value", _LEAST)
-        reader.setOptionValue("large_matrix_value", _INFINITE)
+        reader.setOptionValue("large_matrix_value", INFINITE)
         reader.setOptionValue("log_file", str(log))
         status = reader.readModel(str(source))
         reader.setOptionValue("log_file", "")
@@ -109,7 +121,7 @@ def _program(lp: Any, source: str) -> LinearProgram:
         (np.array(entries.value_, float), np.array(entries.index_, int), entries.start_),
         shape=(lp.num_row_, lp.num_col_),
     )
-    columns = list(map(restored, lp.col_names_))
+    columns = list(map(_as_written, lp.col_names_))
     low, high = np.array(lp.col_lower_, float), np.array(lp.col_upper_, float)
     kinds = [kind.name for kind in lp.integrality_]
     # A semi-continuous variable may also be 0.
@@ -125,7 +137,7 @@ def _program(lp: Any, source: str) -> LinearProgram:
         row_high=np.array(lp.row_upper_, float),
         low=low,
         high=high,
-        rows=list(map(restored, lp.row_names_)),
+        rows=list(map(_as_written, lp.row_names_)),
         columns=columns,
         relaxed=tuple(columns[j] for j, kind in enumerate(kinds) if kind != "kContinuous"),
     )
@@ -145,7 +157,7 @@ def _check(program: LinearProgram, relax: bool) -> None:
         )
     if not np.isfinite(costs := np.r_[program.cost, program.constant]).all():
         name = [*map(quoted, columns), "the constant"][np.isfinite(costs).argmin()]
-        raise FileError(f"{path}: the cost of {name} is not finite; keep it below {_INFINITE:g}")
+        raise FileError(f"{path}: the cost of {name} is not finite; keep it below {INFINITE:g}")
     if (crossed := np.flatnonzero(~(program.low <= program.high))).size:
         j = crossed[0]
         raise FileError(

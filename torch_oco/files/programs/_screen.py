@@ -29,8 +29,6 @@ class _Misfit(Exception):
 
 def screened(text: str, path: PathLike) -> tuple[str, list[str]]:
     """`text` in the form that HiGHS reads safely, and what had to be assumed."""
-    if _MARK in text or _BLANK in text:
-        raise FileError(f"{path}: holds control characters, so it is damaged; fetch it again")
     if "ENDATA" not in text.upper():
         raise FileError(f"{path}: {_CUT_SHORT}")
     failures = []
