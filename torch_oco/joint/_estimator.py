@@ -170,7 +170,9 @@ class Estimator:
         if not closure.witness.vouched:
             proof.distrust()
             closure.witness.restart()
-        sets = [None if quick else member.geometry for member in closure.members()]
+        # Another library's optimizer has no sets.
+        free = quick or self.driver is None or self.driver.player is None
+        sets = [None if free else member.geometry for member in closure.members()]
         return proof.observe(
             sets, *tangent.in_float64(), closure.accuracy(), closure.witness.changed
         )

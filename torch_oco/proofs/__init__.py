@@ -22,7 +22,7 @@ from torch_oco.proofs._status import (
 )
 from torch_oco.proofs._table import product_error, table_bounds
 from torch_oco.proofs._tree import TreeCertificate, TreeGameResult, TreeProof
-from torch_oco.proofs.rounds._account import Account, Detour, carry_back
+from torch_oco.proofs.rounds._account import Account, Detour, carry_back, detour_cost
 from torch_oco.proofs.rounds._estimate import ErrorProof, Observation, joined
 from torch_oco.proofs.rounds._game import GameSums, game_interval
 from torch_oco.proofs.rounds._joint import JointBounds, JointSums, Lemma2, tangent_bounds
@@ -60,6 +60,7 @@ __all__ = [
     "TreeProof",
     "carry_back",
     "crossed_bounds",
+    "detour_cost",
     "draw",
     "falls_for_ever",
     "game_interval",

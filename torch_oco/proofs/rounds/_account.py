@@ -19,22 +19,24 @@ class Detour(NamedTuple):
 
     #: For each of the driver's parameters, the nudged point less the point played.
     shifts: Sequence[Tensor]
-    #: What the player's regret leaves out: the sum of `carry_back`'s costs.
+    #: What the player's regret leaves out: the sum of its `detour_cost`s.
     cost: float
 
 
 def carry_back(
     geometry: Geometry, modulus: float, played: Tensor, nudged: Tensor, field: Tensor
-) -> tuple[Tensor, float]:
-    """The field to book at `played` for one seen at `nudged`, and the cost of doing so.
+) -> Tensor:
+    """The field to book at `played` for one seen at `nudged`.
 
     With g = `field`, h the field returned and α = `modulus`, the three-point identity gives
-    <g, nudged - z> - α·V_nudged(z) ≤ <h, played - z> - α·V_played(z) + cost, for every z.
+    <g, nudged - z> - α·V_nudged(z) ≤ <h, played - z> - α·V_played(z) + `detour_cost`, for all z.
     """
-    cost = float((field * (nudged - played)).sum())
-    if modulus:
-        field = field + modulus * (geometry.to_dual(played) - geometry.to_dual(nudged))
-    return field, cost
+    return field + modulus * (geometry.to_dual(played) - geometry.to_dual(nudged))
+
+
+def detour_cost(field: Tensor, shift: Tensor) -> float:
+    """What is left out by booking at the point played a `field` that was seen `shift` away."""
+    return (field * shift).sum().item()
 
 
 class Account:
@@ -52,11 +54,10 @@ class Account:
 
     def add(self, weight: float, nudge: Detour) -> None:
         self._cost += weight * nudge.cost
-        sums = [weight * shift for shift in nudge.shifts]
+        pairs = zip(self._shifts, nudge.shifts, strict=False)
+        sums = [earlier.to(shift).add(shift, alpha=weight) for earlier, shift in pairs]
         # A player may have gained parameters since the last round.
-        for total, earlier in zip(sums, self._shifts, strict=False):
-            total += earlier.to(total)
-        self._shifts = sums
+        self._shifts = [*sums, *(weight * shift for shift in nudge.shifts[len(sums) :])]
 
     def regret(self, rounds: int, weight: float) -> float:
         """Bound the regret of `rounds` rounds, whose weights sum to `weight`."""

@@ -74,16 +74,17 @@ class ErrorProof:
         """
         point, gradient, estimate = joined(points), joined(gradients), self._estimate()
         # The gradient came in the user's dtype, from terms at least as large as μ·u.
-        noise = 8 * accuracy.precision * float(gradient.norm() + self._modulus * point.norm())
+        noise = 8 * accuracy.precision * (_length(gradient) + self._modulus * _length(point))
         noise += accuracy.slope_error
         error = self._from_gradient(sets, points, gradients, noise, accuracy.precision)
         if self._fixed and self.last:
             moved = point - self.last.point.to(point)
-            self._require_modulus(moved, gradient - self.last.gradient.to(point), noise)
+            distance = _length(moved)
+            self._require_modulus(moved, distance, gradient - self.last.gradient.to(point), noise)
             if not changed:
-                carried = self.last.error + float(moved.norm())
+                carried = self.last.error + distance
                 error = min(error, carried, self._from_regret(point, accuracy))
-        return Observation(point, gradient, error + float((estimate - point).norm()))
+        return Observation(point, gradient, error + _length(estimate - point))
 
     def carried(self) -> float:
         """A bound on the present error of a fixed g, from the latest step alone."""
@@ -113,6 +114,8 @@ class ErrorProof:
     ) -> float:
         """Solve μ·e² ≤ <g, u - u*> ≤ A + B·e, where A and B come from one projected step."""
         modulus, moves, constrained = self._modulus, [], False
+        if not any(sets):
+            return (_length(joined(gradients)) + noise) / modulus
         for geometry, here, slope in zip(sets, points, gradients, strict=True):
             target = here - slope / modulus
             there = geometry.project(target) if geometry and here.numel() else target
@@ -120,7 +123,7 @@ class ErrorProof:
             moves.append(here - there)
         point, gradient, move = joined(points), joined(gradients), joined(moves)
         if not constrained:
-            return (float(gradient.norm()) + noise) / modulus
+            return (_length(gradient) + noise) / modulus
         linear = modulus * float(move.norm()) + noise
         constant = max(float((gradient - modulus * move) @ move), 0.0)
         # On the set's edge, the estimate may lie outside by its own rounding.
@@ -139,8 +142,9 @@ class ErrorProof:
     def _has_regret(self) -> bool:
         return any(self._driver.moduli()) and not self._driver.obstacle()
 
-    def _require_modulus(self, moved: Tensor, change: Tensor, noise: float) -> None:
-        distance = float(moved.norm())
+    def _require_modulus(
+        self, moved: Tensor, distance: float, change: Tensor, noise: float
+    ) -> None:
         if float(change @ moved) < (0.99 * self._modulus * distance - _FORGIVEN * noise) * distance:
             raise ValueError(
                 f"estimation_loss is not {self._modulus:g}-strongly convex, so no bound would "
@@ -150,4 +154,8 @@ class ErrorProof:
 
 def joined(tensors: Sequence[Tensor]) -> Tensor:
     """The tensors as one float64 vector."""
-    return torch.cat([tensor.detach().to_dense().reshape(-1).double() for tensor in tensors])
+    return torch.cat([tensor.detach().to_dense().flatten().double() for tensor in tensors])
+
+
+def _length(vector: Tensor) -> float:
+    return math.sqrt(vector.dot(vector).item())

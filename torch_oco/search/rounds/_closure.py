@@ -20,11 +20,13 @@ from torch_oco.maps import Geometry
 from torch_oco.players import Driver
 from torch_oco.proofs import Accuracy, Convexity, Interval, tangent_bounds
 from torch_oco.search.rounds._aliases import holds_alias
-from torch_oco.search.rounds._standing import StandingIn, holding
-from torch_oco.search.rounds._tangent import Member, Tangent, accumulate, handed_over, members_of
+from torch_oco.search.rounds._standing import StandingIn, holding, holding_unseen
+from torch_oco.search.rounds._tangent import Member, Tangent, handed_over, members_of
 from torch_oco.search.rounds._trust import (
     Audit,
     Confinement,
+    accumulate,
+    distributed,
     hooked,
     hooks_changed,
     unhooked_gradients,
@@ -72,6 +74,7 @@ class Closure:
             self._obstacle = self.obstacle()
         self.witness = Witness(name, [not driver.ascends for driver in drivers])
         self._members: list[Member] = []
+        self._parameters: list[Tensor] = []
         self._maps = self._present_maps()
         self._groups: list[list[tuple[Tensor, Geometry]]] = []
         self._accuracy = Accuracy(0.0, 0)
@@ -87,10 +90,11 @@ class Closure:
         return None if self.obstacle() else self.witness.convexity
 
     def members(self) -> list[Member]:
+        """The drivers' present parameters, which the private methods then rely on."""
         if not self.witness.seen:
             # A checkpoint brings its own copies of the sets.
             self._review_sets()
-        parameters = self.parameters
+        parameters = self._parameters = self.parameters
         if len(parameters) != len(self._members):
             self._members = [member for driver in self.drivers for member in members_of(driver)]
             self._groups = [
@@ -123,7 +127,8 @@ class Closure:
         return self._obstacle or next(filter(None, found), None)
 
     def accuracy(self) -> Accuracy:
-        self.members()
+        if not self._members:
+            self.members()
         witness, (precision, entries, *_) = self.witness, self._accuracy
         assumed = Accuracy(max(precision, witness.precision), entries, witness.terms)
         return assumed.after(witness.errors)
@@ -141,7 +146,7 @@ class Closure:
             # Curvature is tested, and the data are looked at anew, at rounds 1, 2, 4, 8, ...
             tangent = self._tangent(index, store=True, thorough=final and not index & (index + 1))
             if tangent.nudged:
-                tangent = handed_over(tangent, self.members(), self.drivers)
+                tangent = handed_over(tangent, self._members, self.drivers)
         for driver in self.drivers:
             driver.orient()
         return tangent
@@ -209,14 +214,14 @@ class Closure:
             self._members, self._nudges = [], {}
 
     def _tangent(self, index: int, store: bool, thorough: bool) -> Tangent:
-        members = self.members()
+        self.members()
         if not self.witness.needs_nudge:
             value = self._call(thorough)
             if not (self.witness.changed or _finite(value)):
                 # It may be a term such as x·log x, which has a limit on the edge but no value.
                 self.witness.avoid_edges()
             if not self.witness.needs_nudge:
-                points = [member.parameter for member in members]
+                points = self._parameters
                 return self._differentiated(value, points, points, index, store, thorough)
             if self.witness.replay():
                 # The graph of that call stands in for a second one, which might fetch new data.
@@ -225,7 +230,8 @@ class Closure:
                     value = self.on_graph(points)
                 return self._differentiated(value, points, points, index, store, thorough)
         # Only float64 has room for a nudge that is tiny and yet breaks every tie.
-        narrow = self.accuracy().precision > EPSILON
+        precision = max(self._accuracy.precision, self.witness.precision)
+        narrow = precision > EPSILON
         if narrow and self._stands_in:
             points = self._leaves(index)
             try:
@@ -233,8 +239,8 @@ class Closure:
                 return self._differentiated(value, points, points, index, store, thorough)
             except Unfollowed:
                 self._stands_in = False
-        size = math.sqrt(self.accuracy().precision) if narrow else 0.0
-        parameters = [member.parameter for member in members]
+        size = math.sqrt(precision) if narrow else 0.0
+        parameters = self._parameters
         with holding(parameters, self._nudged(index, size)):
             points = [parameter.detach().clone() for parameter in parameters]
             value = self._call(thorough)
@@ -271,7 +277,7 @@ class Closure:
             )
 
     def _standing_in(self, points: Sequence[Tensor], call: Callable[[], Tensor]) -> Tensor:
-        mode = StandingIn(self.parameters, points)
+        mode = StandingIn(self._parameters, points)
 
         def swapped() -> Tensor:
             # A checkpointed part would be recomputed from the parameters themselves.
@@ -280,7 +286,8 @@ class Closure:
 
         try:
             # A new one each time, since its copies of the data would miss some kinds of change.
-            with holding(self.parameters, points) if self.witness.aliased else nullcontext():
+            aliased = self.witness.aliased
+            with holding_unseen(self._parameters, points) if aliased else nullcontext():
                 value: Tensor = InFloat64(swapped)()
         except RuntimeError as error:
             raise Unfollowed(f"{self.name} cannot be run in float64 ({error})") from error
@@ -289,20 +296,21 @@ class Closure:
         return value
 
     def _leaves(self, index: int) -> list[Tensor]:
-        pairs = zip(self._nudged(index), self.members(), strict=True)
+        pairs = zip(self._nudged(index), self._members, strict=True)
         return [point.requires_grad_(member.parameter.requires_grad) for point, member in pairs]
 
     def _nudged(self, index: int, least: float = 0.0) -> list[Tensor]:
-        members, least = self.members(), max(least, self.witness.least_nudge)
+        members, least = self._members, max(least, self.witness.least_nudge)
         if (key := (len(members), least)) not in self._nudges:
             self._nudges = {
                 key: [Nudge(m.geometry, least=least, seed=i) for i, m in enumerate(members)]
             }
-        points = [member.parameter.detach().to(torch.float64, copy=True) for member in members]
-        for place, (member, nudge) in enumerate(zip(members, self._nudges[key], strict=True)):
-            if member.parameter.requires_grad and member.parameter.numel():
-                points[place] = nudge(points[place], index)
-        return points
+        return [
+            nudge(z.detach().double(), index)
+            if z.requires_grad and z.numel()
+            else z.detach().to(torch.float64, copy=True)
+            for z, nudge in zip(self._parameters, self._nudges[key], strict=True)
+        ]
 
     def _differentiated(
         self,
@@ -316,7 +324,7 @@ class Closure:
         """The tangent of `value`, which was computed from `inputs` while they held `points`."""
         with torch.enable_grad():
             value = require_scalar(value, self.name)
-        parameters, live = self.parameters, [z for z in inputs if z.requires_grad]
+        parameters, live = self._parameters, [z for z in inputs if z.requires_grad]
         direct = inputs[0] is parameters[0]
         if store and direct:
             for parameter in parameters:
@@ -332,7 +340,7 @@ class Closure:
             self._require_curvature(value, inputs, gradients, index)
         shown = value.detach() if direct else value.detach().to(parameters[0].dtype)
         nudged = points[0] is not parameters[0]
-        tangent = Tangent(shown, float(value.detach()), points, gradients, nudged)
+        tangent = Tangent(shown, value.item(), points, gradients, nudged)
         if thorough or not self.witness.errors:
             self._audit(tangent, thorough)
         if store and not direct:
@@ -347,7 +355,7 @@ class Closure:
         witness, errors = self.witness, (0.0, 0.0)
         reading = witness.replay() if witness.changed else witness.reading
         # Across processes the gradient is a mean, of which this closure is one part.
-        own = not (torch.distributed.is_available() and torch.distributed.is_initialized())
+        own = not distributed()
         tested, narrow = thorough and own and not witness.doubtful, witness.precision > EPSILON
         if reading and reading.replayable and (tested or narrow):
             audit = Audit(reading, tangent, self.members(), self._others)

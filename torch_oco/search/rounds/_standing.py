@@ -1,7 +1,7 @@
 """Two ways to call a closure at another point than the one that its parameters hold."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -13,28 +13,32 @@ from torch.overrides import TorchFunctionMode
 def holding(parameters: Sequence[Tensor], values: Sequence[Tensor]) -> Iterator[None]:
     """Write `values` into the parameters for the length of a block, rounded to their dtypes."""
     # Through `data`, so that neither a player nor a live graph takes this for a move.
-    with _unwatched():
-        memory = [parameter.data for parameter in parameters]
-        kept = [part.clone() for part in memory]
+    memory = [parameter.data for parameter in parameters]
+    kept = [part.clone() for part in memory]
     try:
-        _write(memory, values)
+        for part, value in zip(memory, values, strict=True):
+            part.copy_(value)
         yield
     finally:
-        _write(memory, kept)
+        for part, value in zip(memory, kept, strict=True):
+            part.copy_(value)
 
 
-def _write(memory: Sequence[Tensor], values: Sequence[Tensor]) -> None:
-    with _unwatched():
-        for part, value in zip(memory, values, strict=True):
-            part.copy_(value.detach())
+@contextmanager
+def holding_unseen(parameters: Sequence[Tensor], values: Sequence[Tensor]) -> Iterator[None]:
+    """`holding`, hidden from a reading that is being made and from the promotion to float64."""
+    with ExitStack() as stack:
+        with _unwatched():
+            stack.enter_context(holding(parameters, [value.detach() for value in values]))
+        try:
+            yield
+        finally:
+            with _unwatched():
+                stack.close()
 
 
 @contextmanager
 def _unwatched() -> Iterator[None]:
-    """Hide from a reading that is being made, and from the promotion to float64."""
-    if not torch._C._len_torch_function_stack():
-        yield
-        return
     with torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch():
         yield
 
@@ -49,6 +53,7 @@ class StandingIn(TorchFunctionMode):
         super().__init__()
         self._pairs = list(zip(parameters, stand_ins, strict=True))
         self._known = {id(p): (p, stand_in) for p, stand_in in self._pairs}
+        self._ids = frozenset(self._known)
         self._leaked = False
 
     def leaks(self, value: Tensor) -> bool:
@@ -58,16 +63,17 @@ class StandingIn(TorchFunctionMode):
     def _leads_to_parameter(self, tensor: Tensor) -> bool:
         while torch._C._functorch.is_functorch_wrapped_tensor(tensor):
             tensor = torch._C._functorch.get_unwrapped(tensor)
-        if any(tensor is parameter for parameter, _ in self._pairs):
+        if id(tensor) in self._ids:
             return True
         waiting, seen = [tensor.grad_fn], set()
-        while waiting:
-            if (step := waiting.pop()) is None or step in seen:
+        for step in waiting:
+            if step is None or step in seen:
                 continue
             seen.add(step)
-            if any(getattr(step, "variable", None) is p for p, _ in self._pairs):
+            if earlier := step.next_functions:
+                waiting += [source for source, _ in earlier]
+            elif id(getattr(step, "variable", None)) in self._ids:
                 return True
-            waiting += [earlier for earlier, _ in step.next_functions]
         return False
 
     def __torch_function__(
@@ -77,19 +83,20 @@ class StandingIn(TorchFunctionMode):
         args: Sequence[Any] = (),
         kwargs: dict[str, Any] | None = None,
     ) -> Any:
-        named = {key: self._swapped(value) for key, value in (kwargs or {}).items()}
-        result = func(*self._swapped(tuple(args)), **named)
+        named = {key: self._swapped(value) for key, value in kwargs.items()} if kwargs else {}
+        result = func(*map(self._swapped, args), **named)
         if isinstance(result, Tensor):
             self._known.setdefault(id(result), (result, result))
         return result
 
     def _swapped(self, value: Any) -> Any:
+        if known := self._known.get(id(value)):
+            return known[1]
         if type(value) in (list, tuple):
             return type(value)(map(self._swapped, value))
         if not isinstance(value, Tensor):
             return value
-        if id(value) not in self._known:
-            self._known[id(value)] = (value, self._view_for(value))
+        self._known[id(value)] = (value, self._view_for(value))
         return self._known[id(value)][1]
 
     def _view_for(self, tensor: Tensor) -> Tensor:

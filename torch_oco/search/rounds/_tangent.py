@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_oco.maps import Euclidean, Geometry
 from torch_oco.players import Driver
-from torch_oco.proofs import Detour, carry_back
+from torch_oco.proofs import Detour, carry_back, detour_cost
 
 
 class Member(NamedTuple):
@@ -47,13 +47,12 @@ def handed_over(tangent: Tangent, members: Sequence[Member], drivers: Sequence[D
     for member, nudged in zip(members, tangent.points, strict=True):
         parameter, geometry, modulus, driver = member
         played, nudged = parameter.detach().double(), nudged.detach().double()
-        shifts[driver].append(nudged - played)
-        if parameter.grad is not None:
-            sign = -1 if driver.ascends else 1
-            seen = sign * parameter.grad.to_dense().double()
-            field, cost = carry_back(geometry, modulus, played, nudged, seen)
-            costs[driver] += cost
+        shifts[driver].append(shift := nudged - played)
+        if (gradient := parameter.grad) is not None:
+            sign, seen = -1 if driver.ascends else 1, gradient.to_dense().double()
+            costs[driver] += sign * detour_cost(seen, shift)
             if modulus:
+                field = carry_back(geometry, modulus, played, nudged, sign * seen)
                 parameter.grad = (sign * field).to(parameter.dtype)
     return tangent._replace(nudges=[Detour(shifts[d], costs[d]) for d in drivers])
 
@@ -64,13 +63,3 @@ def members_of(driver: Driver) -> list[Member]:
     known = {id(parameter): (geometry, modulus) for (parameter, geometry), modulus in pairs}
     free = (Geometry(Euclidean()), 0.0)
     return [Member(p, *known.get(id(p), free), driver) for p in driver.parameters]
-
-
-def accumulate(parameters: Sequence[Tensor], gradients: Sequence[Tensor | None]) -> None:
-    """Set the gradients by way of autograd, so that the parameters' hooks see them."""
-    pairs = [
-        (p, g.to(p.dtype)) for p, g in zip(parameters, gradients, strict=True) if g is not None
-    ]
-    for parameter in parameters:
-        parameter.grad = None
-    torch.autograd.backward([p for p, _ in pairs], [g for _, g in pairs])

@@ -71,7 +71,9 @@ class Trace(TorchFunctionMode):
                 self._varies[id(part)] = varies
                 self._held.append(part)
                 if varies:
-                    self.dtypes.add(part.dtype)
+                    # Any mode beneath this one would be asked, as for an operation.
+                    with torch._C.DisableTorchFunction():
+                        self.dtypes.add(part.dtype)
             elif varies and type(part) is float:
                 self._read_out[id(part)] = part
         if varies and not isinstance(result, Tensor):

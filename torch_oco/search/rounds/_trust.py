@@ -21,6 +21,24 @@ def hooked(parameters: Sequence[Tensor]) -> bool:
     return any(z._backward_hooks or z._post_accumulate_grad_hooks for z in parameters)
 
 
+def distributed() -> bool:
+    return torch.distributed.is_available() and torch.distributed.is_initialized()
+
+
+def accumulate(parameters: Sequence[Tensor], gradients: Sequence[Tensor | None]) -> None:
+    """Set the gradients, by way of autograd if hooks or other processes are to see them."""
+    watched = hooked(parameters) or distributed()
+    own = [
+        None if g is None else g.to(z.dtype, copy=True)
+        for z, g in zip(parameters, gradients, strict=True)
+    ]
+    for parameter, gradient in zip(parameters, own, strict=True):
+        parameter.grad = None if watched else gradient
+    if watched:
+        pairs = [(z, g) for z, g in zip(parameters, own, strict=True) if g is not None]
+        torch.autograd.backward([z for z, _ in pairs], [g for _, g in pairs])
+
+
 def unhooked_gradients(value: Tensor, live: Sequence[Tensor]) -> list[Tensor | None]:
     """The gradients before the parameters' hooks see them."""
     tables = [(table, dict(table)) for z in live if (table := z._backward_hooks)]
