@@ -1,6 +1,7 @@
 """Closures that depend on more than torch sees, or that round more than their size suggests."""
 
 import math
+import weakref
 from types import SimpleNamespace
 
 import numpy as np
@@ -46,6 +47,11 @@ def test_a_parameter_read_through_a_numpy_alias_is_refused(build, cost):
     holder = SimpleNamespace(array=x.detach().numpy())
     with pytest.raises(ValueError, match=r"contradict|bend|strongly"):
         build(lambda: cost(x, holder.array), x).run(12)
+
+
+def test_the_search_for_an_alias_disturbs_nothing_that_a_closure_holds():
+    x, held = zeros(1), [torch.nn.LazyLinear(2), weakref.proxy(set()), torch.eye(2).to_sparse()]
+    assert game_of(lambda: len(held) * x @ x, x).run(1).convexity == "proved"
 
 
 def test_a_numpy_alias_may_serve_a_log_and_a_shift():
@@ -105,6 +111,12 @@ def test_a_long_sum_in_float32_widens_the_interval(build):
     x, weights = torch.full((1,), -1.0, requires_grad=True), torch.full((10_000,), 0.1)
     result = build(lambda: ((x + 2) * weights).norm(1), x).run(1)
     assert 999 < result.lower <= weights.double().sum() <= result.upper < 1001
+
+
+def test_an_estimate_from_data_whose_large_terms_cancel():
+    u, data = zeros(1), torch.tensor([1e4, 0.1 - 1e4, 0.3])
+    result = estimation_of(lambda: (u - data).square().mean(), u).run(30)
+    assert 0.1 < result.lower <= data.double().mean() <= result.upper < 0.2
 
 
 def test_a_gradient_that_rounds_to_zero_proves_no_minimum():

@@ -75,6 +75,8 @@ class ErrorProof:
         point, gradient, estimate = joined(points), joined(gradients), self._estimate()
         # The gradient came in the user's dtype, from terms at least as large as μ·u.
         noise = 8 * accuracy.precision * (_length(gradient) + self._modulus * _length(point))
+        # Squares that add up to T in g have slopes that add up to about √(2μT), and may cancel.
+        noise += 2 * accuracy.precision * math.sqrt(2 * self._modulus * accuracy.terms)
         noise += accuracy.slope_error
         error = self._from_gradient(sets, points, gradients, noise, accuracy.precision)
         if self._fixed and self.last:
