@@ -26,6 +26,11 @@ def play(player, points, rounds, seeds=None):
         player.step()
 
 
+@pytest.fixture
+def small_chunks(monkeypatch):
+    monkeypatch.setattr("torch_oco.players.rounds._layout._CHUNK", 1 << 17)
+
+
 def unrecognised(geometry):
     """The same set as a class of the user's, which a round knows only through its methods."""
     twin = object.__new__(type("Own", (type(geometry),), {}))
@@ -52,7 +57,7 @@ def test_a_batch_matches_lone_players_on_the_maps_own_methods(kind, name, each_b
 
 @pytest.mark.parametrize("name", SETS)
 @pytest.mark.parametrize("shape", [(140_000,), (350, 400), (35_000, 4)], ids=str)
-def test_regret_is_exact_on_arrays_taken_in_chunks(name, shape):
+def test_regret_is_exact_on_arrays_taken_in_chunks(name, shape, small_chunks):
     x = torch.zeros(shape)
     player, rival, true = DESCENT([x], mirror_map=SETS[name], weights=1), torch.rand(shape), 0.0
     for t in (1, 2, 3):
@@ -64,7 +69,7 @@ def test_regret_is_exact_on_arrays_taken_in_chunks(name, shape):
 
 
 @pytest.mark.parametrize("kind", [DESCENT, oco.OptimisticMirrorDescent])
-def test_bets_do_not_depend_on_how_entries_are_split(kind):
+def test_bets_do_not_depend_on_how_entries_are_split(kind, small_chunks):
     whole = torch.zeros(140_010)
     parts = list(whole.clone().split([140_000, 4, 6]))
     players = [kind([whole]), kind([{"params": parts[:2]}, {"params": parts[2:]}])]
@@ -101,6 +106,54 @@ def test_off_the_cpu_a_step_reads_back_once(kind, name, track, monkeypatch):
     assert watch.reads == 1
     kept = {v.dtype for own in player.state.values() for v in own.values() if torch.is_tensor(v)}
     assert (torch.float64 in watch.dtypes | kept) == track
+
+
+@pytest.mark.parametrize("rule", [None, oco.Smooth(4.0)], ids=str)
+def test_off_the_cpu_mirror_prox_reads_back_once_and_plays_the_same(rule, monkeypatch):
+    def run():
+        x, y = torch.zeros(3), torch.zeros(2, 3)
+        player = oco.OnlineMirrorProx(
+            [x, y], mirror_map=oco.Ball(), step_size=rule, weights="linear"
+        )
+
+        def closure(target=0.3):
+            x.grad, y.grad = x - target, y - x
+
+        def spoilt():
+            assert x.isfinite().all()
+            closure(torch.nan)
+
+        for _ in range(2):
+            with Watch() as watch:
+                player.step(closure)
+        x[0] = -0.5
+        with pytest.raises(ZeroDivisionError):
+            player.step(lambda calls=iter([1, 0]): closure(1 / next(calls)))  # noqa: B008
+        with pytest.raises(ValueError, match="parameter 0 holds nan"):
+            player.step(spoilt)
+        assert x[0] == -0.5
+        x[1] = -0.25
+        player.step(closure)
+        return watch.reads, (x, y, player.played(), player.regret(), player.rounds)
+
+    _, on_the_cpu = run()
+    monkeypatch.setattr("torch_oco._arrays._NUMPY_DEVICES", set())
+    reads, elsewhere = run()
+    assert reads == 1
+    assert_close(elsewhere, on_the_cpu, rtol=1e-5, atol=1e-6)
+
+
+def test_large_parameters_share_their_scratch_and_learn_as_they_would_alone():
+    points = [torch.ones(shape) for shape in [(140_000,), (400, 400), (20_000, 8)]]
+    twins = [point.clone() for point in points]
+    together = DESCENT(points, step_size=oco.CoinBetting(0.1))
+    apart = [DESCENT([x], step_size=oco.CoinBetting(0.1)) for x in twins]
+    play(together, points, 2)
+    for seed, player in enumerate(apart):
+        play(player, [twins[seed]], 2, [seed])
+    assert_close(points, twins)
+    regrets = [player.regret(x) for player, x in zip(apart, twins, strict=True)]
+    assert together.regret(points) == pytest.approx(sum(regrets))
 
 
 @pytest.mark.parametrize(("kind", "name"), PLAYERS)

@@ -39,7 +39,8 @@ class OnlineMirrorProx(Player):
 
         `closure` computes this round's loss and calls `backward`. It is called at v_t and at z_t,
         with the gradients cleared, and must use the same data both times. If it raises, or a
-        gradient is not finite, the player is left as it was.
+        gradient is not finite, the player is left as it was. Off the CPU, both calls are repeated
+        if the first gradient was not finite or the parameters had been moved from outside.
         """
         if self._commit_staged():
             return None
@@ -50,15 +51,12 @@ class OnlineMirrorProx(Player):
             )
         refuse_scaled_closure()
         fresh = [p.grad for p in self._parameters() if _mark(p.grad) not in (None, *self._left)]
-        if any(gradient is not None and local(gradient).to_dense().any() for gradient in fresh):
+        used = [local(gradient).to_dense().any() for gradient in fresh if gradient is not None]
+        if used and torch.stack([each.to(used[0].device) for each in used]).any():
             report_discarded_gradients()
         played = self._begin(weight)
         try:
-            played.prepare()
-            self._evaluate(closure)
-            played.look_ahead()
-            loss = self._evaluate(closure)
-            played.finish()
+            loss = played.play_ahead(lambda: self._evaluate(closure))
         except BaseException:
             played.undo()
             raise

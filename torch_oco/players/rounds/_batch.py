@@ -70,8 +70,8 @@ class Batch:
         self.displaced = False
         #: The user's guess at each member's next gradient.
         self.hints: Sequence[Tensor] | None = None
-        # Processes must agree on whether a round stands, so none may decide alone.
-        self._decides = self.ops.on_host and not self.layout.sharded
+        #: Whether checks are made at once, and not left in `doubts`. Processes must agree on them.
+        self.decides = self.ops.on_host and not self.layout.sharded
 
     # What a subclass supplies.
 
@@ -137,14 +137,14 @@ class Batch:
 
     def require_unmoved(self) -> None:
         moved = self.ops.differ(self.layout.read(self.spare), self.state["point"])
-        if not self._decides:
+        if not self.decides:
             self.doubts.append(1 / (~torch.as_tensor(moved, device=self.layout.device)).float())
         elif moved:
             raise Unsound
 
     def require_finite(self, per_copy: Array) -> None:
         total = per_copy.sum() if per_copy.ndim else per_copy
-        if not self._decides:
+        if not self.decides:
             self.doubts.append((wrapped(total) * 0).float())
         elif not math.isfinite(total):
             raise Unsound
@@ -197,9 +197,17 @@ class Batch:
             self.spare["gradient"][...] = self.gradient
             self.gradient = self.spare["gradient"]
 
+    def displace(self, point: Array) -> None:
+        """Put `point` into the parameters until `commit` or `undo`."""
+        if not (self.displaced or self.decides):
+            # Whether they were moved from outside may still be in doubt.
+            self.spare["found"][...] = self.layout.read(self.spare)
+        self.layout.write(point)
+        self.displaced = True
+
     def undo(self) -> None:
         if self.displaced:
-            self.layout.write(self.state["point"])
+            self.layout.write(self.state["point"] if self.decides else self.spare["found"])
         self.displaced = False
         self.changes.clear()
 

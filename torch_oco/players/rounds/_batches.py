@@ -111,6 +111,7 @@ class Batches:
                 parts[key].append((member, stored))
             for part in parts.values():
                 batches.append(owner._batch(kind, [member for member, _ in part], group))
+                batches[-1].layout.workspace = batches[0].layout.workspace
                 batches[-1].load([stored for _, stored in part])
         for batch in batches:
             batch.complete(batches)

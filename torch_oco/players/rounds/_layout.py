@@ -3,7 +3,7 @@
 import copy
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,8 +17,9 @@ from torch_oco.players.rounds._ops import NumPyOps, TorchOps, ops_for
 
 # Sums over many rows this short are quick only if the rows lie side by side in memory.
 _SHORT_ROW = 16
-# A run of operations takes a large array in pieces of this size, which stay in the cache.
-_CHUNK = 1 << 17
+# A run of operations takes a large array in pieces of this size, which stay in the cache. On
+# smaller ones, starting torch's threads costs more than the cache saves.
+_CHUNK = 1 << 18
 
 
 class Member(NamedTuple):
@@ -36,6 +37,7 @@ class Layout:
         geometry: The set, as it acts on `shaped(rows)`.
         own: The set, as it acts on a parameter.
         vector: Whether the arrays are a lone row, held as a vector.
+        workspace: The scratch memory of `chunks`, which all of a player's layouts share.
     """
 
     def __init__(
@@ -70,6 +72,8 @@ class Layout:
         self.vector = self.copies == 1 and isinstance(self.ops, NumPyOps)
         self._across = self.size <= _SHORT_ROW < self.copies
         self._views: dict[int, tuple[Array, list[Tensor]]] = {}
+        self.workspace: dict[Hashable, Tensor] = {}
+        self._scratch: dict[Hashable, list[Array]] = {}
         self._alias()
 
     def empty(self, dtype: torch.dtype | None = None, lead: Sequence[int] = ()) -> Array:
@@ -85,16 +89,39 @@ class Layout:
         rows[...] = value
         return rows
 
-    def chunks(self, *arrays: Array) -> Iterable[Sequence[Array]]:
-        """Matching pieces of `arrays`: runs of whole rows, or parts of rows that are too long."""
-        if self.copies * self.size <= _CHUNK or not self.ops.on_host:
-            return (arrays,)
-        step, dim = (_CHUNK // self.size, 0) if self.chunks_rows else (_CHUNK, 1)
-        return zip(*(array.split(step, dim) for array in arrays), strict=True)
+    def chunks(
+        self, arrays: Sequence[Array], scratch: int, dtype: torch.dtype
+    ) -> list[Sequence[Array]]:
+        """Matching pieces of `arrays`: runs of whole rows, or parts of rows that are too long.
 
-    @property
-    def chunks_rows(self) -> bool:
-        return self.size <= _CHUNK
+        Each is followed by `scratch` arrays of its shape and this `dtype`, to be overwritten.
+        """
+        if not self.ops.on_host:
+            return [(*arrays, *(self.empty(dtype) for _ in range(scratch)))]
+        pieces: Iterable[Sequence[Array]] = (arrays,)
+        if self.copies * self.size > _CHUNK:
+            step, dim = (_CHUNK // self.size, 0) if self.size <= _CHUNK else (_CHUNK, 1)
+            pieces = zip(*(array.split(step, dim) for array in arrays), strict=True)
+        return [(*piece, *self._room(piece[0].shape, scratch, dtype)) for piece in pieces]
+
+    def gathered(self, parts: list[Array]) -> Array:
+        """The sum over each row, from those over each of its `chunks`."""
+        if len(parts) == 1:
+            return parts[0]
+        return torch.cat(parts) if self.size <= _CHUNK else torch.stack(parts).sum(0)
+
+    def _room(self, shape: tuple[int, ...], count: int, dtype: torch.dtype) -> list[Array]:
+        if (key := (shape, count, dtype)) not in self._scratch:
+            size, self._scratch[key] = math.prod(shape), []
+            capacity = 1 << (size - 1).bit_length()
+            with torch.inference_mode(False):
+                for slot in ((capacity, dtype, index) for index in range(count)):
+                    if slot not in self.workspace:
+                        self.workspace[slot] = torch.empty(capacity, dtype=dtype, device="cpu")
+                    flat = self.workspace[slot][:size]
+                    view = flat.view(shape[::-1]).T if self._across else flat.view(shape)
+                    self._scratch[key].append(self.ops.array(view))
+        return self._scratch[key]
 
     # Between arrays and the tensors that the map takes.
 

@@ -35,21 +35,13 @@ class Ledger:
                 origin = layout.rows(layout.shaped(state["point"]), torch.float64)
                 state |= {"origin": origin, "sum_divergence": zeros}
                 state["sum_dual"] = layout.filled(0.0, torch.float64)
-        # Room for a chunk of the point and of the gradient in float64.
-        (first,) = next(iter(layout.chunks(state["sum_point"])))
-        with torch.inference_mode(False):
-            self._wide = [layout.ops.xp.empty_like(first) for _ in range(2)]
-        self._chunked = first.shape != state["sum_point"].shape
 
     def record(self, weight: float, point: Array, gradient: Array, length: Array) -> None:
         """Charge `point` with `gradient`, whose rows have this `length`."""
         layout, state = self._layout, self._state
-        sums = state["sum_point"], state["sum_gradient"]
-        if self._chunked:
-            parts = [self._add(weight, *chunk) for chunk in layout.chunks(point, gradient, *sums)]
-            inner = torch.cat(parts) if layout.chunks_rows else torch.stack(parts).sum(0)
-        else:
-            inner = self._add(weight, point, gradient, *sums)
+        arrays = point, gradient, state["sum_point"], state["sum_gradient"]
+        chunks = layout.chunks(arrays, 2, torch.float64)
+        inner = layout.gathered([self._add(weight, *chunk) for chunk in chunks])
         if layout.sharded and layout.one_row:
             both = torch.cat([inner, length.square()])
             inner, squared = _shards.reduce(both, layout.parameters[0]).split(1)
@@ -74,19 +66,12 @@ class Ledger:
         sums |= {name: layout.shaped_per_copy(state[name]) for name in PER_COPY if name in state}
         return sums | {"step": state["step"], "total_weight": state["total_weight"]}
 
-    def _add(self, weight: float, point: Array, gradient: Array, *sums: Array) -> Array:
-        ops, (z, g), (points, gradients) = self._layout.ops, self._wide, sums
-        if z.shape != point.shape:
-            z, g = (wide[: point.shape[0], : point.shape[1]] for wide in (z, g))
+    def _add(self, weight: float, point: Array, gradient: Array, *arrays: Array) -> Array:
+        ops, (points, gradients, z, g) = self._layout.ops, arrays
         z[...], g[...] = point, gradient
-        inner = ops.dots(g, z)
-        if weight == 1:
-            points += z
-            gradients += g
-        else:
-            ops.add_scaled(points, weight, z, points)
-            ops.add_scaled(gradients, weight, g, gradients)
-        return inner
+        ops.accumulate(points, weight, z)
+        ops.accumulate(gradients, weight, g)
+        return ops.dots(g, z, g)
 
 
 def gap_at(geometry: MirrorMap, alpha: float, point: Tensor, gradient: Tensor) -> float:

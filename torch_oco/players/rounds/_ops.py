@@ -39,11 +39,18 @@ class TorchOps:
         return per_row.to(self.precise)
 
     def add_scaled(self, a: Array, factor: Array, b: Array, out: Array) -> None:
-        """out = a + factor·b. It may overwrite `b`, or `a` if `b` is no longer needed."""
+        """out = a + factor·b. `out` may be `a` or `b`."""
         if isinstance(factor, Tensor):
             torch.addcmul(a, b, factor, out=out)
         else:
             torch.add(a, b, alpha=factor, out=out)
+
+    def add_quotient(self, number: float, a: Array, b: Array, out: Array) -> None:
+        """out = number + a/b."""
+        torch.addcdiv(a.new_full((), number), a, b, out=out)
+
+    def accumulate(self, total: Array, weight: float, a: Array) -> None:
+        total.add_(a, alpha=weight)
 
     def lerp(self, a: Array, b: Array, share: Array, out: Array) -> None:
         """out = a + share·(b - a), which must not overwrite `a`."""
@@ -71,10 +78,11 @@ class TorchOps:
     def minima(self, rows: Array) -> Array:
         return rows.amin(-1, keepdim=True)
 
-    def dots(self, a: Array, b: Array) -> Array:
+    def dots(self, a: Array, b: Array, scratch: Array | None = None) -> Array:
+        """Each row's inner product. `scratch` may be overwritten, and may be `a`."""
         if a.shape[:-1] == b.shape[:-1] == (1,):
             return a[0].dot(b[0]).view(1, 1)
-        return (a * b).sum(-1, keepdim=True)
+        return torch.mul(a, b, out=scratch).sum(-1, keepdim=True)
 
     def lengths(self, rows: Array) -> Array:
         """Each row's Euclidean norm."""
@@ -116,7 +124,13 @@ class NumPyOps(TorchOps):
         return self._precise(per_row)
 
     def add_scaled(self, a: Array, factor: Array, b: Array, out: Array) -> None:
-        np.add(a, np.multiply(b, factor, b if out is a else out), out)
+        np.add(a, np.multiply(b, factor, None if out is a else out), out)
+
+    def add_quotient(self, number: float, a: Array, b: Array, out: Array) -> None:
+        np.add(np.divide(a, b, out), number, out)
+
+    def accumulate(self, total: Array, weight: float, a: Array) -> None:
+        total += a if weight == 1 else weight * a
 
     def lerp(self, a: Array, b: Array, share: Array, out: Array) -> None:
         np.add(a, np.multiply(np.subtract(b, a, out), share, out), out)
@@ -145,7 +159,7 @@ class NumPyOps(TorchOps):
     def minima(self, rows: Array) -> Array:
         return rows[rows.argmin()] if rows.ndim == 1 else rows.min(-1, keepdims=True)
 
-    def dots(self, a: Array, b: Array) -> Array:
+    def dots(self, a: Array, b: Array, scratch: Array | None = None) -> Array:
         # A long `dot` would wake BLAS's threads, which then fight torch's.
         if a.ndim == b.ndim == 1 and len(a) < 8192:
             return a.dot(b)

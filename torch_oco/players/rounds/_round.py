@@ -16,7 +16,8 @@ from torch_oco.players.rounds._batch import Batch, Unsound
 class Round:
     """A round in the making. Until `commit`, `undo` restores the player exactly.
 
-    With one gradient it is `finish`. Mirror prox is `prepare`, `look_ahead`, then `finish`.
+    With one gradient it is `finish`. Mirror prox is `prepare`, `look_ahead`, then `finish`, or
+    all of them as `play_ahead`.
     """
 
     def __init__(self, batches: Sequence[Batch], clock: Clock) -> None:
@@ -24,19 +25,43 @@ class Round:
 
     def prepare(self) -> None:
         """Put into the parameters the point at which the first of two gradients is taken."""
-        self._attempt(lambda batch: batch.plan_start(self.clock))
+        self._attempt(self._plan_start)
         self._show()
 
     rise = prepare  # Release 0.1's name, for subclasses of `Player` that play a round themselves.
 
     def look_ahead(self) -> None:
         """Put into the parameters the point that is played."""
-        self._attempt(lambda batch: batch.plan_lookahead(self.clock))
+        self._attempt(self._plan_lookahead)
         self._show()
 
     def finish(self) -> None:
         """Work out the next point from the gradient at the point played."""
         self._attempt(self._plan)
+
+    def play_ahead(self, evaluate: Callable[[], Any]) -> Any:
+        """Work out a round of mirror prox. Returns `evaluate()` at the point played.
+
+        Off the CPU all checks wait for the end, so that the device is read once. If it then turns
+        out that the first half did not stand, the round is played again a check at a time.
+        """
+        if not any(batch.decides for batch in self.batches):
+            early: list[Tensor] = []
+            for work in (self._plan_start, self._plan_lookahead):
+                early += self._doubts(work)
+                self._show()
+                loss = evaluate()
+            if self._are_finite(early + self._doubts(self._plan)):
+                return loss
+            if self._are_finite(early):
+                raise self._fault()
+            self.undo()
+        self.prepare()
+        evaluate()
+        self.look_ahead()
+        loss = evaluate()
+        self.finish()
+        return loss
 
     def commit(self) -> None:
         for batch in self.batches:
@@ -48,6 +73,12 @@ class Round:
         for batch in self.batches:
             batch.undo()
         torch.clear_autocast_cache()
+
+    def _plan_start(self, batch: Any) -> None:
+        batch.plan_start(self.clock)
+
+    def _plan_lookahead(self, batch: Any) -> None:
+        batch.plan_lookahead(self.clock)
 
     def _plan(self, batch: Batch) -> None:
         if not batch.displaced:
@@ -74,15 +105,22 @@ class Round:
             raise self._fault()
 
     def _stands(self, work: Callable[[Any], None]) -> bool:
-        """Do `work` on every batch. All that is in doubt is read back from the device at once."""
-        doubts: list[Tensor] = []
         try:
-            with np.errstate(all="ignore"):
-                for batch in self.batches:
-                    self._culprit, batch.doubts = batch, doubts
-                    work(batch)
+            return self._are_finite(self._doubts(work))
         except Unsound:
             return False
+
+    def _doubts(self, work: Callable[[Any], None]) -> list[Tensor]:
+        """Do `work` on every batch. Returns the numbers that must be finite for it to stand."""
+        doubts: list[Tensor] = []
+        with np.errstate(all="ignore"):
+            for batch in self.batches:
+                self._culprit, batch.doubts = batch, doubts
+                work(batch)
+        return doubts
+
+    def _are_finite(self, doubts: list[Tensor]) -> bool:
+        """They are read back from the device at once."""
         if not doubts:
             return True
         total = torch.stack([doubt.to(doubts[0].device) for doubt in doubts]).sum()

@@ -141,12 +141,12 @@ class _SimplexRows(Rows):
         self.ops.xp.log(out, out=out)
 
     def settle(self, dual: Array, point: Array) -> Array:
+        # A constant in `dual` changes no point, so it is left with a largest entry of 0.
         ops = self.ops
         dual -= ops.maxima(dual)
         ops.exp(dual, point)
         mass = ops.totals(point)
         point /= mass
-        dual -= ops.xp.log(mass)
         return ops.widened(mass / mass)
 
 

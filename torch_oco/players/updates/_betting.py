@@ -67,9 +67,6 @@ class BettingStep(Batch):
             state.pop("dual", None)
         elif "dual" not in state:
             state["dual"] = layout.rows(layout.shaped(state["point"]))
-        (first,) = next(iter(layout.chunks(state["coins"])))
-        self._scratch = [self.ops.xp.empty_like(first) for _ in range(3)]
-        self._chunked = first.shape != state["coins"].shape
 
     def _opening(self) -> dict[str, Any]:
         """The first move and α. They depend on the whole model, so the first batch finds them."""
@@ -125,7 +122,7 @@ class BettingStep(Batch):
             ]
             stake = self.ops.factor(state["stake"]) if "stake" in state else None
             held = self._held(start, end)
-            for chunk in self.layout.chunks(*arrays):
+            for chunk in self.layout.chunks(arrays, 3, self.layout.dtype):
                 self._bet(clock.weight, stake, *chunk)
             for view, value in held:
                 view.copy_(value)
@@ -157,10 +154,8 @@ class BettingStep(Batch):
         self.state["stake"] = self.ops.larger(self.state["stake"], stake)
 
     def _bet(self, weight: float, shared: Array | None, *arrays: Array) -> None:
-        largest, total, coins, reward, offset, gradient, guess, start, end = arrays
-        ops, xp, (u, v, w), prior = self.ops, self.ops.xp, self._scratch, self.state["prior"]
-        if self._chunked:
-            u, v, w = (part[:, : largest.shape[1]] for part in (u, v, w))
+        largest, total, coins, reward, offset, gradient, guess, start, end, u, v, w = arrays
+        ops, xp, prior = self.ops, self.ops.xp, self.state["prior"]
         if weight != 1:
             gradient = xp.multiply(gradient, weight, out=w)
         # Settle the last bet on a coin no larger than was bargained for, so none is ruinous.
@@ -173,11 +168,11 @@ class BettingStep(Batch):
 
         own = self.state["first_move"] * (prior + 1)
         if shared is None:
-            ops.add_scaled(reward, own, largest, v)
+            ops.add_quotient(own, reward, largest, v)
         else:
-            xp.minimum(xp.multiply(largest, own, out=v), shared, out=v)
-            v += reward
-        v /= largest
+            ops.clip(largest, None, shared / own, v)
+            ops.add_scaled(reward, own, v, v)
+            v /= largest
         ops.clip(v, None, self._cap, v)
         if self.PREDICTS:
             ops.clip(xp.multiply(guess, weight, out=w), xp.negative(largest, out=u), largest, w)

@@ -119,7 +119,7 @@ class EnsembleStep(MirrorStep):
         """ML-Poly: an expert's share is its advantage, if positive, over its variation."""
         state, ops, xp = self.state, self.ops, self.ops.xp
         behind = xp.subtract(state[self._mixture], state["experts"], out=self.spare["moves"])
-        gains = weight * ops.widened(ops.dots(behind, tangent))
+        gains = weight * ops.widened(ops.dots(behind, tangent, behind))
         rounds = state["step"] + 1
         kept = 1 - 1 / rounds
         advantage = kept * state["advantage"] + gains
@@ -157,8 +157,9 @@ class EnsembleStep(MirrorStep):
         if state["bounded"]:
             # The first expert is `Adaptive` to the letter, which earns the guarantee.
             kept = known.inverse_step / inverse if state["step"] else inverse / inverse
-            self.pull(duals[0], kept, spare["pulled"])
-            ops.add_scaled(spare["pulled"], self.stride(clock.weight, inverse), tangent, new[0])
+            first = new[0]
+            self.pull(duals[0], kept, first)
+            ops.add_scaled(first, self.stride(clock.weight, inverse), tangent, first)
         self.require_finite(self.rows.settle(new, experts))
         if not self.rows.euclidean:
             # Fixed share: a little weight returns to the start, so an old loser can come back.

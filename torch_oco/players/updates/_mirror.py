@@ -139,8 +139,8 @@ class MirrorStep(Batch):
         inverse = self.ask("inverse_step", RuleState(known.width, known.inverse_step, tally), clock)
         self.changes["tally"], self.changes["stiffness"] = tally, inverse
         if self._pulls and self.state["step"]:
-            self.pull(dual, known.inverse_step / inverse, self.spare["pulled"])
-            dual = self.spare["pulled"]
+            self.pull(dual, known.inverse_step / inverse, out)
+            dual = out
         ops.add_scaled(dual, self.stride(clock.weight, inverse), tangent, out)
         return tangent
 
@@ -246,13 +246,15 @@ class MirrorProxStep(MirrorStep):
             self.ops.add_scaled(dual, self.stride(clock.weight, base["stiffness"]), hint, out)
         self.arrive(played, self.settle(base, out, played))
         self._next, self._played_length = self.changes.pop("point"), self._next_length
+        if not self.decides:
+            # The closure runs before the checks are read, and must not meet a NaN.
+            torch.where(self._played_length.isfinite(), played, base["point"], out=played)
         self.layout.copy_members(self.missing, self.state["point"], played)
         self._held = set(self.missing)
 
     def show(self) -> None:
         if self._next is not None:
-            self.layout.write(self._next)
-            self.displaced = True
+            self.displace(self._next)
 
     def plan(self, clock: Clock) -> None:
         base, played, point = self._base, self.spare["played"], self.spare["point"]
