@@ -1,34 +1,34 @@
-"""What the online players share: parameter groups, rounds, regret and checkpoints."""
+"""What the online players share: their settings, their rounds and their regret."""
 
-import dataclasses
 import math
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
-from torch.optim.optimizer import Optimizer, ParamsT
+from torch.optim.optimizer import ParamsT
 
 from torch_oco._checks import ArrayLike
 from torch_oco.maps import EuclideanMap, MirrorMap
 from torch_oco.players._rules import CoinBetting, RegretBound, StepRule, StronglyConvex
 from torch_oco.players._weights import Clock, Weights, power_of
-from torch_oco.players.optimizers import _checkpoint, _groups
+from torch_oco.players.optimizers import _groups
+from torch_oco.players.optimizers._batched import BatchedOptimizer
 from torch_oco.players.optimizers._callers import refuse_scaled_closure
-from torch_oco.players.rounds import Batch, Batches, Group, Member, Round, State, members
+from torch_oco.players.rounds import Batch, Group, Member, Round, State, members
 from torch_oco.players.updates import BettingStep, CustomStep, MirrorProxStep, MirrorStep
 
 # At a restart, this much weight returns to every choice, so that an old loser can come back.
 _FRESH_SHARE = 0.01
 
 
-class Player(Optimizer):
+class Player(BatchedOptimizer):
     """The base of the online players: an optimizer that accounts for its regret.
 
     A subclass that defines `update` is a new player, with `regret`, `average`, checkpoints, curves
-    and a place in games.
+    and a place in games. `state_dict()` holds plain data, and loads into a player with the same
+    shapes, sets and step rules.
 
     Args:
         params: Tensors, or groups of them. A group may set its own `lr`, `mirror_map`, `step_size`,
@@ -62,7 +62,6 @@ class Player(Optimizer):
     _bets: ClassVar[bool] = False
     #: Settings beyond the common ones, which a group may also hold.
     _options: dict[str, Any] = {}  # noqa: RUF012
-    _resumed = False
     #: The groups that bet because the user chose no rule.
     _defaulted: tuple[int, ...] = ()
     #: The ignored options of which the user has been told.
@@ -81,9 +80,6 @@ class Player(Optimizer):
         weight_decay: float = 0.0,
     ) -> None:
         self._chosen_power = power_of(weights)
-        self._clock = Clock(self._chosen_power or 0.0)
-        self._track = bool(track)
-        self._batches = Batches()
         self._staged: Round | None = None
         self._averaging = False
         # The gradients that the latest step left behind, which are stale and not the user's.
@@ -92,7 +88,7 @@ class Player(Optimizer):
         self._starts: list[tuple[Tensor, Tensor]] | None = []
         defaults = {"lr": lr, "mirror_map": mirror_map, "step_size": step_size}
         defaults |= {"maximize": maximize, "weight_decay": weight_decay, **self._options}
-        super().__init__(params, defaults)
+        super().__init__(params, defaults, Clock(self._chosen_power or 0.0), bool(track))
         _groups.assign(self._starts)
         self._starts = None
 
@@ -200,69 +196,12 @@ class Player(Optimizer):
             self._require_sums("played")
         return self._per_batch(lambda batch: batch.layout.as_parameters(batch.state["played"]))
 
-    # Checkpoints.
-
-    @property
-    def state(self) -> defaultdict[Tensor, State]:
-        """Each parameter's state. The tensors are views that hold until the next step."""
-        stored = self._batches.dictionaries([] if self._is_stateless() else self.param_groups, self)
-        # Distributed checkpoints keep no top-level key, and give a step to an empty state.
-        common = _checkpoint.common_state(self._clock, self._track)
-        for parameter in self._parameters():
-            stored[parameter].update(common)
-        return stored
-
-    @state.setter
-    def state(self, stored: dict[Tensor, State]) -> None:
-        self._batches.replace(stored)
-
-    def state_dict(self) -> dict[str, Any]:
-        """The state as tensors, numbers and strings. It omits the parameters, as in torch."""
-
-        def describe(_: Optimizer, checkpoint: dict[str, Any]) -> dict[str, Any]:
-            return _checkpoint.described(checkpoint, self, self._clock, self._track)
-
-        # As a hook, so that the user's own hooks see the finished checkpoint.
-        with self.register_state_dict_post_hook(describe, prepend=True):
-            return super().state_dict()
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Resume from `state_dict()` of a player with the same shapes, sets and step rules."""
-        loaded = []
-
-        def take(_: Optimizer, checkpoint: dict[str, Any]) -> dict[str, Any]:
-            loaded.append(_checkpoint.read(checkpoint, self))
-            return {"state": {}, "param_groups": loaded[0].groups}
-
-        def restore(_: Optimizer) -> None:
-            self._resumed |= loaded[0].clock.rounds not in (0, self.rounds)
-            self.state, self._clock, self._track = (
-                loaded[0].states,
-                loaded[0].clock,
-                loaded[0].track,
-            )
-
-        # torch would cast the float64 sums to each parameter's dtype, so they go around it, between
-        # the user's hooks for before and after.
-        with (
-            self.register_load_state_dict_pre_hook(take),
-            self.register_load_state_dict_post_hook(restore, prepend=True),
-        ):
-            super().load_state_dict(state_dict)
-
     def __getstate__(self) -> dict[str, Any]:
-        kept = ("_chosen_power", "_track", "_averaging", "_starts", "_defaulted")
-        state = {p: _checkpoint.copied(own) for p, own in self.state.items()}
-        own = {"state": state, "_clock": dataclasses.asdict(self._clock)}
-        return super().__getstate__() | {key: getattr(self, key) for key in kept} | own
+        kept = ("_chosen_power", "_averaging", "_starts", "_defaulted")
+        return super().__getstate__() | {key: getattr(self, key) for key in kept}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Release 0.1 pickled a `Clock`, and a cache under "_hedges".
-        rest = {key: value for key, value in state.items() if key not in ("state", "_hedges")}
-        if isinstance(rest.get("_clock"), dict):
-            rest["_clock"] = Clock(**rest["_clock"])
-        super().__setstate__(rest | {"_batches": Batches(), "_staged": None, "_left": []})
-        self.state = state["state"]
+        super().__setstate__(state | {"_staged": None, "_left": []})
         for settings in (self.defaults, *self.param_groups):
             settings.setdefault("weight_decay", 0.0)
 
@@ -284,10 +223,6 @@ class Player(Optimizer):
         if kind is CustomStep:
             return CustomStep(listed, group, self._track, self.update, self.initial_state)
         return kind(listed, group, self._track)
-
-    def _is_stateless(self) -> bool:
-        """Whether a round is bare gradient descent, which keeps nothing."""
-        return False
 
     # A round, in parts, so that a game can interleave two players.
 
@@ -334,28 +269,7 @@ class Player(Optimizer):
         self._batches.replace({})
         self._clock = Clock(self._clock.power)
 
-    # Views of the state.
-
-    def _parameters(self) -> list[Tensor]:
-        return [parameter for group in self.param_groups for parameter in group["params"]]
-
-    def _members(self) -> Iterator[tuple[Tensor, str, Group]]:
-        for group, listed in members(self.param_groups):
-            yield from ((parameter, name, group) for parameter, name in listed)
-
-    def _all_batches(self) -> list[Batch]:
-        idle = not self.rounds or self._is_stateless()
-        return [] if idle else self._batches.current(self.param_groups, self)
-
-    def _played_batches(self) -> list[Batch]:
-        return [batch for batch in self._all_batches() if batch.state["step"]]
-
-    def _per_batch(self, report: Callable[[Batch], list[Tensor]]) -> list[Tensor]:
-        """`report` for each parameter, or a copy of one that has played no round."""
-        found: dict[Tensor, Tensor] = {}
-        for batch in self._played_batches():
-            found.update(zip(batch.layout.parameters, report(batch), strict=True))
-        return [found[p] if p in found else p.detach().clone() for p in self._parameters()]
+    # For the reports.
 
     def _promise(self, batch: Batch) -> RegretBound | None:
         return batch.promise(self._clock) if batch.state["step"] and batch.state["proven"] else None
