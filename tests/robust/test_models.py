@@ -142,3 +142,31 @@ def test_quantile_regression_in_any_units(unit):
     misses = features @ cp.Variable(8) - targets
     optimum = solve(cp.Minimize(cp.mean(cp.maximum(0.9 * misses, -0.1 * misses))), [])
     assert_solved(oco.RobustProblem(torch.zeros(8), objective=pinball).minimize(), unit * optimum)
+
+
+def test_quadratic_costs_far_from_the_start():
+    random = np.random.default_rng(0)
+    a, b, load = random.uniform(1e-3, 1e-2, 8), random.uniform(10, 40, 8), 1e5 * random.random(6)
+    p = cp.Variable((6, 8), nonneg=True)
+    optimum = solve(cp.Minimize(cp.sum(cp.square(p) @ a + p @ b)), [cp.sum(p, 1) == load])
+    a, b, load = map(torch.tensor, (a, b, load))
+    result = oco.RobustProblem(
+        torch.zeros(6, 8),
+        oco.Orthant(),
+        lambda p: (a * p**2 + b * p).sum(),
+        equalities=lambda p: p.sum(1) - load,
+    ).minimize()
+    assert (result.status, result.method) == ("optimal", "Clarabel")
+    assert_solved(result, optimum, known_to=2e-7)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_filter_designed_with_complex_numbers():
+    angles = np.linspace(0, 1, 20)
+    waves, wanted = np.exp(-1j * np.outer(angles, range(3))), np.exp(-0.5j * angles)
+    optimum = solve(cp.Minimize(cp.max(cp.abs(waves @ cp.Variable(3) - wanted))), [])
+    waves, wanted = torch.tensor(waves), torch.tensor(wanted)
+    problem = oco.RobustProblem(
+        torch.zeros(3), oco.Box(-2, 2), lambda h: (waves @ h.to(waves) - wanted).abs().max()
+    )
+    assert_solved(problem.minimize(), optimum, known_to=2e-6)

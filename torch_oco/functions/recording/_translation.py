@@ -81,7 +81,7 @@ def translate(
         # A form of the operation that its rule does not cover.
         nodes = [None] * len(results)
     return [
-        node or _replayed(g, operation, arguments, operands, place, tuple(result.shape))
+        node or _replayed(g, operation, arguments, operands, place, result)
         for place, (node, result) in enumerate(zip(nodes, results, strict=True))
     ]
 
@@ -134,7 +134,7 @@ def _replayed(
     arguments: dict[str, Any],
     operands: dict[int, Node | Tensor],
     place: int,
-    shape: tuple[int, ...],
+    result: Tensor,
 ) -> Node:
     """An opaque node that calls the operation again, in float64."""
     facts, given = describe(operation), tensors_in(list(arguments.values()))
@@ -153,8 +153,9 @@ def _replayed(
             named["dtype"] = torch.float64
         return results_of(facts, named, operation(**named))[place].double()
 
-    real = not any(tensor.is_complex() for tensor in given) and "fft" not in facts.name
+    real = not any(tensor.is_complex() for tensor in (*given, result)) and "fft" not in facts.name
     what = Unread(f"torch.{facts.name.strip('_')}", users_line())
+    shape = tuple(result.shape)
     return g.opaque(what, list(inputs.values()), shape, compute if real else None, named=False)
 
 

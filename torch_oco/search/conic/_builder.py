@@ -31,7 +31,7 @@ class Builder:
         self._heights = dict.fromkeys(_ORDER, 0)
         self._sizes: list[int] = []
         self._powers: list[float] = []
-        self._equated = self._squares = 0
+        self._equated = 0
 
     def variables(self, count: int, low: Any = -math.inf, high: Any = math.inf) -> Indices:
         first = len(self.low)
@@ -63,9 +63,7 @@ class Builder:
         rows = 3 * np.arange(count)
         terms = [(*term[:2], rows + place) for place, part in enumerate(parts) for term in part]
         self.add(cone, 3 * count, *terms)
-        if cone == "second_order":
-            self._sizes += [3] * count
-            self._squares += count
+        self._sizes += [3] * count * (cone == "second_order")
         self._powers += np.broadcast_to(power, count).tolist() if cone == "power" else []
 
     def norms(self, count: int, owners: Indices, head: list[Term], body: list[Term]) -> None:
@@ -114,7 +112,6 @@ class Builder:
             heights["exponential"] // 3,
             self._powers,
             definitions=self._equated,
-            squares=self._squares,
         )
 
     def prices(self, duals: Vector) -> Vector:

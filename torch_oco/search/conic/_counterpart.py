@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_oco.functions import lifting
-from torch_oco.functions.lifting import Atom, Group, LiftedProblem, Vector
+from torch_oco.functions.lifting import Atom, Group, LiftedProblem, Vector, atoms
 from torch_oco.search.conic._epigraphs import state_region
 from torch_oco.search.conic._program import Answer, Program
 
@@ -42,7 +42,8 @@ class Counterpart:
         self, problem: LiftedProblem, hint: Vector, units: Vector | None = None, depth: float = 1.0
     ) -> None:
         self._problem, self._hint = problem, hint
-        self._builder, self._arguments, _ = state_region(problem.region, hint)
+        self._squares = _squares_in_cost(problem) if units is None else {}
+        self._builder, self._arguments, _ = state_region(problem.region, hint, None, self._squares)
         builder, equal = self._builder, problem.equal
         self._rows = rows = builder.define(problem.rows)
         self._limits = limits = ~equal & (np.arange(len(rows)) >= problem.objective)
@@ -50,7 +51,7 @@ class Counterpart:
         if units is None:
             self._place = builder.add("orthant", int(limits.sum()), (rows[limits], -1.0))
             builder.add("zero", int(equal.sum()), (rows[equal], -1.0))
-            self.program = builder.program(rows[0], 1.0)
+            self.program = self._with_squares(builder.program(rows[0], 1.0))
             return
         level = builder.variables(1, -depth)
         for chosen, sign in ((limits | equal, -1.0), (equal, 1.0)):
@@ -83,7 +84,7 @@ class Counterpart:
             spread = weight[group.owners]
             known = spread > _WEIGHTLESS * weight.max()
             slopes.append(np.where(known, -prices[arguments] / spread.clip(min=1e-300), usual))
-            atom_weights.append(weight)
+            atom_weights.append(self._squares.get(group, weight))
         return Multipliers(weights, atom_weights, slopes)
 
     def on_bounds(self, answer: Answer) -> Vector:
@@ -98,3 +99,32 @@ class Counterpart:
         nearest = np.where(reduced > 0, low, high)
         close = np.abs(point - nearest) <= 1e-7 * np.abs(point).max()
         return np.where(close & (np.abs(reduced) > 1e-6 * terms), nearest, point)
+
+    def _with_squares(self, program: Program) -> Program:
+        if not self._squares:
+            return program
+        curvature = np.zeros(1 + len(program.cost))
+        for group, weights in self._squares.items():
+            terms = group.arguments
+            np.add.at(curvature, terms.indices, 2 * weights * terms.data**2)
+        return dataclasses.replace(program, curvature=curvature[1:])
+
+
+def _squares_in_cost(problem: LiftedProblem) -> dict[Group, Vector]:
+    """The weights of the squares of single columns that only the objective reads.
+
+    As the program's curvature they are solved more exactly than as cones, and in any units.
+    """
+    side, read = problem.side, np.zeros(problem.side.columns, bool)
+    for matrix in (problem.rows[1:], *(group.arguments for group in side.groups)):
+        read[matrix.indices] = True
+    weights = lifting.widened(problem.rows[:1], side.columns).toarray()[0]
+    return {
+        group: weights[group.place]
+        for group in side.groups
+        if isinstance(group.atom, atoms.Power)
+        and group.atom.p == 2
+        and not read[group.place].any()
+        and (np.diff(group.arguments.indptr) == 1).all()
+        and group.arguments.indices.all()
+    }

@@ -1,6 +1,7 @@
 """Conic rows that hold each atom's column at or above its value."""
 
 import math
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -21,13 +22,20 @@ class Stated(NamedTuple):
     conditions: Indices
 
 
-def state_region(region: Region, hint: Vector, idle: np.ndarray | None = None) -> Stated:
-    """Rows for the set, the atoms and the conditions. `hint` gives the columns' usual sizes."""
+def state_region(
+    region: Region, hint: Vector, idle: np.ndarray | None = None, omitted: Collection[Group] = ()
+) -> Stated:
+    """Rows for the set, the atoms and the conditions. `hint` gives the columns' usual sizes.
+
+    The `omitted` groups get no rows, and their columns are 0.
+    """
     builder, arguments = Builder(region.side.columns - 1), []
     confine(builder, region, idle)
     for group in region.side.groups:
         arguments.append(builder.define(group.arguments))
-        if isinstance(group.atom, Atom):
+        if group in omitted:
+            builder.low[group.place] = builder.high[group.place] = 0
+        elif isinstance(group.atom, Atom):
             usual = float(np.sqrt(np.square(group.at(hint)).mean()))
             _epigraph(
                 builder, group, group.atom, arguments[-1], usual if 0 < usual < math.inf else 1

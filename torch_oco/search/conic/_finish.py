@@ -47,6 +47,12 @@ class Findings:
     converged: bool = False
     linear: bool = False
 
+    def within(self, goal: Goal) -> bool:
+        """Whether both ends are proved, and as near as `goal` asks."""
+        upper = min((ceiling.upper for ceiling in self.ceilings), default=math.inf)
+        lower = max((floor.bound for floor in self.floors), default=-math.inf)
+        return upper < math.inf and upper - lower <= goal(upper)
+
     @property
     def falling(self) -> list[float]:
         """The objective along the ray, as far as its points are nearly feasible."""
@@ -105,11 +111,13 @@ class ConicFinish:
             if answer.status == "unbounded" and found.ceilings:
                 found.ray = self._ray(counterpart, found.ceilings[0].point)
             return found
-        found = Findings(answer.method, [], [], [], answer.status == "solved")
-        found.linear = counterpart.program.linear
-        if not self._take(found, counterpart, answer, counterpart.multipliers(answer), goal):
-            return found
-        self._sharpen(found, counterpart, answer, goal)
+        found = self._proved(counterpart, answer, goal)
+        if answer.finer and not found.within(goal):
+            answer = self._first_solve(counterpart.program, answer.finer)
+            if answer.status == "solved":
+                rough, found = found, self._proved(counterpart, answer, goal)
+                found.floors += rough.floors
+                found.ceilings[:0] = [end for end in rough.ceilings if end.upper < math.inf]
         return found
 
     @np.errstate(all="ignore")
@@ -150,6 +158,13 @@ class ConicFinish:
         columns = self._columns(point, worst, search=True)
         return lifted.ceiling_of(self._problem, columns, worst, self._evaluate(point, worst))
 
+    def _proved(self, counterpart: Counterpart, answer: Answer, goal: Goal) -> Findings:
+        found = Findings(answer.method, [], [], [], answer.status == "solved")
+        found.linear = counterpart.program.linear
+        if self._take(found, counterpart, answer, counterpart.multipliers(answer), goal):
+            self._sharpen(found, counterpart, answer, goal)
+        return found
+
     def _by_descent(self, start: Vector, goal: Goal) -> Findings | None:
         """None unless the problem suits it, and its point is within the goal or time is up."""
         problem, limits = self._problem, self._limits
@@ -162,10 +177,9 @@ class ConicFinish:
         ceiling = self.ceiling(point)
         gap, slopes = goal(float(ceiling.values[0])), descent.slopes(point)
         floor = lifted.floor_under(problem, ceiling, np.ones(1), slopes, _tuning.FINISH_SHARE * gap)
-        closed = ceiling.upper - floor.bound <= gap
-        return (
-            Findings("L-BFGS-B", [floor], [ceiling], [], closed) if closed or stop.due() else None
-        )
+        found = Findings("L-BFGS-B", [floor], [ceiling], [])
+        found.converged = found.within(goal)
+        return found if found.converged or stop.due() else None
 
     def _take(
         self,
@@ -323,9 +337,9 @@ class ConicFinish:
         ]
         return np.maximum(sizes, 1e-3 * lifted.row_sizes(problem, usual)).clip(min=1e-150)
 
-    def _first_solve(self, program: Program) -> Answer:
+    def _first_solve(self, program: Program, basis: Any = None) -> Answer:
         started = time.monotonic()
-        answer, (factor, extra) = self._solve(program), _tuning.RETRY_PATIENCE
+        answer, (factor, extra) = self._solve(program, basis), _tuning.RETRY_PATIENCE
         self._patience = factor * (time.monotonic() - started) + extra
         return answer
 

@@ -24,7 +24,6 @@ class Program:
         power: The p of each cone of rows (a, b, c) with |c| ≤ a^p·b^(1-p).
         curvature: If given, ½·Σ curvature·z² is added to the cost.
         definitions: How many of the equalities only define a variable. No proof uses their duals.
-        squares: How many of the second-order cones bound a square.
     """
 
     cost: Vector
@@ -39,7 +38,6 @@ class Program:
     power: list[float] = field(default_factory=list)
     curvature: Vector | None = None
     definitions: int = 0
-    squares: int = 0
 
     @property
     def linear(self) -> bool:
@@ -61,6 +59,7 @@ class Answer(NamedTuple):
         duals: One for each row, in the dual cones. cost - duals @ matrix are the reduced costs.
         method: The solver's name.
         basis: What lets the simplex method start a like program from this answer.
+        finer: A `basis` from which the same program may be solved more exactly, at some cost.
     """
 
     status: Literal["solved", "infeasible", "unbounded", "stopped", "failed"]
@@ -68,3 +67,4 @@ class Answer(NamedTuple):
     duals: Vector
     method: str
     basis: Any = None
+    finer: Any = None

@@ -20,6 +20,7 @@ from torch_oco.search.conic._tuning import (
     SIMPLEX_UP_TO,
     TALL,
     THIN,
+    TIED,
 )
 
 
@@ -54,8 +55,11 @@ def solve_program(
         failures.append(answer)
     else:
         answer = next((failure for failure in failures if failure.point.any()), answer)
-    start = None if answer.basis is None else _Start(scaling, shape, answer.basis)
-    return scaling.unscaled(norms.restored(answer))._replace(basis=start)
+    start, finer = (
+        None if part is None else _Start(scaling, shape, part)
+        for part in (answer.basis, answer.finer)
+    )
+    return scaling.unscaled(norms.restored(answer))._replace(basis=start, finer=finer)
 
 
 def _answers(program: Program, state: object, stop: Stop) -> Iterator[Answer]:
@@ -71,10 +75,12 @@ def _answers(program: Program, state: object, stop: Stop) -> Iterator[Answer]:
     setting = state if isinstance(state, Setting) else None
     if not program.linear:
         answer = by_clarabel(program, stop, setting)
-        if _wants_crossover(program, answer):
-            crossed = by_cuts(program, stop, first_cuts(program, answer))
-            answer = crossed if crossed.status == "solved" else answer
-        yield answer
+        cuts = first_cuts(program, answer) if _wants_crossover(program, answer) else None
+        if cuts and (answer.status == "failed" or _mostly_equalities(program)):
+            crossed = by_cuts(program, stop, cuts)
+            yield crossed if crossed.status == "solved" else answer
+        else:
+            yield answer._replace(finer=cuts)
     elif vertex is None and _tall(program):
         yield by_clarabel(program, stop, setting)
         yield by_highs(program, stop, program.matrix.nnz > SIMPLEX_UP_TO)
@@ -84,7 +90,7 @@ def _answers(program: Program, state: object, stop: Stop) -> Iterator[Answer]:
 
 
 def _wants_crossover(program: Program, answer: Answer) -> bool:
-    """After a rough answer; or where equalities prevail, as a proof then needs a vertex's duals."""
+    """Whether a vertex is within reach, and may prove more than this answer."""
     if program.exponential or program.power or program.curvature is not None:
         return False
     height, width = program.matrix.shape
@@ -93,9 +99,18 @@ def _wants_crossover(program: Program, answer: Answer) -> bool:
         return False
     if answer.status != "solved":
         return answer.status == "failed"
-    prevail = program.equalities - program.definitions > 2 * len(program.second_order)
-    # Cuts close in on a square only by halving, each halving being a whole linear program.
-    return (bool(answer.basis.error > CROSSOVER_ABOVE) and not program.squares) or prevail
+    return bool(answer.basis.error > CROSSOVER_ABOVE) or _equalities(program) > 2 * len(
+        program.second_order
+    )
+
+
+def _mostly_equalities(program: Program) -> bool:
+    """A proof then needs a vertex's duals, so it is not tried without them."""
+    return _equalities(program) > max(2 * len(program.second_order), TIED * len(program.cost))
+
+
+def _equalities(program: Program) -> int:
+    return program.equalities - program.definitions
 
 
 def _tall(program: Program) -> bool:

@@ -63,8 +63,10 @@ HIGHS_OPTIONS = {
 
 # The crossover by cutting planes.
 
-#: It follows an answer of Clarabel's with a relative error above this.
+#: It follows an answer of Clarabel's with a relative error above this, if the gap stays open.
 CROSSOVER_ABOVE = 5e-10
+#: It follows at once where equalities outnumber this share of the variables.
+TIED = 0.1
 #: It is not tried with more cone rows than this for each variable, where the cones rule.
 CUTS_PER_VARIABLE = 2.5
 #: It ends when no cone is broken by more than this, which is just above HiGHS's own tolerance.
