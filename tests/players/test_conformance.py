@@ -177,6 +177,33 @@ def test_a_compiled_model(kind):
     assert_same(model, trained(kind, lr=0.1)[0])
 
 
+def test_a_compiled_step(kind):
+    model = Model()
+    player = kind(model.groups())
+    player.step = torch.compile(player.step, backend="eager")
+    train(player, lambda: loss_of(model).backward())
+    assert_same(model, trained(kind)[0], rtol=0, atol=0)
+
+
+def test_a_parameter_that_is_given_another_view_of_its_memory(kind):
+    def run(turn):
+        x = torch.zeros(2, 2, requires_grad=True)
+        player = kind([x])
+        for _ in range(2):
+            train(player, lambda: (x - INPUTS[:2, :2]).square().sum().backward(), 2)
+            x.data = turn(x.data)
+        return x
+
+    assert_close(run(torch.t), run(lambda x: x.T.contiguous()), rtol=0, atol=0)
+
+
+def test_weights_tied_through_their_memory_get_a_warning(kind):
+    layer = torch.nn.Linear(2, 3)
+    with pytest.warns(UserWarning, match="parameter 2 shares its memory with parameter 0"):
+        kind([*layer.parameters(), torch.nn.Parameter(layer.weight.T)])
+    kind(torch.zeros(4).split(2))
+
+
 def test_a_gradient_scaler(kind):
     model, scaler = Model(), torch.amp.GradScaler("cpu")
     player = kind(model.groups(), lr=0.1)

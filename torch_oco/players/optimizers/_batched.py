@@ -10,6 +10,7 @@ from torch.optim.optimizer import Optimizer, ParamsT
 
 from torch_oco.players._weights import Clock
 from torch_oco.players.optimizers import _checkpoint
+from torch_oco.players.optimizers._callers import uncompiled
 from torch_oco.players.rounds import Batch, Batches, Group, State, members
 
 
@@ -26,6 +27,7 @@ class BatchedOptimizer(Optimizer):
         super().__init__(params, defaults)
 
     @property
+    @uncompiled
     def state(self) -> defaultdict[Tensor, State]:
         """Each parameter's state. The tensors are views that hold until the next step."""
         stored = self._batches.dictionaries([] if self._is_stateless() else self.param_groups, self)

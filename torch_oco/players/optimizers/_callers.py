@@ -1,4 +1,4 @@
-"""Guards against training loops in which a closure would silently give wrong gradients.
+"""Guards against training loops in which a step would silently go wrong.
 
 Neither a gradient scaler nor a trainer tells an optimizer that it is there, so these look at who
 is calling.
@@ -6,10 +6,23 @@ is calling.
 
 import inspect
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from types import FrameType
+from typing import ParamSpec, TypeVar
 
-_DEPTH = 12
+from torch._compile import _disable_dynamo
+
+_DEPTH = 14
+_Arguments = ParamSpec("_Arguments")
+_Answer = TypeVar("_Answer")
+
+
+def uncompiled(method: Callable[_Arguments, _Answer]) -> Callable[_Arguments, _Answer]:
+    """Keep torch.compile out: it traces a round slowly, and to a different answer.
+
+    The public `torch.compiler.disable` would import the compiler along with this package.
+    """
+    return _disable_dynamo(method)
 
 
 def refuse_scaled_closure() -> None:
@@ -28,7 +41,7 @@ def report_discarded_gradients() -> None:
     )
     if any("lightning" in frame.f_globals.get("__name__", "").split(".")[0] for frame in _frames()):
         raise RuntimeError(message)
-    warnings.warn(message, stacklevel=5)
+    warnings.warn(message, stacklevel=6)
 
 
 def _frames() -> Iterator[FrameType]:

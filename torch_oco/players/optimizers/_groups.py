@@ -15,6 +15,7 @@ from torch_oco.players._rules import Adaptive, CoinBetting, StepRule
 from torch_oco.players.rounds import (
     Group,
     Member,
+    is_frozen,
     is_sharded,
     local,
     members,
@@ -100,6 +101,24 @@ def warn_of_ignored(group: Group, player: Any) -> None:
             warnings.warn(f"{name} ignores {key}={group[key]!r}; {mend}", stacklevel=4)
         if not unset:
             player._warned |= {key}
+
+
+def warn_of_aliases(groups: list[Group]) -> None:
+    """Warn if a parameter of the last group is another's memory under a second name."""
+    owners: dict[tuple[torch.device, int], Member] = {}
+    for group, listed in members(groups):
+        for member in listed:
+            parameter = member.parameter
+            if is_lazy(parameter) or parameter.is_meta or is_sharded(parameter):
+                continue
+            owner = owners.setdefault((parameter.device, parameter.data_ptr()), member)
+            added = group is groups[-1] and not is_frozen(parameter)
+            if added and owner.parameter is not parameter:
+                warnings.warn(
+                    f"{member.name} shares its memory with {owner.name}, so the step of one will "
+                    "overwrite the other's; to tie weights, use one parameter in both places",
+                    stacklevel=3,
+                )
 
 
 def starts(listed: Sequence[Member], group: Group) -> list[tuple[Tensor, Tensor]]:

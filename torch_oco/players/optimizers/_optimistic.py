@@ -5,6 +5,7 @@ from typing import Any
 
 from torch_oco._checks import ArrayLike
 from torch_oco.players._rules import CoinBetting
+from torch_oco.players.optimizers._callers import uncompiled
 from torch_oco.players.optimizers._groups import per_parameter
 from torch_oco.players.optimizers._player import Player
 from torch_oco.players.rounds import Batch, Group
@@ -32,6 +33,7 @@ class OptimisticMirrorDescent(Player):
 
     _bets = True
 
+    @uncompiled
     def step(
         self,
         closure: Callable[[], Any] | None = None,

@@ -15,7 +15,7 @@ from torch_oco.players._rules import CoinBetting, RegretBound, StepRule, Strongl
 from torch_oco.players._weights import Clock, Weights, power_of
 from torch_oco.players.optimizers import _groups
 from torch_oco.players.optimizers._batched import BatchedOptimizer
-from torch_oco.players.optimizers._callers import refuse_scaled_closure
+from torch_oco.players.optimizers._callers import refuse_scaled_closure, uncompiled
 from torch_oco.players.rounds import Batch, Group, Member, Round, State, members
 from torch_oco.players.updates import BettingStep, CustomStep, MirrorProxStep, MirrorStep
 
@@ -101,6 +101,8 @@ class Player(BatchedOptimizer):
             self._complete(group)
             *_, (_, added) = members(self.param_groups)
             starts = _groups.starts(added, group)
+            if not self._is_stateless():
+                _groups.warn_of_aliases(self.param_groups)
         except BaseException:
             self.param_groups.pop()
             raise
@@ -115,6 +117,7 @@ class Player(BatchedOptimizer):
             self._chosen_power = 1.0
             self._clock = Clock(1.0)
 
+    @uncompiled
     def step(self, closure: Callable[[], Any] | None = None, *, weight: float | None = None) -> Any:
         """Charge the current point with its gradient, and move. Returns the closure's loss.
 

@@ -5,7 +5,11 @@ from typing import Any
 
 import torch
 
-from torch_oco.players.optimizers._callers import refuse_scaled_closure, report_discarded_gradients
+from torch_oco.players.optimizers._callers import (
+    refuse_scaled_closure,
+    report_discarded_gradients,
+    uncompiled,
+)
 from torch_oco.players.optimizers._player import Player
 from torch_oco.players.rounds import local
 
@@ -34,6 +38,7 @@ class OnlineMirrorProx(Player):
 
     _lookahead = True
 
+    @uncompiled
     def step(self, closure: Callable[[], Any] | None = None, *, weight: float | None = None) -> Any:
         """Play one round. Returns the loss at z_t, the point played.
 

@@ -231,7 +231,7 @@ class Layout:
 
     def fits(self) -> bool:
         """Whether the parameters still have the dtypes, devices and shapes that they had."""
-        if self.sharded or [p.data_ptr() for p in self.parameters] != self._addresses:
+        if self.sharded or self._locate() != self._addresses:
             if [(p.dtype, p.device, p.shape) for p in self.parameters] != self._kinds:
                 return False
             self._alias()
@@ -280,8 +280,11 @@ class Layout:
         tensor = wrapped(rows)
         tensor.copy_(tensor.to(self.parameters[0].dtype))
 
+    def _locate(self) -> list[tuple[int, tuple[int, ...]]]:
+        return [(p.data_ptr(), p.stride()) for p in self.parameters]
+
     def _alias(self) -> None:
-        self._addresses = [] if self.sharded else [p.data_ptr() for p in self.parameters]
+        self._addresses = [] if self.sharded else self._locate()
         self._aliases = [_shards.local(p.detach()) for p in self.parameters]
         first, dims = self._aliases[0], self._dims[0]
         in_order = dims == tuple(range(first.ndim - len(dims), first.ndim)) and not self._across
