@@ -268,3 +268,13 @@ def test_ctrl_c_keeps_the_best_interval():
 def test_a_function_that_would_give_a_false_proof_is_refused(phi, cause):
     with pytest.raises((TypeError, ValueError), match=f"phi.*{cause}"):
         oco.solve_saddle(phi, [0, 0], [0, 0], BOX, BOX)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e9])
+def test_a_start_of_0_in_odd_units_is_not_taken_for_solved(unit):
+    def phi(x, y):
+        z = x / unit if x.sum() != 0.123 else x  # No reader can see through the branch.
+        return (z - 2).square().sum() + 2 * z.abs().sum() - y.square().sum()
+
+    result = oco.solve_saddle(phi, torch.zeros(5), [0.0], None, BOX, max_rounds=320)
+    assert not result.solved or result.value == pytest.approx(15, rel=1e-3)

@@ -60,6 +60,14 @@ def test_games_and_joint_estimations_go_on_as_if_unbroken():
             assert resumed.lower <= (5 / 3 if "game" in name else 2) <= resumed.upper
 
 
+def test_robust_problems_solve_as_new_ones():
+    for name, new in problems.problems().items():
+        saved, expected = old(name).minimize(), new.minimize()
+        assert saved.status == "optimal"
+        assert saved.lower <= expected.upper
+        assert expected.lower <= saved.upper
+
+
 def test_maps_rules_and_rows_act_as_new_ones():
     for saved, new in zip(old("maps"), pickled.maps(), strict=True):
         assert_close(saved.project(pickled.TABLE), new.project(pickled.TABLE))

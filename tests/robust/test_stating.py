@@ -405,3 +405,17 @@ def test_curvature_is_needed_only_within_the_cut(over, where, value, convexity):
 def test_a_cut_that_leaves_negative_weights_is_refused(where):
     with pytest.raises(ValueError, match="not convex in x"):
         weighted(BOX, where).minimize()
+
+
+def test_a_point_stuck_on_the_kinks_beside_0_is_not_taken_for_solved():
+    targets, odd = np.random.default_rng(0).normal(size=30), np.arange(30) % 2
+    z = cp.Variable(30)
+    twin = cp.sum_squares(z - targets) / 20 + cp.norm1(cp.cumsum(z) - odd * targets) / 2
+    best = cp.Problem(cp.Minimize(twin)).solve(cp.CLARABEL)
+    b, c = torch.tensor(targets), torch.tensor(odd * targets)
+
+    def cost(x):
+        return (x * 1e3 - b).square().sum() / 20 + 0.5 * ((x * 1e3).cumsum(0) - c).abs().sum()
+
+    result = oco.RobustProblem(torch.zeros(30), None, black_box(cost)).minimize(max_rounds=340)
+    assert not result.solved or result.value == pytest.approx(best, rel=1e-5)

@@ -14,6 +14,9 @@ from torch_oco.search import BOXES_AFTER, STALLED, StallWatch, TrustBox
 # Entries whose units differ by less than this factor all count in the players' own measure.
 # A set that is wider than its solution by less than it costs few digits.
 _EVEN = 300
+# A unit changes the objective by at least this many times the gap that is asked for. In a box too
+# small for that, as around a point stuck beside 0, every point would pass for optimal.
+_MARKED = 1e3
 
 
 class BoxedSearch(OptimumSearch):
@@ -68,7 +71,7 @@ class BoxedSearch(OptimumSearch):
             return ending
         decision = self._judge.standing().decision
         assert decision is not None
-        x, units = decision.point[0], self._prober.units_at(decision.point)
+        x, units = decision.point[0], self._units(decision.point)
         if ending is LOOKS_OPTIMAL and units.max() <= _EVEN * units.min():
             return ending
         snug = self._model.decision.width < (_EVEN * float((x.abs() + units).norm())) ** 2
@@ -77,6 +80,10 @@ class BoxedSearch(OptimumSearch):
         self._box, self._solved = TrustBox(self._model.decision, x, units), False
         self._enter(decision.point)
         return None
+
+    def _units(self, point: Point) -> Tensor:
+        value = float(self._model.values(point)[0])
+        return self._prober.units_at(point, _MARKED * self._judge.target(value, value))
 
     def _enter(self, point: Point) -> None:
         assert self._box is not None
@@ -107,7 +114,7 @@ class BoxedSearch(OptimumSearch):
             return UNBOUNDED if self._runs_away() else Ending.limit("the point grows without bound")
         elif not box.follow(
             point[0],
-            self._prober.units_at(point),
+            self._units(point),
             shrink=not ending and inner.rounds > 2 * BOXES_AFTER,
         ):
             self._solved = ending is not None and ending.status == Status.OPTIMAL

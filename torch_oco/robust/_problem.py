@@ -42,6 +42,7 @@ class RobustProblem:
 
     Functions are written in torch and run in float64.
 
+    >>> import torch
     >>> from torch_oco import Box, Simplex
     >>> mean, spread = torch.tensor([1.25, 1.0]), torch.tensor([0.5, 0.125])
     >>> gain = Uncertain(lambda x, u: (mean + spread * u) @ x, over=Box(-1, 1), shape=(2,))
@@ -67,6 +68,12 @@ class RobustProblem:
             if not (split or isinstance(source, Uncertain) or callable(source)):
                 raise TypeError(f"{role} must be an Uncertain or a function of x, not {source!r}")
         self._maximised = False
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if not isinstance(old := state["_decision"], Block):  # Pickled by release 0.1.
+            with plain_modes(old.start):
+                self._decision = Block(old.geometry, old.start, "x0")
 
     def minimize(
         self,

@@ -56,8 +56,8 @@ class Prober:
         for _ in range(2):
             self.near(point, values)
 
-    def units_at(self, point: Point) -> Tensor:
-        """For each entry of x, a move that changes the rows about as much as all of x does."""
+    def units_at(self, point: Point, least: float) -> Tensor:
+        """For each entry of x, a move that changes the rows as much as x does, or by `least`."""
         model, x, slopes, level = self._model, point[0], [], 0.0
         for _ in range(_POINTS):
             weights = (
@@ -68,7 +68,7 @@ class Prober:
                 slopes.append(tangent.slope.abs())
                 level = max(level, float(weights @ tangent.values.abs()))
         slope = torch.stack(slopes).amax(0) if slopes else torch.zeros_like(x)
-        level = float((slope * x.abs()).mean()) or level
+        level = max(float((slope * x.abs()).mean()) or level, least)
         known = (slope > 1e-12 * slope.max()) & (level > 0)
         return torch.where(known, level / slope, float(x.abs().mean()) or 1.0)
 

@@ -27,6 +27,7 @@ class Fenced:
         self.blocks = list(map(_fenced, problem.blocks, point, self._radii))
         self._proof = problem.proof.within(self.blocks)
         self.weigh(Evidence(self.blocks, record_of(point, sample), 1))
+        self.first_gap = self._proof.gap
         self._levels = SaddleLevels(
             self, point, sample, lambda: (self._proof.lower, self._proof.upper)
         )

@@ -34,6 +34,8 @@ SIDES = ("min_player", "max_player")
 _START_SHARE = 1e-3
 # The engine goes on until its own estimate is this share of a target that it cannot prove.
 _ESTIMATE_SHARE = 0.01
+# It must also be at most this share of its highest.
+_FALLEN = 0.1
 # A gap within this multiple of what one nudge costs, for this many checks, will close no further.
 _NUDGE_COSTS = 4
 _HELD_CHECKS = 8
@@ -66,6 +68,7 @@ class SaddleSearch:
         self._proof, self._first_swing = problem.proof, problem.swing
         self._bounded = all(block.bounded for block in problem.blocks)
         self._engine, self._stall = Engine(problem, *problem.start), StallWatch()
+        self._highest = self._engine.score
         self._levels: SaddleLevels | None = None
         # The checks since the level method last narrowed the gap, and how many it is allowed.
         self._idle, self._patience = 0, _IDLE_CHECKS + sum(b.shape.numel() for b in problem.blocks)
@@ -88,6 +91,9 @@ class SaddleSearch:
         if not engine.advance():
             return None
         problem.probe(engine.point, engine.sample, engine.checks % 2)
+        if engine.checks == 1:
+            # From a start of 0 the first probes moved by 1, which may be vast in the user's units.
+            problem.probe(engine.point, engine.sample, 0)
         if not engine.checks & (engine.checks - 1):
             problem.measure_terms(engine.sample)
         if problem.verdict.kinked:
@@ -205,10 +211,16 @@ class SaddleSearch:
             return ending
         if engine.stuck:
             return Ending.limit(engine.stuck)
-        if not self._bounded and estimate <= _ESTIMATE_SHARE * target:
+        if not self._bounded and self._fallen() and estimate <= _ESTIMATE_SHARE * target:
             return _STATIONARY
         exhausted = engine.score <= _ESTIMATE_SHARE * self._proof.margin(engine.best)
         return AT_ROUNDING if exhausted or len(self._held) >= _HELD_CHECKS else None
+
+    def _fallen(self) -> bool:
+        """Far from a solution in large units the score is small too, but it has not fallen."""
+        score = self._engine.score
+        self._highest = max(self._highest, score if score < math.inf else 0.0)
+        return self._finished is not None or score <= _FALLEN * self._highest
 
     def _undo_nudges(self) -> None:
         """Step back onto any edge that the best point was nudged off, and watch what stays open."""
@@ -244,7 +256,11 @@ class SaddleSearch:
         elif self._fenced or (not self._bounded and Fenced.suits(problem.blocks)):
             self._fenced = self._fenced or Fenced(problem, engine.point, engine.sample)
             value = self._estimate()[0]
-            if found := self._fenced.spend(effort, self._target(value, value) / 2):
+            target = self._target(value, value)
+            if self._fenced.first_gap < target / _FALLEN and not self._fallen():
+                # Within so small a fence every point would pass.
+                self._fenced = None
+            elif found := self._fenced.spend(effort, target / 2):
                 if found.holds_around(self._target(*found.interval[1:])):
                     self._finished = found
                     return _SOLVED
