@@ -12,22 +12,22 @@ from torch_oco.search.saddle._problem import SaddleProblem
 
 # The fence stands this many times the point's own size away, for variables in unlike units.
 _WIDTH = 1000.0
+# One that is wider still by this factor, as after an early overshoot, costs too many digits.
+_LOOSE = 100.0
 
 
 class Fenced:
     """`problem` with its unbounded sets cut down around `point`, for the level method."""
 
-    def __init__(self, problem: SaddleProblem, point: Point, sample: Sample) -> None:
+    def __init__(self, problem: SaddleProblem, point: Point, sample: Sample, gap: float) -> None:
         self._problem, self._centers = problem, point
         self.evaluate, self.importance = problem.evaluate, problem.importance
-        self._radii = [
-            math.inf if block.bounded else _WIDTH * (float(z.abs().max()) or 1.0)
-            for block, z in zip(problem.blocks, point, strict=True)
-        ]
+        pairs = zip(problem.start[1].fields, sample.fields, strict=True)
+        self._slopes = [float(first.abs().maximum(now.abs()).max()) for first, now in pairs]
+        self._radii = self._radii_at(point, gap)
         self.blocks = list(map(_fenced, problem.blocks, point, self._radii))
         self._proof = problem.proof.within(self.blocks)
         self.weigh(Evidence(self.blocks, record_of(point, sample), 1))
-        self.first_gap = self._proof.gap
         self._levels = SaddleLevels(
             self, point, sample, lambda: (self._proof.lower, self._proof.upper)
         )
@@ -37,6 +37,11 @@ class Fenced:
         factors = [f for block in blocks for f in factors_of(block.geometry, block.shape)]
         boxes = all(isinstance(f.geometry.map, Box) or _bounded(f) for f in factors)
         return boxes and SaddleLevels.suits([_fenced(b, b.start, 1.0) for b in blocks])
+
+    def loose(self, point: Point, gap: float) -> bool:
+        """Whether a fence around `point` would be far smaller than this one."""
+        pairs = zip(self._radii_at(point, gap), self._radii, strict=True)
+        return any(_LOOSE * new < old for new, old in pairs)
 
     def weigh(self, evidence: Evidence) -> None:
         self._proof.weigh(evidence)
@@ -49,6 +54,15 @@ class Fenced:
             return None
         parts = zip(self._radii, self._proof.points, self._centers, strict=True)
         return self._proof.beyond([r - float((z - center).abs().max()) for r, z, center in parts])
+
+    def _radii_at(self, point: Point, gap: float) -> list[float]:
+        radii = []
+        for block, z, slope in zip(self._problem.blocks, point, self._slopes, strict=True):
+            # Within a fence too small to change the value by `gap`, every point would pass.
+            marked = min(gap / slope, VAST / _WIDTH**2) if slope else 0.0
+            size = max(float(z.abs().max()), marked) or 1.0
+            radii.append(math.inf if block.bounded else _WIDTH * size)
+        return radii
 
 
 def _bounded(factor: Factor) -> bool:

@@ -254,19 +254,17 @@ class SaddleSearch:
                     problem, list(proof.points), sample, lambda: (proof.lower, proof.upper)
                 )
         elif self._fenced or (not self._bounded and Fenced.suits(problem.blocks)):
-            self._fenced = self._fenced or Fenced(problem, engine.point, engine.sample)
             value = self._estimate()[0]
             target = self._target(value, value)
-            if self._fenced.first_gap < target / _FALLEN and not self._fallen():
-                # Within so small a fence every point would pass.
-                self._fenced = None
-            elif found := self._fenced.spend(effort, target / 2):
+            if self._fenced is None or self._fenced.loose(engine.point, target):
+                self._fenced = Fenced(problem, engine.point, engine.sample, target)
+            if found := self._fenced.spend(effort, target / 2):
                 if found.holds_around(self._target(*found.interval[1:])):
                     self._finished = found
                     return _SOLVED
                 # The fence is in the way, so it moves.
                 sample = problem.evaluate(found.point)
-                self._fenced = Fenced(problem, found.point, sample) if sample else None
+                self._fenced = Fenced(problem, found.point, sample, target) if sample else None
                 engine.adopt(found.point)
         return None
 
