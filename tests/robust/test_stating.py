@@ -419,3 +419,15 @@ def test_a_point_stuck_on_the_kinks_beside_0_is_not_taken_for_solved():
 
     result = oco.RobustProblem(torch.zeros(30), None, black_box(cost)).minimize(max_rounds=340)
     assert not result.solved or result.value == pytest.approx(best, rel=1e-5)
+
+
+@pytest.mark.parametrize("narrowing", [0, 1e-7])
+def test_a_long_wedge_is_told_from_an_open_strip(narrowing):
+    def walls(x):
+        return [x[0] - x[1] - 1, x[1] - (1 - narrowing) * x[0] - 1, x[2].exp() - 2]
+
+    result = oco.RobustProblem(torch.zeros(3), None, lambda x: -x.sum(), walls).minimize()
+    if narrowing:
+        assert result.value == pytest.approx(-4e7, rel=1e-3)
+    else:
+        assert result.status == "unbounded"

@@ -1,95 +1,30 @@
 """The conic finish: solve a lifted problem with a library, and have the answer proved."""
 
 import contextlib
-import dataclasses
 import math
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from torch_oco.functions import lifting
-from torch_oco.functions.lifting import Atom, Data, Group, LiftedProblem, Region, Vector
+from torch_oco.functions.lifting import Atom, Group, LiftedProblem, Region, Vector
 from torch_oco.loop import Limits
-from torch_oco.proofs import lifted
-from torch_oco.proofs.lifted import Ceiling, Floor, Minorant, Worst
+from torch_oco.proofs import falls_for_ever, lifted
+from torch_oco.proofs.lifted import Ceiling, Minorant, Worst
 from torch_oco.search import _tuning
 from torch_oco.search.conic._counterpart import Counterpart, Multipliers
 from torch_oco.search.conic._descent import Descent
+from torch_oco.search.conic._findings import Findings, Goal
 from torch_oco.search.conic._program import Answer, Program
+from torch_oco.search.conic._rays import along_ray, within_boxes
 from torch_oco.search.conic._regions import worst_in
 from torch_oco.search.conic._solve import solve_program
 from torch_oco.search.conic._stop import Stop
 
-Method = Literal["auto", "players"]
 #: The user's own rows at a decision, in the given scenario of each group over a region.
 Evaluate = Callable[[Vector, Mapping[Group, Worst]], Vector]
-#: The gap that is asked for around a value.
-Goal = Callable[[float], float]
-
-
-@dataclass
-class Findings:
-    """What a finish had proved when it ended. Later entries are not always the better ones.
-
-    Attributes:
-        floors: Bounds on the Lagrangian. One with no weight on the objective bounds the violation.
-        ray: Decisions along which the objective seems to fall without limit.
-        converged: Whether the solver itself reached its tolerance.
-    """
-
-    method: str
-    floors: list[Floor]
-    ceilings: list[Ceiling]
-    ray: list[Ceiling]
-    converged: bool = False
-    linear: bool = False
-
-    def within(self, goal: Goal) -> bool:
-        """Whether both ends are proved, and as near as `goal` asks."""
-        upper = min((ceiling.upper for ceiling in self.ceilings), default=math.inf)
-        lower = max((floor.bound for floor in self.floors), default=-math.inf)
-        return upper < math.inf and upper - lower <= goal(upper)
-
-    @property
-    def falling(self) -> list[float]:
-        """The objective along the ray, as far as its points are nearly feasible."""
-        slips = [(end.ceilings[1:] <= 1e-7 * end.sizes[1:]).all() for end in self.ray]
-        return [float(end.ceilings[0]) for end in self.ray] if all(slips) else []
-
-    @property
-    def unproved_floor(self) -> float:
-        """The best bound that lacks only the proof that its scenarios meet their conditions."""
-        return max((f.near for f in self.floors if f.rate == math.inf), default=-math.inf)
-
-    @property
-    def obstacle(self) -> str:
-        """What stood in the way of a proof, for a point that is solved."""
-        if self.unproved_floor > -math.inf:
-            return "the point is solved, but no scenario could be proved to meet every condition"
-        return "the point is solved"
-
-
-def wants_finish(method: Method) -> bool:
-    if method not in ("auto", "players"):
-        raise ValueError(f'method must be "auto" or "players", not {method!r}')
-    return method == "auto"
-
-
-def rounds_before_finish(data: Data, rival: bool) -> int:
-    """How long the players get. `rival` says that another finish serves large dense data."""
-    small = data.nonzeros <= _tuning.SMALL_PROBLEM
-    sparse = data.nonzeros <= _tuning.SPARSE_SHARE * data.entries
-    # The players crawl at kinks and on linear programs, which the dense interior point solves.
-    hard = data.penalised or (not data.steep and (data.kinks or not (data.curved or rival)))
-    if data.costly or (hard and not small):
-        return 0
-    if small or sparse:
-        # A few rounds cost little, often suffice, and give the curves a start.
-        return _tuning.CHECK_EVERY
-    return data.nonzeros // _tuning.COEFFICIENTS_A_ROUND
 
 
 class ConicFinish:
@@ -109,7 +44,7 @@ class ConicFinish:
         if answer.status in ("infeasible", "unbounded"):
             found = self.least_violation(start, self._sizes(hint))
             if answer.status == "unbounded" and found.ceilings:
-                found.ray = self._ray(counterpart, found.ceilings[0].point)
+                found.ray = self._ray(counterpart, answer, found.ceilings[0].point)
             return found
         found = self._proved(counterpart, answer, goal)
         if answer.finer and not found.within(goal):
@@ -293,23 +228,20 @@ class ConicFinish:
         tilt = totals[side.entries] - reduced
         return found, tilt, abs(float(loss))
 
-    def _ray(self, counterpart: Counterpart, start: Vector) -> list[Ceiling]:
-        """The best decisions within boxes of growing size around a feasible `start`."""
-        program, ray = counterpart.program, []
-        size = len(start)
-        for growth in _tuning.RAY_BOXES:
-            radius = growth * (1 + np.abs(start).max())
-            low, high = program.low.copy(), program.high.copy()
-            low[:size], high[:size] = (
-                low[:size].clip(min=start - radius),
-                high[:size].clip(max=start + radius),
-            )
-            answer = self._solve(dataclasses.replace(program, low=low, high=high))
-            if answer.status != "solved":
-                break
+    def _ray(self, counterpart: Counterpart, answer: Answer, start: Vector) -> list[Ceiling]:
+        """Ever farther decisions from a feasible `start`, if the program is unbounded."""
+        found = Findings(answer.method, [], [], [])
+        along = along_ray(start, counterpart.point(answer))
+        for points in (along, within_boxes(counterpart, start, self._solve)):
+            found.ray = []
             with contextlib.suppress(lifting.Unliftable):
-                ray.append(self.ceiling(self._problem.region.retract(counterpart.point(answer))))
-        return ray
+                for point in points:
+                    found.ray.append(self.ceiling(self._problem.region.retract(point)))
+            # A solver's ray also passes between constraints that are only nearly parallel.
+            exact = all((end.ceilings[1:] <= 1e-12 * end.sizes[1:]).all() for end in found.ray)
+            if exact and falls_for_ever(found.falling):
+                break
+        return found.ray
 
     def _columns(self, point: Vector, worst: dict[Group, Worst], search: bool = False) -> Vector:
         """All columns at `point`, in central scenarios or the `worst`, which `search` finds."""

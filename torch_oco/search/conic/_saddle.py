@@ -13,7 +13,9 @@ from torch_oco.loop import Limits
 from torch_oco.maps import Block
 from torch_oco.proofs import Point
 from torch_oco.proofs.lifted import Floor, Worst
-from torch_oco.search.conic._finish import ConicFinish, Findings, Goal, rounds_before_finish
+from torch_oco.search.conic._findings import Findings, Goal
+from torch_oco.search.conic._finish import ConicFinish
+from torch_oco.search.conic._schedule import rounds_before_finish
 from torch_oco.search.conic._sets import has_conic_form
 
 
