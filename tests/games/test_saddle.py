@@ -147,8 +147,8 @@ def test_an_unbounded_set_gives_no_made_up_bound(x_map):
 )
 def test_an_unbounded_problem_is_reported_at_once(phi, x_map, y_map, method, course):
     result = oco.solve_saddle(phi, [0, 0], [0, 0], x_map, y_map, method=method)
-    assert (result.status, result.solved, result.rounds < 30) == ("unbounded", False, True)
-    assert course in result.message
+    assert (result.status, result.solved, result.rounds < 30) == ("uncertified", False, True)
+    assert f"is unbounded: the value {course}" in result.message
     assert ("lower" if course == "falls" else "upper") not in result.proved
 
 
@@ -235,7 +235,7 @@ def test_a_result_says_what_it_rests_on():
 
 def test_a_problem_with_no_solution_ends():
     result = oco.solve_saddle(lambda x, y: x.sum() + x @ y / 10, [0, 0], [0, 0], None, BALL)
-    assert (result.status, result.lower) == ("unbounded", -math.inf)
+    assert (result.status, result.lower) == ("uncertified", -math.inf)
     assert "without bound" in result.message
 
 

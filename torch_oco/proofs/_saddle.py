@@ -51,8 +51,8 @@ def unbounded(side: int, losses: Sequence[float]) -> Ending | None:
     course = ("falls without bound as x", "rises without bound as y")[side]
     return Ending(
         Status.UNBOUNDED,
-        f"the value {course} grows, as far as it was followed; look for a missing "
-        f"{'xy'[side]}_map or a wrong sign",
+        f"the problem is unbounded: the value {course} grows, as far as it was followed; look for "
+        f"a missing {'xy'[side]}_map or a wrong sign",
     )
 
 

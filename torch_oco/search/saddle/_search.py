@@ -167,7 +167,10 @@ class SaddleSearch:
 
     def explained(self, ending: Ending) -> Ending:
         """`ending`, with what does hold if an unbounded set has left an end unproved."""
-        if self._bounded or self._proved() or ending.status is Status.UNBOUNDED:
+        if ending.status is Status.UNBOUNDED:
+            # Programs written for release 0.1 expect this status of a saddle problem.
+            return Ending.uncertified(ending.message)
+        if self._bounded or self._proved():
             return ending
         wide = [b for b, block in enumerate(self._problem.blocks) if not block.bounded]
         nearby, target = self._finished or self._proof.nearby(self._engine.best), self.standing()[1]
