@@ -124,6 +124,12 @@ def test_a_gradient_that_rounds_to_zero_proves_no_minimum():
     assert game_of(lambda: sum(row @ x for row in column), x).run(1).lower <= -1e-8
 
 
+@pytest.mark.parametrize("kink", [torch.abs, torch.relu])
+def test_nor_does_one_that_rounds_to_zero_beside_a_kink(kink):
+    x = torch.full((3,), 1e-4, requires_grad=True)
+    assert game_of(lambda: (kink(x) - x - 1e-8 * x).sum(), x).run(30).lower <= -3e-8
+
+
 @pytest.mark.parametrize("late", [lambda x: x.detach(), lambda x: -x.abs()], ids=["cut", "concave"])
 def test_a_flaw_that_first_appears_in_a_later_round_is_refused(late):
     x = zeros(1)

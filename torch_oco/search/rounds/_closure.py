@@ -363,7 +363,7 @@ class Closure:
                 cause = f"autograd's answer for {self.name} contradicts its values"
                 self.give_up(cause, _UNALTERED)
             if narrow:
-                errors = audit.errors(slopes=own and not reading.kinked)
+                errors = audit.errors(slopes=own, precision=witness.precision)
         witness.note_errors(errors)
 
     def _require_curvature(

@@ -15,6 +15,8 @@ from torch_oco.search.rounds._tangent import Member, Tangent
 _LENGTHS = (1.0, 1e-1, 1e-2, 1e-4)
 # A tangent may rise above the function by this many rounding margins.
 _FORGIVEN = 30
+# A gradient's entry is off by at most this many roundings of its terms.
+_ROUNDINGS = 16
 
 
 def hooked(parameters: Sequence[Tensor]) -> bool:
@@ -82,11 +84,15 @@ class Audit:
             if z.requires_grad and z.numel()
         }
 
-    def errors(self, slopes: bool) -> tuple[float, float]:
+    def errors(self, slopes: bool, precision: float) -> tuple[float, float]:
         """How far rounding has moved a bound, and the gradient if `slopes` can be compared."""
         bound, squares = abs(self._number - self._value), 0.0
         for place, excess in self._excesses.items() if slopes else ():
             _, geometry, _, driver = self._members[place]
+            if self._reading.kinked:
+                # A larger difference is between two true gradients, from either side of a kink.
+                most = _ROUNDINGS * precision * self._steepness(place)
+                excess = excess.where(excess.abs() <= most, 0.0)
             rise = -excess if driver.ascends else excess
             gain = float(geometry.support(rise).sum() - (rise * self._points[place]).sum())
             bound += gain if math.isfinite(gain) else 0.0
@@ -96,6 +102,14 @@ class Audit:
     def contradicts(self, accuracy: Accuracy) -> bool:
         """Whether the tangent cuts the graph's function, as when a backward pass is not its own."""
         return any(self._cuts(place, accuracy) for place in self._excesses)
+
+    def _steepness(self, place: int) -> float:
+        """The size of the terms that cancel in one parameter's gradient, or more."""
+        points, z = list(self._points), self._points[place].abs()
+        span = max(float(z.max()), 1.0)
+        points[place] = z + span
+        sizes = self._reading.size(*points, *self._fixed)
+        return 0.0 if sizes is None else float(sizes.sum()) / span
 
     def _cuts(self, place: int, accuracy: Accuracy) -> bool:
         """At a kink two true gradients may differ, so a difference is only a direction to try."""
