@@ -370,6 +370,13 @@ def test_a_value_that_is_infinite_only_at_the_start_is_not_dropped():
         problem.minimize()
 
 
+def test_a_convex_constraint_that_underflows_at_the_start_is_kept():
+    rows = [lambda x: x.exp().sum().log() - 1]
+    result = oco.RobustProblem([-800, -800], oco.Box(-1000, 5), lambda x: -x.sum(), rows).minimize()
+    assert result.status == "optimal"
+    assert result.lower <= 2 * math.log(2) - 2 <= result.upper
+
+
 def test_a_function_may_return_a_list():
     result = capped([lambda x: [x[0] + x[1] - 4, x[1:] - 3.5]]).minimize()
     assert result.lower <= -6 <= result.upper < -5.999

@@ -85,9 +85,9 @@ class Term:
             values = self.function(*leaves([x] if self.start is None else [x, self.start]))
         self.shape = values.shape if self.uncertain or values.ndim < 2 else values.flatten().shape
         self._stated_shape, optional = self.shape, optional and not self.uncertain
-        self._limited: Limited | None = None
-        if optional and not equality and values.isneginf().any():
-            self._limited = Limited(self.function, values)
+        may_lack_limits = optional and not equality
+        self._limited = Limited.of(self.function, values, decision) if may_lack_limits else None
+        if self._limited:
             self.function = Function(self._limited, role)
             self.function.name, self.shape = self.name, torch.Size([int(self._limited.kept.sum())])
         if not (self.shape.numel() or optional):
