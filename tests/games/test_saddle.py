@@ -278,3 +278,15 @@ def test_a_start_of_0_in_odd_units_is_not_taken_for_solved(unit):
 
     result = oco.solve_saddle(phi, torch.zeros(5), [0.0], None, BOX, max_rounds=320)
     assert not result.solved or result.value == pytest.approx(15, rel=1e-3)
+
+
+def test_the_scale_of_a_first_move_of_1_does_not_loosen_the_target():
+    targets = torch.tensor(np.random.default_rng(0).normal(size=40))
+
+    def phi(x, y):
+        z = x * 1e6 if x.sum() != 0.123 else x
+        return (z - targets).square().sum() / 2 + z.cumsum(0).abs().sum() / 20 - y.square().sum()
+
+    result = oco.solve_saddle(phi, torch.zeros(40), [0.0], None, BOX, max_rounds=10)
+    # With the target of that move, the start itself would pass.
+    assert result.value <= float(phi(targets / 1e6, torch.zeros(1)))

@@ -103,8 +103,8 @@ class BoxedSearch(OptimumSearch):
         self._next_look *= 2
         point = self._carry_over()
         # The boxed game's residual may creep down for ever without bettering what a finish proved.
-        finished = self._finishes and (gap := self.standing()[0]) < math.inf
-        if not ending and finished and self._outer_stall.stalled(self.rounds, gap):
+        gap = self.standing()[0] if self._finishes else math.inf
+        if not ending and gap < math.inf and self._outer_stall.stalled(self.rounds, gap):
             return STALLED
         if ending and ending.status == Status.INFEASIBLE:
             if box.vast or box.clearance(point[0]) == math.inf:

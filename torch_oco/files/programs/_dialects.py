@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from torch_oco.files._source import FileError, PathLike, quoted
 
 # The first stands before the code of a character in a name. The second ends a row's own name.
-_ESCAPE, _LIMIT = "\ue000", "\ue001"
+_ESCAPE, _LIMIT = DIALECT_MARKS = "\ue000", "\ue001"
 # Brackets that follow a name hold an index. After a blank or a sign they hold quadratic terms.
 _INDEX = re.compile(r"(?<=\w)(?:\[[^\s\[\]]{0,255}\])+")
 _ESCAPED = re.compile(f"{_ESCAPE}([0-9a-f]{{2}})|{_LIMIT}\\d+")

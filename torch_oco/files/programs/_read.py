@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from torch_oco.files._source import FileError, FileWarning, PathLike, decode, quoted, read_bytes
-from torch_oco.files.programs._dialects import INFINITE, Dialect, unescaped
+from torch_oco.files.programs._dialects import DIALECT_MARKS, INFINITE, Dialect, unescaped
 from torch_oco.files.programs._program import LinearProgram
-from torch_oco.files.programs._screen import restored, screened
+from torch_oco.files.programs._screen import SCREEN_MARKS, restored, screened
 
 _FIRST_WORD = re.compile(r"^[ \t]*([^*\s]\S{0,40})", re.MULTILINE)
 _MPS_STARTS = ("NAME", "ROWS", "OBJSENSE", "OBJSENS", "OBJNAME")
@@ -81,7 +81,7 @@ def _prepared(path: PathLike, encoding: str | None) -> tuple[str, Dialect | None
     if not (first[1].upper() in _MPS_STARTS or first[1].upper().startswith(_LP_STARTS)):
         raise foreign
     # These mark what is changed in a name before HiGHS sees it.
-    if any(mark in text for mark in "\x01\x02\ue000\ue001"):
+    if any(mark in text for mark in (*SCREEN_MARKS, *DIALECT_MARKS)):
         raise FileError(f"{path}: holds control characters, so it is damaged; fetch it again")
     if first[1].upper() in _MPS_STARTS:
         plain, notes = screened(text, path)

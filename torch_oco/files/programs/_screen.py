@@ -11,7 +11,7 @@ from collections.abc import Callable
 from torch_oco.files._source import FileError, PathLike, quoted
 
 # These stand before each name, and for each blank in one. A file may hold neither.
-_MARK, _BLANK = "\x01", "\x02"
+_MARK, _BLANK = SCREEN_MARKS = "\x01", "\x02"
 _LINE = re.compile(r"^(?!\*)[^\S\n]*\S.*", re.MULTILINE)
 _NUMBER = re.compile(r"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:[ed][+-]?\d+)?|inf|infinity)", re.I | re.A)
 # The six fields of the fixed format, which stand in set columns and may hold blanks.

@@ -43,7 +43,6 @@ class Group:
             are then each row's constant term, and the coefficient of each of the region's columns.
         arguments: A row for each argument, over the columns before `first`.
         owners: For each argument, its atom.
-        affine: For an `Identity`, which of its columns are affine in the variable.
     """
 
     atom: "Atom | Region"
@@ -51,7 +50,6 @@ class Group:
     count: int
     arguments: Sparse
     owners: Indices
-    affine: np.ndarray | None = None
 
     @property
     def place(self) -> slice:
@@ -84,6 +82,8 @@ class Side:
 
     size: int
     groups: list[Group] = field(default_factory=list)
+    #: The columns of `Identity` atoms that are affine in the variable.
+    affine: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
 
     @property
     def columns(self) -> int:
@@ -96,7 +96,8 @@ class Side:
     def add(self, atom: "Atom | Region", count: int, arguments: Sparse, owners: Indices) -> Group:
         group = Group(atom, self.columns, count, widened(arguments, self.columns), owners)
         if isinstance(atom, Identity):
-            group.affine = ~np.logical_or(*self.curvatures(arguments))
+            straight = np.flatnonzero(~np.logical_or(*self.curvatures(arguments)))
+            self.affine = np.r_[self.affine, group.first + straight]
         self.groups.append(group)
         return group
 
@@ -117,11 +118,8 @@ class Side:
 
     def curvatures(self, rows: Sparse) -> tuple[np.ndarray, np.ndarray]:
         """Which rows have a curved atom with a positive coefficient, and which with a negative."""
-        curved = np.arange(self.columns) > self.size
-        for group in self.groups:
-            if group.affine is not None:
-                curved[group.place] = ~group.affine
-        atoms = curved[rows.indices]
+        atoms = rows.indices > self.size
+        atoms[atoms] = ~np.isin(rows.indices[atoms], self.affine)
         where, values = row_of_entries(rows)[atoms], rows.data[atoms]
         convex, concave = np.zeros((2, rows.shape[0]), bool)
         convex[where[values > 0]] = concave[where[values < 0]] = True
@@ -134,7 +132,7 @@ class Side:
         if self.reaches()[rows.indices].sum() > MOST_NONZEROS:
             raise Unliftable("it has too many coefficients")
         for group in reversed(self.groups):
-            if group.affine is not None and rows.shape[1] > group.first:
+            if isinstance(group.atom, Identity) and rows.shape[1] > group.first:
                 own = widened(rows, group.place.stop)[:, group.place]
                 rows = rows[:, : group.first] + own @ group.arguments
         return rows
@@ -143,7 +141,7 @@ class Side:
         """For each column of an `Identity`, a bound on how many others it stands for; else 1."""
         counts = np.ones(self.columns)
         for group in self.groups:
-            if group.affine is not None:
+            if isinstance(group.atom, Identity):
                 pattern = with_values(group.arguments, np.ones(group.arguments.nnz))
                 counts[group.place] = (pattern @ counts[: group.first]).clip(max=group.first)
         return counts

@@ -36,8 +36,7 @@ class Findings:
     @property
     def falling(self) -> list[float]:
         """The objective along the ray, as far as its points are nearly feasible."""
-        slips = [(end.ceilings[1:] <= 1e-7 * end.sizes[1:]).all() for end in self.ray]
-        return [float(end.ceilings[0]) for end in self.ray] if all(slips) else []
+        return values_along(self.ray, 1e-7)
 
     @property
     def unproved_floor(self) -> float:
@@ -50,3 +49,9 @@ class Findings:
         if self.unproved_floor > -math.inf:
             return "the point is solved, but no scenario could be proved to meet every condition"
         return "the point is solved"
+
+
+def values_along(ray: list[Ceiling], slip: float) -> list[float]:
+    """The objective at each point, or nothing if a row misses by over this share of its terms."""
+    feasible = all((end.ceilings[1:] <= slip * end.sizes[1:]).all() for end in ray)
+    return [float(end.ceilings[0]) for end in ray] if feasible else []

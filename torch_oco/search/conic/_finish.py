@@ -16,7 +16,7 @@ from torch_oco.proofs.lifted import Ceiling, Minorant, Worst
 from torch_oco.search import _tuning
 from torch_oco.search.conic._counterpart import Counterpart, Multipliers
 from torch_oco.search.conic._descent import Descent
-from torch_oco.search.conic._findings import Findings, Goal
+from torch_oco.search.conic._findings import Findings, Goal, values_along
 from torch_oco.search.conic._program import Answer, Program
 from torch_oco.search.conic._rays import along_ray, within_boxes
 from torch_oco.search.conic._regions import worst_in
@@ -230,18 +230,16 @@ class ConicFinish:
 
     def _ray(self, counterpart: Counterpart, answer: Answer, start: Vector) -> list[Ceiling]:
         """Ever farther decisions from a feasible `start`, if the program is unbounded."""
-        found = Findings(answer.method, [], [], [])
         along = along_ray(start, counterpart.point(answer))
         for points in (along, within_boxes(counterpart, start, self._solve)):
-            found.ray = []
+            ray = []
             with contextlib.suppress(lifting.Unliftable):
                 for point in points:
-                    found.ray.append(self.ceiling(self._problem.region.retract(point)))
+                    ray.append(self.ceiling(self._problem.region.retract(point)))
             # A solver's ray also passes between constraints that are only nearly parallel.
-            exact = all((end.ceilings[1:] <= 1e-12 * end.sizes[1:]).all() for end in found.ray)
-            if exact and falls_for_ever(found.falling):
+            if falls_for_ever(values_along(ray, 1e-12)):
                 break
-        return found.ray
+        return ray
 
     def _columns(self, point: Vector, worst: dict[Group, Worst], search: bool = False) -> Vector:
         """All columns at `point`, in central scenarios or the `worst`, which `search` finds."""

@@ -76,7 +76,7 @@ def _answers(program: Program, state: object, stop: Stop) -> Iterator[Answer]:
     if not program.linear:
         answer = by_clarabel(program, stop, setting)
         cuts = first_cuts(program, answer) if _wants_crossover(program, answer) else None
-        if cuts and (answer.status == "failed" or _mostly_equalities(program)):
+        if cuts and (answer.status == "failed" or _equalities_prevail(program, TIED)):
             crossed = by_cuts(program, stop, cuts)
             yield crossed if crossed.status == "solved" else answer
         else:
@@ -99,18 +99,16 @@ def _wants_crossover(program: Program, answer: Answer) -> bool:
         return False
     if answer.status != "solved":
         return answer.status == "failed"
-    return bool(answer.basis.error > CROSSOVER_ABOVE) or _equalities(program) > 2 * len(
-        program.second_order
-    )
+    return bool(answer.basis.error > CROSSOVER_ABOVE) or _equalities_prevail(program)
 
 
-def _mostly_equalities(program: Program) -> bool:
-    """A proof then needs a vertex's duals, so it is not tried without them."""
-    return _equalities(program) > max(2 * len(program.second_order), TIED * len(program.cost))
+def _equalities_prevail(program: Program, share: float = 0.0) -> bool:
+    """Whether they outnumber twice the cones and this `share` of the variables.
 
-
-def _equalities(program: Program) -> int:
-    return program.equalities - program.definitions
+    A proof then needs a vertex's duals.
+    """
+    least = max(2 * len(program.second_order), share * len(program.cost))
+    return program.equalities - program.definitions > least
 
 
 def _tall(program: Program) -> bool:
