@@ -8,9 +8,9 @@ from typing import Any
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
+from torch_oco.players._guards import uncompiled
 from torch_oco.players._weights import Clock
 from torch_oco.players.optimizers import _checkpoint
-from torch_oco.players.optimizers._callers import uncompiled
 from torch_oco.players.rounds import Batch, Batches, Group, State, members
 
 

@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from torch_oco._checks import ArrayLike
+from torch_oco.players._guards import uncompiled
 from torch_oco.players._rules import CoinBetting
-from torch_oco.players.optimizers._callers import uncompiled
 from torch_oco.players.optimizers._groups import per_parameter
 from torch_oco.players.optimizers._player import Player
 from torch_oco.players.rounds import Batch, Group

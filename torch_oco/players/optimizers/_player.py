@@ -11,11 +11,11 @@ from torch.optim.optimizer import ParamsT
 
 from torch_oco._checks import ArrayLike
 from torch_oco.maps import EuclideanMap, MirrorMap
+from torch_oco.players._guards import refuse_scaled_closure, uncompiled
 from torch_oco.players._rules import CoinBetting, RegretBound, StepRule, StronglyConvex
 from torch_oco.players._weights import Clock, Weights, power_of
 from torch_oco.players.optimizers import _groups
 from torch_oco.players.optimizers._batched import BatchedOptimizer
-from torch_oco.players.optimizers._callers import refuse_scaled_closure, uncompiled
 from torch_oco.players.rounds import Batch, Group, Member, Round, State, members
 from torch_oco.players.updates import BettingStep, CustomStep, MirrorProxStep, MirrorStep
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from torch_oco.players.optimizers._callers import (
+from torch_oco.players._guards import (
     refuse_scaled_closure,
     report_discarded_gradients,
     uncompiled,

@@ -10,9 +10,10 @@ from torch import Tensor
 from torch_oco._arrays import Array, wrapped
 from torch_oco._checks import require_finite
 from torch_oco.maps import Geometry, MirrorMap
+from torch_oco.players import _shards
 from torch_oco.players._rules import RegretBound, StronglyConvex
 from torch_oco.players._weights import Clock
-from torch_oco.players.rounds import _ledger, _shards
+from torch_oco.players.rounds import _ledger
 from torch_oco.players.rounds._layout import Layout, Member
 from torch_oco.players.rounds._ledger import Ledger, State
 from torch_oco.players.rounds._sets import is_spelled_out, rows_of

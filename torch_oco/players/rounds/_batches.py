@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from torch_oco.maps import Geometry
-from torch_oco.players.rounds import _shards
+from torch_oco.players import _shards
 from torch_oco.players.rounds._batch import Batch, Group
 from torch_oco.players.rounds._layout import Member
 from torch_oco.players.rounds._ledger import State

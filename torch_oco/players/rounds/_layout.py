@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_oco._arrays import Array, wrapped
 from torch_oco.maps import Geometry, MirrorMap
-from torch_oco.players.rounds import _shards
+from torch_oco.players import _shards
 from torch_oco.players.rounds._ops import NumPyOps, TorchOps, ops_for
 
 # Sums over many rows this short are quick only if the rows lie side by side in memory.

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_oco._arrays import Array
 from torch_oco._precision import rounding
 from torch_oco.maps import Geometry, MirrorMap
-from torch_oco.players.rounds import _shards
+from torch_oco.players import _shards
 from torch_oco.players.rounds._layout import Layout
 
 State = dict[str, Any]

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_oco.players import _shards
 from torch_oco.players._weights import Clock
-from torch_oco.players.rounds import _shards
 from torch_oco.players.rounds._batch import Batch, Unsound
 
 
