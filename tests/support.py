@@ -12,11 +12,13 @@ from scipy.optimize import linprog
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torch_oco as oco
+from torch_oco.maps import CVaRSet
 
 N = 5
 _random = np.random.default_rng(7)
 LOW, HIGH = -_random.uniform(0.1, 2, N), _random.uniform(0.1, 2, N)
 CENTER, FACTOR, THIN = (_random.normal(size=shape) for shape in (N, (N, N), (N, 2)))
+PRIOR = np.array([0.05, 0.4, 0.3, 0.1, 0.15])
 CAPS = np.array([0.1, 0.5, 0.3, 0.0, 0.6])
 
 
@@ -83,6 +85,12 @@ CASES = [
     Case("capped", oco.CappedSimplex(0.3), lambda x: [*_simplex(x), x <= 0.3]),
     Case("own-caps", oco.CappedSimplex(CAPS), lambda x: [*_simplex(x), x <= CAPS]),
     Case("kl", oco.KLBall(0.3), lambda x: [*_simplex(x), cp.sum(cp.entr(x)) >= np.log(N) - 0.3]),
+    Case("cvar", CVaRSet(0.7), lambda x: [*_simplex(x), x <= 1 / (0.7 * N)]),
+    Case(
+        "kl-prior",
+        oco.KLBall(0.3, prior=20 * PRIOR),
+        lambda x: [*_simplex(x), cp.sum(cp.rel_entr(x, PRIOR)) <= 0.3],
+    ),
     Case("chi", oco.ChiSquareBall(0.8), lambda x: [*_simplex(x), cp.norm(N * x - 1) <= 2]),
     Case(
         "treeplex",

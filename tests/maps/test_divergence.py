@@ -148,3 +148,42 @@ def test_a_player_finds_the_worst_weights_of_many_losses(ball, radius):
         player.step()
     assert ball(radius).contains(weights.detach())
     assert weights.detach() @ losses > ball(radius).support(losses) - 0.005
+
+
+@pytest.mark.parametrize("n", [2, 7, 300])
+@pytest.mark.parametrize("spread", [0.5, 5.0])
+def test_the_optimality_conditions_hold_around_any_prior(n, spread, each_backend):
+    prior = (spread * torch.randn(7, n, dtype=torch.float64)).softmax(-1)
+    radius = torch.tensor([0, 1e-9, 0.02, 1, 5, 100], dtype=torch.float64)[:, None, None]
+    scales = torch.tensor([1e-9, 1 / n, 1, 1e9, 1e200], dtype=torch.float64)
+    points = (scales[:, None, None] * awkward(n)).expand(len(radius), -1, -1, -1)
+    region = oco.KLBall(radius, prior)
+    nearest, best = region.project(points), region.maximizer(points)
+    low, high = region._ranges(torch.zeros_like(points))
+    for q, direction in ((best, points), (nearest, points - nearest)):
+        assert ((low <= q) & (q <= high + 1e-15)).all()
+        assert (q.sum(-1) - 1).abs().max() < 1e-13
+        assert (torch.xlogy(q, q / prior).sum(-1) <= radius + 1e-13).all()
+        assert (q.norm(dim=-1) <= region._radius(points) + 1e-15).all()
+        gap = region.support(direction) - (direction * q).sum(-1)
+        size = direction.abs().amax(-1)
+        assert (gap >= -1e-14 * size).all()
+        assert (gap <= 1e-10 * size + 1e-12 * (q is nearest)).all()
+
+
+def test_a_prior_of_counts_is_the_uniform_ball_over_repeated_entries():
+    counts, losses = torch.tensor([3, 1, 6]), torch.randn(3, dtype=torch.float64)
+    region = oco.KLBall(0.2, prior=counts)
+    assert_close(region.support(losses), oco.KLBall(0.2).support(losses.repeat_interleave(counts)))
+    weights = torch.zeros(3, requires_grad=True)
+    player = oco.WeightedMirrorDescent([weights], mirror_map=region)
+    assert_close(weights.detach(), counts / 10)
+    other = oco.WeightedMirrorDescent([weights], mirror_map=oco.KLBall(0.2, prior=[1, 1, 2]))
+    with pytest.raises(ValueError, match="was saved with mirror_map"):
+        other.load_state_dict(player.state_dict())
+
+
+@pytest.mark.parametrize("prior", [[1, 0], [1, -1], [-1, -1], [1, math.nan], [], 0.5, [1, 1, 1]])
+def test_a_bad_prior_is_named(prior):
+    with pytest.raises(ValueError, match="KLBall's prior"):
+        oco.KLBall(0.1, prior).support(torch.zeros(2))

@@ -27,7 +27,7 @@ def inner(case, a, b):
 
 def bregman(case, x, start):
     """V_start(x) up to a constant, written from the definition of each geometry."""
-    if case.name in ("simplex", "kl"):
+    if case.name in ("simplex", "kl", "kl-prior"):
         return cp.sum(cp.rel_entr(x, start))
     if case.name == "treeplex":
         above = [0, 0, 0, 1, 1]

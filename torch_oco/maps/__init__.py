@@ -10,7 +10,7 @@ from torch_oco.maps._geometry import Geometry
 from torch_oco.maps._information_sets import InformationSets
 from torch_oco.maps._matrices import PositiveSemidefinite, Spectrahedron
 from torch_oco.maps._product import Factor, Product, factors_of
-from torch_oco.maps._simplex import CappedSimplex, EuclideanSimplex, Simplex
+from torch_oco.maps._simplex import CappedSimplex, CVaRSet, EuclideanSimplex, Simplex
 from torch_oco.maps._treeplex import Treeplex
 
 __all__ = [
@@ -19,6 +19,7 @@ __all__ = [
     "Block",
     "Box",
     "Budget",
+    "CVaRSet",
     "CappedSimplex",
     "ChiSquareBall",
     "Ellipsoid",

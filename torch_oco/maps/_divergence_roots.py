@@ -1,7 +1,8 @@
-"""The multipliers at which a divergence from the uniform vector meets its radius.
+"""The multipliers at which a divergence from a ball's centre meets its radius.
 
 All act on the last dimension, of n entries, and a number for each row has shape (..., 1). The
-searches work on the ratios p = n·q, whose mean is 1, and on their logarithms s.
+searches work on the ratios of q to the ball's centre, and on their logarithms. `base` is n times
+that centre, or the number 1 for the uniform one. Weighted by it, the ratios have the mean 1.
 """
 
 import math
@@ -13,6 +14,8 @@ from torch import Tensor
 
 from torch_oco._arrays import Array, bare, library, wrapped
 
+Base = Tensor | float
+
 _MOST_STEPS = 100
 # The accuracy asked of the square root of a divergence, which moves as the ratios do.
 _ACCURACY = 4e-15
@@ -23,79 +26,88 @@ _LEAST_LOG = -700.0
 _LEAST_MULTIPLIER = 1e-15
 
 
-def relative_entropy(weights: Tensor) -> Tensor:
-    """Σ q·log(nq), in terms that are not negative, so that it stays accurate near 0."""
-    ratios = weights * weights.shape[-1]
-    return (torch.xlogy(ratios, ratios) - (ratios - 1)).mean(-1, keepdim=True)
+def relative_entropy(weights: Tensor, base: Base) -> Tensor:
+    """Σ q·log(q/centre), in terms that are not negative, so that it stays accurate near 0."""
+    ratios = weights * (weights.shape[-1] / base)
+    return wrapped(_mean(torch.xlogy(ratios, ratios) - (ratios - 1), base))
 
 
-def log_mean_exp(rows: Tensor) -> Tensor:
+def log_mean_exp(rows: Tensor, base: Base) -> Tensor:
     """log mean exp(rows), to a few roundings of itself, for rows whose largest entry is 0."""
     with np.errstate(all="ignore"):
-        return wrapped(_log_mean_exp(bare(rows)))
+        return wrapped(_log_mean_exp(bare(rows), _bare(base)))
 
 
-def kl_temperature(gains: Tensor, radius: Tensor, least: float) -> Tensor:
-    """The lowest T ≥ `least` at which softmax(gains/T) is in the ball. The largest gain is 0."""
-    rows, limit = bare(gains), bare(radius.clamp(min=_LEAST_RADIUS))
+def kl_vertex(size: int, base: Base) -> Tensor | float:
+    """The largest divergence of a vertex: the radius from which a KL ball is the whole simplex."""
+    return (size / base.amin(-1, True)).log() if isinstance(base, Tensor) else math.log(size)
+
+
+def kl_temperature(gains: Tensor, radius: Tensor, base: Base, least: float) -> Tensor:
+    """The lowest T ≥ `least` at which base·exp(gains/T), rescaled, is in the ball.
+
+    The largest gain is 0.
+    """
+    rows, limit, tilt = bare(gains), bare(radius.clamp(min=_LEAST_RADIUS)), _bare(base)
     xp = library(rows)
 
     def divergence(temperature: Array) -> tuple[Array, Array]:
         scaled = (rows / temperature).clip(_LEAST_LOG)
-        logs = scaled - _log_mean_exp(scaled)
+        logs = scaled - _log_mean_exp(scaled, tilt)
         ratios = xp.exp(logs)
-        value = _mean(ratios * logs - xp.expm1(logs))
-        return value, _mean(ratios * (logs - value) ** 2)
+        value = _mean(ratios * logs - xp.expm1(logs), tilt)
+        return value, _mean(ratios * (logs - value) ** 2, tilt)
 
     with np.errstate(all="ignore"):
         low = xp.full_like(limit, least)
-        outside = (divergence(low)[0] > limit) & (limit < math.log(rows.shape[-1]))
+        outside = (divergence(low)[0] > limit) & (limit < _bare(kl_vertex(rows.shape[-1], base)))
         if not outside.any():
             return wrapped(low)
-        guess, high = _guesses(rows, limit)
+        guess, high = _guesses(rows, limit, tilt)
         return wrapped(_root(divergence, limit, guess, low, xp.where(outside, high, low)))
 
 
-def kl_projection(points: Tensor, radius: Tensor) -> Tensor:
+def kl_projection(points: Tensor, radius: Tensor, base: Base) -> Tensor:
     """The nearest points of the ball, where those of the simplex lie outside it.
 
-    With z = n·points, the ratios solve p + λ·log p = z + level. The level gives them the mean 1,
-    and the multiplier λ puts them on the ball's edge.
+    With z = n·points, the ratios solve base·p + λ·log p = z + level. The level gives them the mean
+    1, and the multiplier λ puts them on the ball's edge.
     """
-    size = points.shape[-1]
-    targets = bare((size * (points - points.amax(-1, keepdim=True))).clamp(min=-1e280))
+    size, tilt = points.shape[-1], _bare(base)
+    targets = bare((size * (points - points.amax(-1, keepdim=True))).clamp(min=-1e250))
     limit, xp = bare(radius.clamp(min=_LEAST_RADIUS)), library(targets)
+    vertex = _bare(kl_vertex(size, base)) + 0 * limit
+    # Some ratio is at least 1, and no weight is above 1, which bounds the level on both sides.
+    lowest = size * xp.exp(-vertex)
     # The latest solution, and how its level moves with λ.
-    level, latest, drift, ratios = 1 - _mean(targets), 0.0, 0.0, targets
+    level, latest, drift, ratios = _mean(tilt - targets, tilt), 0.0, 0.0, targets
 
     def divergence(multiplier: Array) -> tuple[Array, Array]:
         nonlocal level, latest, drift, ratios
         level = level + drift * (multiplier - latest)
-        # The largest ratio lies between 1 and n.
-        highest = size + multiplier * math.log(size)
         for _ in range(_MOST_STEPS):
-            level = xp.minimum(level.clip(1.0), highest)
-            logs = _solve_entries(targets + level, multiplier)
+            level = xp.minimum(xp.maximum(level, lowest), size + multiplier * vertex)
+            logs = _solve_entries((targets + level) / tilt, multiplier / tilt)
             ratios = xp.exp(logs)
-            softness = 1 / (ratios + multiplier)
+            softness = 1 / (tilt * ratios + multiplier)
             rates = ratios * softness
-            rate = _mean(rates)
+            rate = _mean(rates, tilt)
             # The mean ratio is convex in the level, so Newton's method needs no safeguard.
-            step = (1 - _mean(ratios)) / rate
+            step = (1 - _mean(ratios, tilt)) / rate
             level, logs = level + step, (logs + step * softness).clip(_LEAST_LOG, -_LEAST_LOG)
             ratios, excess = xp.exp(logs), xp.expm1(logs)
-            value = _mean(ratios * logs - excess)
+            value = _mean(ratios * logs - excess, tilt)
             # Go on only until it is certain on which side of the radius this multiplier falls.
-            if not (_mean(excess) > _ACCURACY + 0.02 * abs(value - limit)).any():
+            if not (_mean(excess, tilt) > _ACCURACY + 0.02 * abs(value - limit)).any():
                 break
-        latest, drift = multiplier, _mean(rates * logs) / rate
-        return value, multiplier * _mean(rates * (logs - drift) ** 2)
+        latest, drift = multiplier, _mean(rates * logs, tilt) / rate
+        return value, multiplier * _mean(rates * (logs - drift) ** 2, tilt)
 
     with np.errstate(all="ignore"):
-        guess, high = _guesses(targets, limit)
+        guess, high = _guesses(targets - tilt, limit, tilt)
         low = xp.full_like(limit, _LEAST_MULTIPLIER)
         _root(divergence, limit, xp.maximum(guess - 1, 0.01 * guess), low, high)
-    weights = wrapped(ratios)
+    weights = wrapped(ratios) * base
     return weights / weights.sum(-1, keepdim=True)
 
 
@@ -154,10 +166,11 @@ def _root(
     return point
 
 
-def _guesses(rows: Array, radius: Array) -> tuple[Array, Array]:
+def _guesses(rows: Array, radius: Array, base: Array) -> tuple[Array, Array]:
     """The temperature that suits a small radius, and one that is high enough (Hoeffding)."""
-    span = 1e-300 - library(rows).amin(rows, -1)[..., None]
-    deviation = span * _mean(((rows - _mean(rows)) / span) ** 2) ** 0.5
+    xp = library(rows)
+    span = 1e-300 + (xp.amax(rows, -1) - xp.amin(rows, -1))[..., None]
+    deviation = span * _mean(((rows - _mean(rows, base)) / span) ** 2, base) ** 0.5
     return deviation / (2 * radius) ** 0.5, span / (4 * radius) ** 0.5
 
 
@@ -175,11 +188,16 @@ def _solve_entries(targets: Array, multiplier: Array) -> Array:
     return logs.clip(-1e300)
 
 
-def _log_mean_exp(rows: Array) -> Array:
+def _log_mean_exp(rows: Array, base: Array) -> Array:
     xp = library(rows)
-    shortfall = _mean(xp.expm1(rows))
-    return xp.where(shortfall > -0.5, xp.log1p(shortfall), xp.log(_mean(xp.exp(rows))))
+    shortfall = _mean(xp.expm1(rows), base)
+    return xp.where(shortfall > -0.5, xp.log1p(shortfall), xp.log(_mean(xp.exp(rows), base)))
 
 
-def _mean(rows: Array) -> Array:
-    return rows.sum(-1, keepdims=True) / rows.shape[-1]
+def _mean(rows: Array, base: Array) -> Array:
+    weighted = rows if isinstance(base, float) else rows * base
+    return weighted.sum(-1, keepdims=True) / rows.shape[-1]
+
+
+def _bare(value: Tensor | float) -> Array:
+    return bare(value) if isinstance(value, Tensor) else value

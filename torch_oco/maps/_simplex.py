@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_oco._checks import ArrayLike, finite_tensor
+from torch_oco._checks import ArrayLike, finite_tensor, number
 from torch_oco._precision import rounding, widen
 from torch_oco.maps._balls import Polytope
 from torch_oco.maps._base import Dims, MirrorMap, narrowed
@@ -160,10 +160,36 @@ class CappedSimplex(_SumsToOne):
         return self._filled(1.0, like)
 
     def _ranges(self, zeros: Tensor) -> tuple[Tensor, Tensor]:
-        return zeros, zeros + self._cap.to(zeros).clamp(max=1)
+        return zeros, zeros + self._unrows(self._caps(zeros), zeros)
 
     def _settings(self) -> dict[str, Tensor]:
         return {"cap": self._cap}
+
+
+class CVaRSet(CappedSimplex):
+    """Probability vectors of n entries, each at most 1/(`share`·n), whatever n is.
+
+    Over n losses, the largest weighted mean is the mean of their worst `share`: their CVaR.
+
+    >>> CVaRSet(0.5).support(torch.tensor([1.0, 2.0, 3.0, 6.0]))
+    tensor(4.5000)
+    """
+
+    def __init__(self, share: float, *, dim: Dims = -1) -> None:
+        super().__init__(1.0, dim=dim)
+        self._share = number(share, "CVaRSet's share")
+        if self._share > 1:
+            raise ValueError(
+                f"CVaRSet is empty: its share is {self._share:g}; give a share of at most 1, "
+                "such as 0.05 for the worst 5%"
+            )
+
+    def _caps(self, like: Tensor) -> Tensor:
+        rows = self._wide_rows(like)
+        return rows.new_full((), 1 / max(self._share * rows.shape[-1], 1)).expand_as(rows)
+
+    def _settings(self) -> dict[str, Tensor]:
+        return {"share": torch.tensor(self._share, dtype=torch.float64, device="cpu")}
 
 
 def smallest(like: Tensor) -> float:

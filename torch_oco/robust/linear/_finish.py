@@ -42,12 +42,8 @@ class LinearFinish:
             and (self._sums or type(geometry.map) is Box)
             and all(describable(term.block, term.rows) for term, _ in model.uncertain if term.block)
         )
-        settings = geometry.settings() if self._possible else {}
-        low, high = settings.get("low", 0.0), settings.get("high", settings.get("cap", 1.0))
-        self._low, self._high = (
-            torch.as_tensor(end).to(start).expand_as(start).reshape(-1) for end in (low, high)
-        )
-        self._high = self._high.clamp(max=1) if self._sums else self._high
+        ends = geometry.ranges(start) if self._possible else (start, start)
+        self._low, self._high = (end.reshape(-1) for end in ends)
         self._not_before = 0
         sizes = [1 + (t.block.shape.numel() // t.rows if t.block else 0) for t in model.terms]
         pairs = zip(sizes, model.terms, strict=True)

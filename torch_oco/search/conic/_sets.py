@@ -12,6 +12,7 @@ from torch_oco.maps import (
     Budget,
     CappedSimplex,
     ChiSquareBall,
+    CVaRSet,
     Ellipsoid,
     Euclidean,
     EuclideanSimplex,
@@ -26,7 +27,7 @@ from torch_oco.maps import (
 from torch_oco.search.conic._builder import Builder
 
 _BOXES = (Box, Orthant, Euclidean)
-_PROBABILITIES = (Simplex, EuclideanSimplex, CappedSimplex, KLBall, ChiSquareBall)
+_PROBABILITIES = (Simplex, EuclideanSimplex, CappedSimplex, CVaRSet, KLBall, ChiSquareBall)
 _BALLS = (Ball, L1Ball, Budget)
 
 
@@ -91,7 +92,8 @@ def _confine_copies(builder: Builder, factor: Factor, place: Indices) -> None:
         builder.norms(count, owners, [(0, head)], [(entries, 1.0), (0, -1 / size)])
     elif isinstance(own, KLBall):
         terms = builder.variables(len(entries))
+        prior = geometry.center(like).reshape(-1).numpy()[order]
         builder.triples(
-            "exponential", len(entries), [(terms, -1.0)], [(entries, 1.0)], [(0, 1 / size)]
+            "exponential", len(entries), [(terms, -1.0)], [(entries, 1.0)], [(0, prior)]
         )
         builder.add("orthant", count, (0, radius), (terms, -1.0, owners))

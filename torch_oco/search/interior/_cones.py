@@ -11,13 +11,14 @@ from torch_oco.maps import (
     Box,
     Budget,
     CappedSimplex,
+    CVaRSet,
     Ellipsoid,
     EuclideanSimplex,
     L1Ball,
     Simplex,
 )
 
-SIMPLICES = (Simplex, EuclideanSimplex, CappedSimplex)
+SIMPLICES = (Simplex, EuclideanSimplex, CappedSimplex, CVaRSet)
 _ROUND = (Ball, Ellipsoid)
 
 
@@ -73,7 +74,7 @@ def cone_of(block: Block | None, rows: int, like: Tensor) -> Cone:
         return around((low + high) / 2, (high - low) / 2 * eye, facets, 0 * tip)
     if isinstance(geometry, SIMPLICES):
         # Here y is λ·u itself, and λ its sum.
-        caps = entries(settings["cap"]).clamp(1e-12, 1) if settings else ones
+        caps = entries(block.geometry.ranges(block.start)[1]).clamp(1e-12, 1)
         facets = torch.cat([eye, caps * (1 + 1e-12) - eye], 1) if settings else eye
         return Cone(torch.cat([ones.mT, eye], 1), facets, (caps / caps.sum(1, True))[..., 0])
     # Here y holds λ, then the positive and the negative parts of λ·u. A budget below 1 is an ℓ1
