@@ -161,7 +161,7 @@ def test_a_deep_tree_needs_no_stack():
 
 @pytest.mark.parametrize(("blank", "nodes"), [(" ", "201"), ("", "more than 100")])
 def test_a_tree_over_the_limit_is_refused(monkeypatch, blank, nodes):
-    monkeypatch.setattr("torch_oco.files._efg.MOST_NODES", 100)
+    monkeypatch.setattr("torch_oco.files._gambit.MOST_NODES", 100)
     deal = 'c "" 1 "" { ' + '"" 1/200 ' * 200 + "} 0\n"
     with pytest.raises(oco.FileError, match=f"has {nodes} nodes, over the limit of 100"):
         read(HEAD + deal + f't{blank}"" 0\n' * 200)

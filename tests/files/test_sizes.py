@@ -8,11 +8,12 @@ import pytest
 
 import torch_oco as oco
 from torch_oco.cli import main
+from torch_oco.files._cells import Grid
 
 
 @pytest.fixture
 def limit(monkeypatch):
-    for module in ("_source", "cells._text"):
+    for module in ("_source", "_cells"):
         monkeypatch.setattr(f"torch_oco.files.{module}.MOST_CELLS", 1_000_000)
 
 
@@ -34,12 +35,7 @@ def test_cells_are_counted_before_they_are_kept(delimiter, width, monkeypatch):
 @pytest.mark.usefixtures("limit")
 def test_a_delimiter_inside_quotes_is_no_cell():
     Path("game.csv").write_text((",".join(['"1,000,000.5"'] * 10) + "\n") * 34_000)
-    assert (
-        oco.files.cells.Grid("game.csv", Path("game.csv").read_bytes(), oco.FileFormat())
-        .rows[-1]
-        .line
-        == 34_000
-    )
+    assert Grid("game.csv", Path("game.csv").read_bytes(), oco.FileFormat()).rows[-1].line == 34_000
 
 
 def test_an_npy_file_that_does_not_fit_is_one_line(monkeypatch):

@@ -1,13 +1,21 @@
 """Ready-made problems, written on the public API."""
 
 from torch_oco.apps._combine import Combination, combine_forecasts
-from torch_oco.apps._demo import demonstrations
-from torch_oco.apps._example_games import colonel_blotto, kuhn_poker
-from torch_oco.apps._example_trees import kuhn_poker_tree, leduc_poker_tree
-from torch_oco.apps._joint_portfolio import JointPortfolio, joint_portfolio
+from torch_oco.apps._examples import (
+    colonel_blotto,
+    demonstrations,
+    kuhn_poker,
+    kuhn_poker_tree,
+    leduc_poker_tree,
+)
 from torch_oco.apps._online_portfolio import OnlinePortfolio, online_portfolio
+from torch_oco.apps._portfolios import (
+    JointPortfolio,
+    RobustPortfolio,
+    joint_portfolio,
+    robust_portfolio,
+)
 from torch_oco.apps._robust_lp import RobustLP, robust_lp
-from torch_oco.apps._robust_portfolio import RobustPortfolio, robust_portfolio
 
 __all__ = [
     "Combination",

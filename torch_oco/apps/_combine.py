@@ -11,14 +11,21 @@ import torch
 from numpy.typing import NDArray
 
 from torch_oco._checks import ArrayLike, real_tensor
-from torch_oco._modes import plain_modes
-from torch_oco.apps import _figures
-from torch_oco.apps._online import REGRET_CHART, filled, shared_out, walk
-from torch_oco.apps._quadratic import ridged, simplex_minimiser, vertex
-from torch_oco.apps._tables import Array, as_series
+from torch_oco.apps._tables import (
+    REGRET_CHART,
+    Array,
+    as_series,
+    filled,
+    on_cpu,
+    ridged,
+    shared_out,
+    simplex_minimiser,
+    vertex,
+    walk,
+)
 from torch_oco.files import SeriesTable, is_frame
 from torch_oco.maps import EuclideanSimplex, Simplex
-from torch_oco.monitor import Curves, LogTarget
+from torch_oco.monitor import Curves, LogTarget, Panels
 from torch_oco.players import Player, Tracking, WeightedMirrorDescent
 from torch_oco.robust import RobustProblem, RobustResult
 
@@ -26,6 +33,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _TARGET = "(target)"
+_RECENT_ROWS = 120
 _PLAYERS: dict[str, Callable[..., Player]] = {
     "adaptive": WeightedMirrorDescent,
     "tracking": Tracking,
@@ -86,10 +94,33 @@ class Combination:
 
     def plot(self) -> "Figure":
         """A Matplotlib figure of the errors, the weights and the latest forecasts."""
-        return _figures.combination_figure(self)
+        panels = Panels(f"Root mean squared error {self.rmse:.5g}, over {len(self.times):,} rows")
+        errors = np.r_[self.rmse, self.best_fixed_rmse, self.forecaster_rmse]
+        labels = ["online mix", "best fixed mix (hindsight)", *self.names]
+        rank = np.r_[np.inf, np.inf, -self.forecaster_rmse]
+        axes = panels.bars(
+            "Errors: the mixes, and the best forecasters", {"": errors}, labels, rank=rank
+        )
+        for bar in axes.patches[2:]:
+            bar.set_color("0.6")
+        rows, which = np.arange(len(self.times)), ""
+        if by_series := self.series_rmse:
+            panels.bars("The mix's error on each series", {"": [*by_series.values()]}, [*by_series])
+            worst = max(by_series, key=lambda name: np.nan_to_num(by_series[name]))
+            rows, which = np.flatnonzero(np.array(self.series) == worst), f": {worst}"
+        else:
+            mixes = {labels[0]: self.forecasts, labels[1]: self.best_fixed_forecasts}
+            so_far = {k: _error_so_far(v - self.targets) for k, v in mixes.items() if v is not None}
+            panels.lines("The error so far", so_far, self.times)
+        times = [self.times[row] for row in rows]
+        panels.weights(f"Weights over time{which}", self.weights[rows], self.names, times)
+        recent = rows[-_RECENT_ROWS:]
+        outcomes = {labels[0]: self.forecasts[recent], "target": self.targets[recent]}
+        panels.lines(f"The latest forecasts{which}", outcomes, times[-_RECENT_ROWS:])
+        return panels.figure()
 
 
-@plain_modes()
+@on_cpu()
 def combine_forecasts(
     forecasts: "ArrayLike | SeriesTable",
     target: "str | ArrayLike",
@@ -222,7 +253,13 @@ def _split(
 
 
 def _targets(target: ArrayLike, rows: int) -> Array:
-    targets: Array = real_tensor(target, "target").double().cpu().numpy()
+    targets: Array = real_tensor(target, "target").cpu().double().numpy()
     if targets.shape != (rows,) or np.isinf(targets).any():
         raise ValueError(f"target must be {rows} numbers, with NaN where one is not known")
     return targets
+
+
+def _error_so_far(errors: Array) -> Array:
+    known = ~np.isnan(errors)
+    counts = np.where(known.cumsum() > 0, known.cumsum(), np.nan)
+    return np.asarray(np.sqrt(np.nancumsum(errors**2) / counts))

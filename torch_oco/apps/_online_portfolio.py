@@ -8,15 +8,21 @@ import numpy as np
 import torch
 
 from torch_oco._checks import ArrayLike, number
-from torch_oco._modes import plain_modes
-from torch_oco.apps import _figures
 from torch_oco.apps._market import market
-from torch_oco.apps._online import REGRET_CHART, filled, shared_out, walk
-from torch_oco.apps._quadratic import ridged, simplex_minimiser, vertex
-from torch_oco.apps._tables import Array
+from torch_oco.apps._tables import (
+    REGRET_CHART,
+    Array,
+    filled,
+    on_cpu,
+    ridged,
+    shared_out,
+    simplex_minimiser,
+    vertex,
+    walk,
+)
 from torch_oco.files import SeriesTable
 from torch_oco.maps import EuclideanSimplex, Simplex
-from torch_oco.monitor import Curves, LogTarget
+from torch_oco.monitor import Curves, LogTarget, Panels
 from torch_oco.players import WeightedMirrorDescent
 from torch_oco.robust import RobustProblem, RobustResult
 
@@ -25,6 +31,8 @@ if TYPE_CHECKING:
 
 _DELTA = 1 / 8
 _MOST_NEWTON_STEPS = 50
+# Wealth that spans more than this ratio is drawn on a logarithmic axis.
+_WIDE = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,10 +76,19 @@ class OnlinePortfolio:
 
     def plot(self) -> "Figure":
         """A Matplotlib figure of the wealth against its benchmarks, and of the weights."""
-        return _figures.online_portfolio_figure(self)
+        panels = Panels(f"Wealth {self.wealth:.5g} from 1, after {len(self.times):,} periods")
+        paths = {"online": self.wealth_path, **(self.benchmark_paths or {})}
+        spread = np.array(list(paths.values()))
+        wide = bool(spread.max() > _WIDE * spread.min() > 0)
+        panels.lines("Wealth against its benchmarks", paths, self.times, log=wide)
+        panels.weights("Weights over time", self.weights, self.names, self.times)
+        title = "The best constant mix, in hindsight"
+        panels.bars(title, {"": self.best_constant.x}, self.names, shares=True)
+        panels.bars("Weights for the next period", {"": self.next_weights}, self.names, shares=True)
+        return panels.figure()
 
 
-@plain_modes()
+@on_cpu()
 def online_portfolio(
     prices: "ArrayLike | SeriesTable",
     *,

@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_oco._checks import number
-from torch_oco.apps import _figures
+from torch_oco.apps._tables import on_cpu
 from torch_oco.files import LinearProgram
 from torch_oco.maps import Box, MirrorMap
-from torch_oco.monitor import LogTarget, NamedLog
+from torch_oco.monitor import LogTarget, NamedLog, Panels
 from torch_oco.robust import RobustLinear, RobustProblem, RobustResult
 
 if TYPE_CHECKING:
@@ -66,9 +66,41 @@ class RobustLP:
 
     def plot(self) -> "Figure":
         """A Matplotlib figure of nominal against robust, and of the rows most at risk."""
-        return _figures.robust_lp_figure(self)
+        solves = {"robust": self.result, "nominal": self.nominal}
+        solved = {k: r for k, r in solves.items() if r.solved and math.isfinite(r.value)}
+        values = (f"{k} {f'{r.value:.7g}' if k in solved else r.status}" for k, r in solves.items())
+        panels = Panels(f"The program's value: {', '.join(values)}")
+        if len(solved) == 2:
+            nominal = abs(self.nominal.value)
+            share = f", or {100 * self.price / nominal:.3g}%" if nominal else ""
+            axes = panels.axes(f"The price of robustness: {self.price:.4g}{share}")
+            ends = [result.value for result in solved.values()]
+            axes.scatter(list(solved), ends, 120, ["C0", "C1"])
+            margin = max(self.price / 2, 1e-4 * nominal) or 1.0
+            axes.set(
+                xlim=(-0.7, 1.7), ylim=(min(ends) - margin, max(ends) + margin), ylabel="value"
+            )
+            axes.ticklabel_format(axis="y", useOffset=False)
+        if "nominal" in solved and (at_risk := dict(self.rows_at_risk())):
+            rows = [index for index, row in enumerate(self.program.rows) if row in at_risk]
+            worst = {"robust": self.violations[rows], "nominal": self.nominal_violations[rows]}
+            panels.bars(
+                "The rows most at risk: worst violation, in % of the limit",
+                {name: (100 * worst[name]).round(decimals=5) for name in solved},
+                [self.program.rows[index] for index in rows],
+            )
+        if solved:
+            points = {name: result.x.round(decimals=9) for name, result in solved.items()}
+            moves = (self.result.x - self.nominal.x).abs() if len(solved) == 2 else None
+            moved = moves is not None and bool(moves.any())
+            title = "The variables that differ most" if moved else "The largest variables"
+            panels.bars(title, points, self.program.columns, rank=moves if moved else None)
+        if math.isfinite(self.result.value):
+            panels.convergence(self.result, "The robust value")
+        return panels.figure()
 
 
+@on_cpu()
 def robust_lp(
     program: LinearProgram,
     error: float = 0.001,

@@ -1,11 +1,21 @@
-"""Reading and writing users' tables, games and programs. No mathematics."""
+"""Reading and writing users' tables, games and programs. No mathematics.
 
-from torch_oco.files._amounts import read_amounts
-from torch_oco.files._games import read_game
-from torch_oco.files._source import LAYOUTS, FileError, FileFormat, FileWarning
-from torch_oco.files._writing import require_writable, write_csv
-from torch_oco.files.payoffs import LABELS, GameTable
-from torch_oco.files.programs import LinearProgram, read_mps
+A reader never guesses silently. What it concludes goes into a note, and a file that can well be
+read in two ways is refused with the flag or the edit that settles it.
+"""
+
+from torch_oco.files._cells import read_amounts
+from torch_oco.files._games import _LABELS as LABELS
+from torch_oco.files._games import GameTable, read_game
+from torch_oco.files._programs import LinearProgram, read_mps
+from torch_oco.files._source import (
+    LAYOUTS,
+    FileError,
+    FileFormat,
+    FileWarning,
+    require_writable,
+    write_csv,
+)
 from torch_oco.files.series import SeriesTable, folded, is_frame, read_frame, read_series
 
 __all__ = [

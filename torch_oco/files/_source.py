@@ -1,13 +1,18 @@
-"""From a path to bytes and text, within stated limits."""
+"""From a path to bytes and text, within stated limits; and CSV output."""
 
 import codecs
+import csv
 import gzip
+import io
+import math
 import os
 import warnings
 import zlib
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+
+from torch_oco import _atomic
 
 PathLike = str | os.PathLike[str]
 
@@ -178,3 +183,26 @@ def _marked_encoding(content: bytes) -> str | None:
     if 2 * even.count(0) > len(even) > 4 * odd.count(0):
         return "utf-16-be"
     return None
+
+
+def require_writable(path: PathLike, source: PathLike) -> None:
+    """Raise now if `path` cannot be written, or is the input."""
+    if Path(path).resolve() == Path(source).resolve():
+        raise FileError(f"{path}: is the input itself; choose another output")
+    _atomic.require_writable(Path(path))
+
+
+def write_csv(path: PathLike, rows: Iterable[Sequence[str | float]]) -> None:
+    """Write UTF-8 CSV, in which NaN is an empty cell."""
+    text = io.StringIO(newline="")
+    csv.writer(text).writerows([_cell(value) for value in row] for row in rows)
+    with _atomic.replacing(Path(path)) as file:
+        file.write(text.getvalue().encode())
+
+
+def _cell(value: str | float) -> str | float:
+    if isinstance(value, str):
+        # A leading apostrophe keeps a spreadsheet from running the text as a formula.
+        formula = value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r"))
+        return "'" + value if formula else value
+    return "" if math.isnan(value) else value

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torch_oco.files import _numbers
+from torch_oco.files._cells import FAULT, SEPARATOR
+from torch_oco.files._dates import is_date, time_of_day
 from torch_oco.files._source import FileError, FileFormat, listed, quoted
-from torch_oco.files.cells import FAULT, SEPARATOR
-from torch_oco.files.dates import is_date, time_of_day
 
 Array = NDArray[np.float64]
 Kind = Literal["number", "date", "time", "text", "empty"]

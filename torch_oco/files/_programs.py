@@ -1,17 +1,21 @@
-"""Reading a linear program with HiGHS, and refusing whatever it would have to guess at."""
+"""A linear program as plain data."""
 
 import re
 import tempfile
 import warnings
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from torch_oco.files._lp import DIALECT_MARKS, INFINITE, Dialect, unescaped
+from torch_oco.files._mps import SCREEN_MARKS, restored, screened
 from torch_oco.files._source import FileError, FileWarning, PathLike, decode, quoted, read_bytes
-from torch_oco.files.programs._dialects import DIALECT_MARKS, INFINITE, Dialect, unescaped
-from torch_oco.files.programs._program import LinearProgram
-from torch_oco.files.programs._screen import SCREEN_MARKS, restored, screened
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 _FIRST_WORD = re.compile(r"^[ \t]*([^*\s]\S{0,40})", re.MULTILINE)
 _MPS_STARTS = ("NAME", "ROWS", "OBJSENSE", "OBJSENS", "OBJNAME")
@@ -22,6 +26,45 @@ _HARMLESS = re.compile(r"appears more than once|No objective row|fractional|inco
 # HiGHS drops smaller coefficients.
 _LEAST = 1e-12
 _MOST_NAMES = 5
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class LinearProgram:
+    """Optimise cost·x + constant, with row_low ≤ matrix @ x ≤ row_high and low ≤ x ≤ high.
+
+    Attributes:
+        source: The file that it came from.
+        maximize: Whether the objective is maximised.
+        cost: The objective's coefficients.
+        constant: The objective's constant.
+        matrix: The rows' coefficients, as a SciPy CSR array.
+        row_low: Each row's least value, or -inf.
+        row_high: Each row's greatest value, or inf. An equality has the same at both ends.
+        low: Each variable's least value, or -inf.
+        high: Each variable's greatest value, or inf.
+        rows: The rows' names.
+        columns: The variables' names.
+        relaxed: The variables that the file makes integer or semi-continuous, and this does not.
+    """
+
+    source: str
+    maximize: bool
+    cost: NDArray[np.float64]
+    constant: float
+    matrix: "csr_array"
+    row_low: NDArray[np.float64]
+    row_high: NDArray[np.float64]
+    low: NDArray[np.float64]
+    high: NDArray[np.float64]
+    rows: list[str]
+    columns: list[str]
+    relaxed: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        return (
+            f"LinearProgram({self.source!r}, {len(self.rows)} rows, {len(self.columns)} variables, "
+            f"{self.matrix.nnz} coefficients)"
+        )
 
 
 def read_mps(path: PathLike, *, relax: bool = False, encoding: str | None = None) -> LinearProgram:

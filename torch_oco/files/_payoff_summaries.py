@@ -1,13 +1,13 @@
-"""Rows and columns that stand beside a game's payoffs but are no strategies."""
+"""Tables of results between rivals: their empty diagonal, and their totals and ratings."""
 
 import re
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
-from torch_oco.files._source import listed
-from torch_oco.files.cells import Grid
-from torch_oco.files.payoffs._rivals import Array, constant_sum, last_digit, mirrors
+from torch_oco.files._cells import Grid
+from torch_oco.files._source import listed, quoted
 
 #: Names that no strategy is likely to have.
 TOTAL = re.compile(r"(grand )?totals?|sum|mean|average|all", re.I)
@@ -20,6 +20,10 @@ _STATISTIC = re.compile(
 )
 # These name statistics and strategies alike.
 _EXTREME = re.compile(r"(.*\b)?(min(imum)?|max(imum)?|worst|best|score|field)(\W.*)?", re.I)
+Array = NDArray[np.float64]
+
+# Results of a pair that were counted from separate games miss their sum by about this share.
+_SAMPLING = 0.05
 
 
 def summaries(
@@ -130,7 +134,7 @@ def _beside_rivals(
     if not extra_rows and not extra_columns:
         return [], []
     square = payoffs[np.ix_(down, across)]
-    even = len(square) > 2 and constant_sum(square) is not None
+    even = len(square) > 2 and _constant_sum(square) is not None
     # Among many further opponents, one may look like a summary by chance.
     lone = (
         even
@@ -173,7 +177,7 @@ def _sums_up(values: Array, table: Array) -> bool:
         figures += [others, others / (len(table) - 1)]
     # Whole numbers are rounded only where they are large.
     slack = (
-        min(0.51 * last_digit(values), 0.02 * np.nanmax(np.abs(table)))
+        min(0.51 * _last_digit(values), 0.02 * np.nanmax(np.abs(table)))
         + 1e-9 * np.abs(values).max()
     )
     return any((np.abs(figure - values) <= slack).all() for figure in figures)
@@ -183,7 +187,7 @@ def _unlike_results(values: Array, table: Array) -> bool:
     """Whether `values` cannot be results against one more rival, beside those in `table`."""
     if np.isnan(values).any():
         return True
-    low, high, constant = np.nanmin(table), np.nanmax(table), constant_sum(table)
+    low, high, constant = np.nanmin(table), np.nanmax(table), _constant_sum(table)
     if ((values < 2 * low - high) | (values > 2 * high - low)).all():
         return True
     if constant not in (1, 100):
@@ -193,5 +197,57 @@ def _unlike_results(values: Array, table: Array) -> bool:
         values.max() > constant
         or abs(values.sum() - constant) <= 0.02 * constant
         or np.abs(values - np.nanmean(table, 1)).max() <= np.nanstd(table, 1).mean() / 2
-        or last_digit(values) < last_digit(table[~np.isnan(table)])
+        or _last_digit(values) < _last_digit(table[~np.isnan(table)])
+    )
+
+
+def mirrors(rows: Sequence[str], columns: Sequence[str]) -> dict[int, int]:
+    """For each row that is also a column, that column's place."""
+    places = {name.casefold().removeprefix("vs").lstrip(". "): j for j, name in enumerate(columns)}
+    found = {
+        i: places.get(name.casefold().removeprefix("vs").lstrip(". "))
+        for i, name in enumerate(rows)
+    }
+    return {i: j for i, j in found.items() if j is not None}
+
+
+def fill_diagonal(grid: Grid, payoffs: Array, mirror: Sequence[int], names: Sequence[str]) -> None:
+    """Against itself a strategy gets half of what any two results of a pair add up to."""
+    square = payoffs[:, mirror]
+    constant = _constant_sum(square)
+    if constant is None:
+        sums = np.where(np.eye(len(square), dtype=bool), np.nan, square + square.T)
+        ends = (divmod(int(end), len(sums)) for end in (np.nanargmin(sums), np.nanargmax(sums)))
+        told = [f"{sums[i, j]:g} for {quoted(names[i])} and {quoted(names[j])}" for i, j in ends]
+        raise grid.error(
+            f"the diagonal is empty, and a pair's two results add up to {told[0]} but {told[1]}, "
+            "so "
+            "nothing tells what a strategy gets against itself; fill the diagonal in"
+        )
+    payoffs[np.isnan(payoffs)] = constant / 2
+    grid.notes.append(
+        f"Filled the empty diagonal with {constant / 2:g}, since a pair's two results add up to "
+        f"{constant:g}."
+    )
+
+
+def _constant_sum(square: Array) -> float | None:
+    """What the two results of every pair add up to, if they agree."""
+    sums = (square + square.T)[~np.eye(len(square), dtype=bool)]
+    if np.isnan(sums).any():
+        return None
+    if np.ptp(sums) <= 1e-9 * np.nanmax(np.abs(square)):
+        return float(f"{sums[0]:.12g}")
+    rounding = 1.01 * _last_digit(square[~np.isnan(square)])
+    for constant in (0.0, 1.0, 100.0):
+        slack = _SAMPLING * constant or min(rounding, _SAMPLING * np.nanmax(np.abs(square)))
+        if (np.abs(sums - constant) <= slack).all():
+            return constant
+    return None
+
+
+def _last_digit(values: Array) -> float:
+    """The unit of the last decimal place that the values use."""
+    return next(
+        (10.0**-k for k in range(12) if np.allclose(values.round(k), values, 1e-13, 0)), 0.0
     )

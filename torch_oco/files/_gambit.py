@@ -1,10 +1,13 @@
-"""Gambit's extensive-form files: a header, then one node after another, parents first."""
+"""Gambit's files: trees (.efg), listed parents first, and tables (.nfg) in both variants."""
 
 import dataclasses
 import functools
 import itertools
 import re
 import warnings
+
+import numpy as np
+from numpy.typing import NDArray
 
 from torch_oco._game_tree import (
     MOST_NODES,
@@ -16,7 +19,7 @@ from torch_oco._game_tree import (
     too_large,
 )
 from torch_oco.files import _numbers
-from torch_oco.files._source import FileError, FileWarning, PathLike, quoted
+from torch_oco.files._source import MOST_CELLS, FileError, FileWarning, PathLike, quoted
 
 _NAME = r'"[^"\\]*(?:\\.[^"\\]*)*"'
 _LIST = rf'\{{[^{{}}"]*(?:{_NAME}[^{{}}"]*)*\}}'
@@ -33,14 +36,15 @@ _FORMS = {
     "c": 'a chance node such as c "" 1 "deal" { "high" 1/2 "low" 1/2 } 0',
     "p": 'a decision such as p "" 1 1 "start" { "bet" "fold" } 0',
 }
-_TOKEN = re.compile(rf'{_NAME}|[^\s{{}},"]+', re.S)
+_LIST_TOKEN = re.compile(rf'{_NAME}|[^\s{{}},"]+', re.S)
 # Chance's probabilities may miss 1 by this much without remark.
 _UNREMARKABLE = 1e-9
+_NFG_TOKEN = re.compile(r'"[^"\\]*(?:\\.[^"\\]*)*"|[{}"]|[^\s{},"]+', re.DOTALL)
 
 
 def parse_efg(text: str, path: PathLike) -> GameTree:
     """The tree, if the game has two players, a constant sum and perfect recall."""
-    parser = _Parser(text)
+    parser = _TreeParser(text)
     try:
         tree = parser.read()
     except TreeError as error:
@@ -52,7 +56,7 @@ def parse_efg(text: str, path: PathLike) -> GameTree:
     return tree
 
 
-class _Parser:
+class _TreeParser:
     def __init__(self, text: str) -> None:
         self._text, self.position, self.builder = text, 0, TreeBuilder(MOST_NODES)
         self._set_names: tuple[dict[int, str], dict[int, str]] = {}, {}
@@ -170,11 +174,11 @@ def _actions(listed: str) -> tuple[str, ...]:
 
 
 def _names(listed: str) -> list[str]:
-    return [_unquoted(token) for token in _TOKEN.findall(listed)]
+    return [_unquoted(token) for token in _LIST_TOKEN.findall(listed)]
 
 
 def _probabilities(listed: str) -> tuple[float, ...]:
-    tokens = _TOKEN.findall(listed)
+    tokens = _LIST_TOKEN.findall(listed)
     for token in tokens[::2]:
         _unquoted(token)
     if len(tokens) % 2:
@@ -183,7 +187,7 @@ def _probabilities(listed: str) -> tuple[float, ...]:
 
 
 def _payoffs(listed: str) -> tuple[float, ...]:
-    tokens = _TOKEN.findall(listed)
+    tokens = _LIST_TOKEN.findall(listed)
     if len(tokens) != 2:
         raise _damage(f"expected a payoff for each of two players but found {quoted(listed)}")
     return tuple(_number(token, "payoff") for token in tokens)
@@ -203,3 +207,119 @@ def _unquoted(token: str) -> str:
 
 def _damage(problem: str) -> TreeError:
     return TreeError(f"{problem}; mend the line, or export the game again")
+
+
+def parse_nfg(text: str, path: PathLike) -> tuple[NDArray[np.float64], list[str], list[str]]:
+    """The first player's payoffs and both players' labels, if the game is constant-sum."""
+    tokens = _Tokens(text, path)
+    tokens.expect("NFG")
+    tokens.expect("1")
+    tokens.expect("R", "D")
+    tokens.string()
+    players = tokens.strings()
+    if len(players) != 2:
+        count = "three" if len(players) == 3 else len(players)
+        raise FileError(f"{path}: the game has {count} players; only two-player games are solved")
+
+    tokens.expect("{")
+    if tokens.next == "{":
+        labels = [tokens.strings(), tokens.strings()]
+        m, n = (len(names) for names in labels)
+    else:
+        labels, m, n = [], tokens.whole(), tokens.whole()
+    if not 0 < m * n <= MOST_CELLS:
+        raise tokens.error(
+            f"a game of {m} x {n} strategies is empty, or over the limit of {MOST_CELLS:,} cells"
+        )
+    tokens.expect("}")
+    if tokens.next.startswith('"'):
+        tokens.string()
+
+    if tokens.next == "{":
+        outcomes = np.array([(0.0, 0.0), *_outcomes(tokens)])
+        pairs = outcomes[[tokens.whole(below=len(outcomes)) for _ in range(m * n)]]
+    else:
+        pairs = np.array([tokens.number() for _ in range(2 * m * n)])
+    tokens.expect("")
+    # The first player's strategy changes fastest.
+    first, second = pairs.reshape(n, m, 2).T
+    _require_constant_sum(first, second, path)
+    rows, columns = labels or ([""] * m, [""] * n)
+    return np.ascontiguousarray(first), rows, columns
+
+
+def _outcomes(tokens: "_Tokens") -> list[tuple[float, float]]:
+    outcomes = []
+    tokens.expect("{")
+    while tokens.expect("{", "}") == "{":
+        tokens.string()
+        outcomes.append((tokens.number(), tokens.number()))
+        tokens.expect("}")
+    return outcomes
+
+
+def _require_constant_sum(
+    first: NDArray[np.float64], second: NDArray[np.float64], path: PathLike
+) -> None:
+    means = first / 2 + second / 2
+    rounding = 4 * np.finfo(float).eps * max(np.abs(first).max(), np.abs(second).max())
+    uneven = np.argwhere(np.abs(means / 2 - means[0, 0] / 2) > rounding)
+    if len(uneven):
+        row, column = uneven[0]
+        raise FileError(
+            f"{path}: the game is general-sum: the payoffs add up to {2 * float(means[0, 0]):.15g} "
+            f"at strategies (1, 1) but {2 * float(means[row, column]):.15g} at ({row + 1}, "
+            f"{column + 1}); only zero-sum and constant-sum games have a value"
+        )
+
+
+class _Tokens:
+    """`next` is the coming token, or "" at the end."""
+
+    def __init__(self, text: str, path: PathLike) -> None:
+        self._text, self._path, self._matches = text, path, _NFG_TOKEN.finditer(text)
+        self.next, self._position = "", 0
+        self._take()
+
+    def error(self, problem: str) -> FileError:
+        line = self._text.count("\n", 0, self._position) + 1
+        return FileError(f"{self._path}, line {line}: {problem}; export the game again")
+
+    def expect(self, *allowed: str) -> str:
+        if self.next not in allowed:
+            raise self._unexpected(" or ".join(word or "the end of the file" for word in allowed))
+        return self._take()
+
+    def string(self) -> str:
+        if len(self.next) < 2 or not self.next.startswith('"'):
+            raise self._unexpected("a name in quotes")
+        return re.sub(r'\\(["\\])', r"\1", self._take()[1:-1])
+
+    def strings(self) -> list[str]:
+        self.expect("{")
+        names = []
+        while self.next != "}":
+            names.append(self.string())
+        self._take()
+        return names
+
+    def whole(self, below: int = 10**18) -> int:
+        if not re.fullmatch(r"[0-9]{1,18}", self.next) or int(self.next) >= below:
+            raise self._unexpected("a whole number" + (f" below {below}" if below < 10**18 else ""))
+        return int(self._take())
+
+    def number(self) -> float:
+        value = _numbers.parse(self.next, ".")
+        if value is None:
+            raise self._unexpected("a finite payoff")
+        self._take()
+        return value
+
+    def _take(self) -> str:
+        taken, match = self.next, next(self._matches, None)
+        self.next, self._position = (match[0], match.start()) if match else ("", len(self._text))
+        return taken
+
+    def _unexpected(self, wanted: str) -> FileError:
+        found = quoted(self.next) if self.next else "the end of the file"
+        return self.error(f"expected {wanted} but found {found}")
