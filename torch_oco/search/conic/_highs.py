@@ -1,6 +1,8 @@
 """HiGHS, for linear programs."""
 
 import math
+import threading
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,7 +50,7 @@ def by_highs(program: Program, stop: Stop, interior: bool, start: Vertex | None 
 
     highs.cbSimplexInterrupt.subscribe(poll)
     highs.cbIpmInterrupt.subscribe(poll)
-    highs.run()
+    _in_new_thread(highs.run, stop)
     stop.reraise()
     status, solution = highs.getModelStatus().name, highs.getSolution()
     point, duals = np.array(solution.col_value), np.array(solution.row_dual)
@@ -62,3 +64,29 @@ def by_highs(program: Program, stop: Stop, interior: bool, start: Vertex | None 
     return Answer(
         "stopped" if status in ("kTimeLimit", "kInterrupt") else "failed", point, duals, "HiGHS"
     )
+
+
+def _in_new_thread(run: Callable[[], object], stop: Stop) -> None:
+    """Call `run` and wait for it. Whatever either thread raises is left for `stop.reraise`.
+
+    HiGHS keeps a scheduler for each thread that calls it. The first run fixes its size, and its
+    workers do not survive a fork. In a thread of our own we neither meet the user's nor leave one.
+    """
+    ended = threading.Event()
+
+    def work() -> None:
+        try:
+            run()
+        except BaseException as raised:
+            stop.hold(raised)
+        finally:
+            ended.set()
+
+    thread = threading.Thread(target=work, name="torch_oco HiGHS")
+    thread.start()
+    while not ended.is_set():
+        try:
+            ended.wait()
+        except BaseException as raised:
+            stop.hold(raised)
+    thread.join()

@@ -15,17 +15,21 @@ class Stop:
 
     def due(self) -> bool:
         self._due = self._due or not self.seconds_left() or self._interrupted()
-        return self._due
+        return self._due or self._raised is not None
 
     def polled(self) -> bool:
         """`due` for a library's callback, which would swallow an exception or not survive it."""
         try:
             return self.due()
         except BaseException as raised:
-            self._due, self._raised = True, raised
+            self.hold(raised)
             return True
 
+    def hold(self, raised: BaseException) -> None:
+        """Stop the solver, and keep `raised` until it has returned."""
+        self._raised = raised
+
     def reraise(self) -> None:
-        """Raise what `polled` has held back."""
+        """Raise what was held back."""
         if self._raised is not None:
             raise self._raised

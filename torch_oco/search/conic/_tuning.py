@@ -54,6 +54,8 @@ TALL, THIN = 2000, 100
 PIVOTS = 5
 HIGHS_OPTIONS = {
     "output_flag": False,
+    # Its simplex and interior-point methods are serial, so workers would only idle.
+    "threads": 1,
     "ipm_iteration_limit": 200,
     # The tightest that it accepts.
     "primal_feasibility_tolerance": 1e-10,
@@ -78,6 +80,9 @@ CUT_PATIENCE = 3
 
 CLARABEL_SETTINGS = {
     "verbose": False,
+    # With more it starts a pool for the whole process. A forked child inherits the pool without
+    # its threads, and waits on it for ever.
+    "max_threads": 1,
     # Its presolve only drops far limits, which is done before.
     "presolve_enable": False,
     # Tighter than it often reaches. It then ends when it gains nothing more.
