@@ -63,10 +63,15 @@ def length(rows: Tensor) -> Tensor:
 class _Copy(NamedTuple):
     source: Tensor
     #: The version of `source` that was copied.
-    version: int
+    version: int | None
     copy: Tensor
     #: The version of `copy` when it was made.
-    fresh: int
+    fresh: int | None
+
+
+def _version(tensor: Tensor) -> int | None:
+    """How often `tensor` was written to, or None if this torch does not tell: it is private."""
+    return 0 if tensor.is_inference() else getattr(tensor, "_version", None)
 
 
 class _Promotion(TorchFunctionMode):
@@ -88,19 +93,20 @@ class _Promotion(TorchFunctionMode):
         if not isinstance(value, Tensor) or not (_is_narrow(value) or value.is_inference()):
             return value
         self.needed = True
-        version = 0 if value.is_inference() else value._version
-        entry = self.copies.get(id(value)) or self.earlier.get(id(value))
+        version, entry = _version(value), self.copies.get(id(value))
+        if entry is None and version is not None:
+            entry = self.earlier.get(id(value))
         if entry is None or entry.version != version:
             dtype = torch.float64 if value.is_floating_point() else value.dtype
             copy = value.detach().to(dtype, copy=True)
-            entry = _Copy(value, version, copy, 0 if copy.is_inference() else copy._version)
+            entry = _Copy(value, version, copy, _version(copy))
         self.copies[id(value)] = entry
         return entry.copy
 
     def write_back(self) -> None:
         """Pass on what the function wrote in place, as to a log or a buffer of its own."""
         for key, (source, _, copy, fresh) in list(self.copies.items()):
-            if not copy.is_inference() and copy._version != fresh:
+            if _version(copy) != fresh or (fresh is None and _differ(source, copy)):
                 with torch.inference_mode(source.is_inference()):
                     source.detach().copy_(copy.detach())
                 del self.copies[key]
@@ -124,6 +130,11 @@ class _Promotion(TorchFunctionMode):
         if getattr(func, "__name__", "") in _CASTS:
             return args[0].to(result.device, torch.float64)
         return result.double()
+
+
+def _differ(source: Tensor, copy: Tensor) -> bool:
+    dense = copy.layout == torch.strided
+    return dense and not torch.allclose(source.to(copy.dtype), copy, 0, 0, equal_nan=True)
 
 
 def _is_narrow(value: object) -> bool:

@@ -32,10 +32,11 @@ class Data(NamedTuple):
         nodes = ordered(output)
         kinds = {node.kind for node in nodes}
         constants = [node.data for node in nodes if node.kind == "constant"]
-        nonzeros = sum(
-            int(data.count_nonzero() if data.layout == torch.strided else data._nnz())
+        stored = [
+            data if data.layout == torch.strided else data.to_sparse_coo().coalesce().values()
             for data in constants
-        )
+        ]
+        nonzeros = sum(int(data.count_nonzero()) for data in stored)
         entries = sum(data.numel() for data in constants)
         costly = any(node.kind == "support" and node.data.costly for node in nodes)
         found = [bool(kinds & some) for some in (_KINKS, _CURVED, _STEEP)]

@@ -150,9 +150,9 @@ class Node:
             return self.data.cpu().numpy()
         from scipy import sparse
 
-        entries = self.data.to_sparse_coo().cpu()
-        places = tuple(entries._indices().numpy())
-        return sparse.csr_array((entries._values().numpy(), places), (self.shape[0], self.shape[1]))
+        entries = self.data.to_sparse_coo().coalesce().cpu()
+        places = tuple(entries.indices().numpy())
+        return sparse.csr_array((entries.values().numpy(), places), (self.shape[0], self.shape[1]))
 
 
 def ordered(output: Node, known: Container[Node] = ()) -> list[Node]:

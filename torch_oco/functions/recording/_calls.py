@@ -6,8 +6,9 @@ from typing import Any
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torch_oco.functions.reading import Unread, storage_of
-from torch_oco.functions.recording._recorder import Record, Recorder, current_recorder
+from torch_oco.functions.reading import Builder, Node, Unread, storage_of
+from torch_oco.functions.recording._precision import precision_of
+from torch_oco.functions.recording._recorder import Record, Recorder, can_record, current_recorder
 from torch_oco.functions.recording._rules import users_line
 from torch_oco.functions.recording._translation import tensors_in
 
@@ -31,6 +32,13 @@ _WATCHED = _EXPORTS | _CONVERSIONS | _PRINTING | _CONSTRUCTORS | _ON_GRADIENTS
 
 def record(call: Callable[[], Any], groups: Sequence[Sequence[Tensor]]) -> tuple[Any, Record]:
     """Run `call`, in which the tensors of `groups` are the variables, numbered straight through."""
+    if not can_record():
+        value, made = call(), Record(Builder())
+        if isinstance(value, Tensor):
+            what, uses = Unread("this version of torch"), (1 << len(groups)) - 1
+            made.output = Node("opaque", (), tuple(value.shape), what, uses=uses)
+            made.precision = precision_of(value)
+        return value, made
     recorder = Recorder(groups)
     with _Exits(recorder), recorder:
         value = call()

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -9,7 +10,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode, _get_current_dispatch_mode_stack
 
 from torch_oco.functions.reading import Builder, Node, Unread, storage_of
 from torch_oco.functions.recording._memory import Held, Memory
@@ -22,6 +22,27 @@ from torch_oco.functions.recording._translation import (
     tensors_in,
     translate,
 )
+
+try:
+    from torch.utils._python_dispatch import TorchDispatchMode
+except ImportError:
+    TorchDispatchMode = type("Missing", (), {})  # type: ignore[assignment,misc]
+
+_CURRENT: "ContextVar[Recorder | None]" = ContextVar("recorder", default=None)
+
+
+def can_record() -> bool:
+    """Whether this torch has all the private names that recording uses. Any release may drop one.
+
+    Torch's names for its kernels are private too, but one that has no rule is merely left unread.
+    """
+    return (
+        hasattr(TorchDispatchMode, "__torch_dispatch__")
+        and hasattr(torch._C, "DisableTorchFunction")
+        and hasattr(torch.ops.aten.add.Tensor, "_schema")
+        and hasattr(torch.UntypedStorage, "_cdata")
+        and hasattr(Tensor, "_backward_hooks")
+    )
 
 
 @dataclass
@@ -44,8 +65,8 @@ class Record:
 
 
 def current_recorder() -> "Recorder | None":
-    modes = [mode for mode in _get_current_dispatch_mode_stack() if isinstance(mode, Recorder)]
-    return modes[-1] if modes and not modes[-1].paused else None
+    recorder = _CURRENT.get()
+    return recorder if recorder and not recorder.paused else None
 
 
 def _detach_again(cause: Unread, tensor: Tensor) -> Tensor:
@@ -84,10 +105,12 @@ class Recorder(TorchDispatchMode):
         return False
 
     def __enter__(self) -> Any:
+        self._token = _CURRENT.set(self)
         with self._lock:
             return super().__enter__()  # type: ignore[no-untyped-call]
 
     def __exit__(self, *details: Any) -> None:
+        _CURRENT.reset(self._token)
         with self._lock:
             super().__exit__(*details)  # type: ignore[no-untyped-call]
 

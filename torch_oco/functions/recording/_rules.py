@@ -57,9 +57,11 @@ def users_line() -> str:
 
 def in_custom_function() -> bool:
     """Whether this is the forward pass of an autograd.Function, which brings its own gradient."""
+    forwards, kinds = set(), [torch.autograd.Function]
+    while kinds:
+        forwards.add(getattr((kind := kinds.pop()).forward, "__code__", None))
+        kinds += kind.__subclasses__()
     frame: Any = sys._getframe(1)
-    while frame:
-        if frame.f_code is torch.autograd.Function.apply.__code__:
-            return True
+    while frame and frame.f_code not in forwards:
         frame = frame.f_back
-    return False
+    return frame is not None
