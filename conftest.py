@@ -1,6 +1,6 @@
-"""Runs the examples in public classes' docstrings from the modules that define those classes.
+"""Runs the examples in public docstrings from the modules that define their objects.
 
-doctest goes by `__module__`, which for a public class is the package itself.
+doctest goes by `__module__`, which for a public class or function is the package itself.
 """
 
 import sys
@@ -9,7 +9,9 @@ collect_ignore = ["torch_oco/__init__.py"]
 
 
 def pytest_collection():
+    import torch_oco
     from torch_oco._pickles import homes
 
-    for cls, home in homes.items():
-        vars(sys.modules[home]).setdefault("__test__", {})[cls.__name__] = cls
+    for name in torch_oco.__all__:
+        if home := homes.get(item := getattr(torch_oco, name)):
+            vars(sys.modules[home]).setdefault("__test__", {})[name] = item
