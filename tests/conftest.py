@@ -9,6 +9,9 @@ import pytest
 # The tests' tensors are tiny, and more threads only add waiting. Set before the libraries load.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
+# A contract for import-linter, which only the lint extra installs.
+collect_ignore = ["layout.py"]
+
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
 
