@@ -11,7 +11,17 @@ from torch_oco.functions import Function
 from torch_oco.loop import CheckpointPath, RunOptions, Saver, Saving, run
 from torch_oco.maps import Block, Sets
 from torch_oco.monitor import Dashboard, LogTarget, interval_charts, regret_chart
-from torch_oco.proofs import Result, Status, Tolerance
+from torch_oco.proofs import (
+    BRIEF_EVALUATIONS,
+    EVALUATIONS,
+    LARGE,
+    Looked,
+    Result,
+    Status,
+    Tolerance,
+    refute_saddle,
+    unreadable,
+)
 from torch_oco.search import SIDES, Method, SaddleProblem, SaddleSearch, wants_finish
 
 
@@ -65,43 +75,72 @@ def solve_saddle(
     tolerance, finishing = Tolerance(tol, atol), wants_finish(method)
     with plain_modes(x0, y0):
         blocks = [Block(x_map, x0, "x0"), Block(y_map, y0, "y0")]
-        saver = Saver(checkpoint, "solve_saddle", lambda: " and ".join(map(Block.outline, blocks)))
-        earlier = saver.state["rounds"] if saver.state else 0
-        for block, saved in zip(blocks, saver.state["point"] if saver.state else (), strict=False):
-            block.start = block.project(saved.to(block.start))
-        settings = {
-            "method": "restarted mirror prox with a line search",
-            "x": blocks[0].outline(),
-            "y": blocks[1].outline(),
-            "tol": tol,
-            "atol": atol,
-            "max_rounds": max_rounds,
-            "time_limit": time_limit,
-        }
-        charts = {**interval_charts("game"), **regret_chart(SIDES[0]), **regret_chart(SIDES[1])}
-        dashboard = Dashboard(log_dir, "game", charts, lambda: settings)
-        problem = SaddleProblem(Function(_on_blocks(phi, blocks), "phi"), blocks)
-        search = SaddleSearch(problem, tolerance, options.limits, finishing, earlier)
-        dashboard.resume(earlier)
-        ending = run(search, options, dashboard, Saving(saver, search.state))
-        point = search.point()
-        if not options.limits.hurried:
-            problem.verdict.probe_near(point)
-        value, lower, upper = search.interval()
-        return Result(
-            x=blocks[0].shown(point[0]),
-            y=blocks[1].shown(point[1]),
-            value=value,
-            lower=lower,
-            upper=upper,
-            rounds=search.rounds,
-            **search.explained(ending)._asdict(),
-            convexity="proved" if problem.verdict.convexity == "proved" else "probed",
-            method=search.method,
-            history=tuple(options.history),
-            solved=ending.status is not Status.UNBOUNDED and search.solved(),
-            active_bounds=blocks[0].active_bounds(problem.unnudged(0, point[0])),
+        first = _solved(phi, blocks, tolerance, options, finishing, 0)
+        rounds = first.result.rounds
+        if not first.doubts or options.limits.reached(rounds):
+            return first.withdrawn()
+        options.limits.rounds -= rounds
+        options.history.clear()
+        return first.or_again(
+            lambda: _solved(unreadable(phi), blocks, tolerance, options, False, rounds)
         )
+
+
+def _solved(
+    phi: Callable[[Any, Any], Tensor],
+    blocks: list[Block],
+    tolerance: Tolerance,
+    options: RunOptions,
+    finishing: bool,
+    earlier: int,
+) -> Looked[Result]:
+    """One solve that follows `earlier` rounds, and the second look at it."""
+    saver = Saver(
+        options.checkpoint, "solve_saddle", lambda: " and ".join(map(Block.outline, blocks))
+    )
+    earlier = saver.state["rounds"] if saver.state else earlier
+    for block, saved in zip(blocks, saver.state["point"] if saver.state else (), strict=False):
+        block.start = block.project(saved.to(block.start))
+    settings = {
+        "method": "restarted mirror prox with a line search",
+        "x": blocks[0].outline(),
+        "y": blocks[1].outline(),
+        "tol": tolerance.tol,
+        "atol": tolerance.atol,
+        "max_rounds": options.limits.rounds,
+        "time_limit": options.limits.seconds,
+    }
+    charts = {**interval_charts("game"), **regret_chart(SIDES[0]), **regret_chart(SIDES[1])}
+    dashboard = Dashboard(options.log_dir, "game", charts, lambda: settings)
+    problem = SaddleProblem(Function(_on_blocks(phi, blocks), "phi"), blocks)
+    search = SaddleSearch(problem, tolerance, options.limits, finishing, earlier)
+    dashboard.resume(earlier)
+    ending = run(search, options, dashboard, Saving(saver, search.state))
+    point = search.point()
+    if not options.limits.hurried:
+        problem.verdict.probe_near(point)
+    value, lower, upper = search.interval()
+    result = Result(
+        x=blocks[0].shown(point[0]),
+        y=blocks[1].shown(point[1]),
+        value=value,
+        lower=lower,
+        upper=upper,
+        rounds=search.rounds,
+        **search.explained(ending)._asdict(),
+        convexity="proved" if problem.verdict.convexity == "proved" else "probed",
+        method=search.method,
+        history=tuple(options.history),
+        solved=ending.status is not Status.UNBOUNDED and search.solved(),
+        active_bounds=blocks[0].active_bounds(problem.unnudged(0, point[0])),
+    )
+    if result.solved:
+        allowed = 2 * search.standing()[1]
+        lower, upper = max(lower, value - allowed), min(upper, value + allowed)
+    raw, sets = Function(_on_blocks(phi, blocks), "phi"), [block.geometry for block in blocks]
+    brief = options.limits.hurried or sum(part.numel() for part in point) >= LARGE
+    evaluations = BRIEF_EVALUATIONS if brief else EVALUATIONS
+    return Looked(result, refute_saddle(raw.name, raw, sets, point, (lower, upper), evaluations))
 
 
 def _on_blocks(phi: Callable[[Any, Any], Tensor], blocks: list[Block]) -> Callable[..., Tensor]:

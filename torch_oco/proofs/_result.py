@@ -3,11 +3,12 @@
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
 
 from torch import Tensor
 
+from torch_oco._pickles import Versioned
 from torch_oco.proofs._margins import image
 from torch_oco.proofs._status import Status
 
@@ -26,7 +27,7 @@ def draw(result: object, **options: Any) -> "Figure":
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Result:
+class Result(Versioned):
     """A pair of points and an interval that provably holds the problem's value.
 
     Attributes:
@@ -42,7 +43,7 @@ class Result:
         proved: Which of "lower" and "upper" are proofs. Any other end is infinite or an estimate.
         convexity: What the proofs rest on. "proved" if the way in which the functions are built
             shows them convex and concave as they must be; "probed" if tests only failed to
-            contradict that; None if no proof was sought.
+            contradict that; None if no proof was sought, or a second look withdrew it.
         method: What found the point.
         history: Rows of (round, value, lower, upper), thinned, as the run went.
         solved: Whether the question is answered as accurately as was asked, even if an end of
@@ -76,12 +77,12 @@ class Result:
         answered = self.status in (Status.OPTIMAL, Status.FEASIBLE, Status.INFEASIBLE)
         object.__setattr__(self, "solved", answered or bool(self.solved))
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if "proved" not in state:
+    def _restore(self, fields: dict[str, Any], version: int) -> None:
+        vars(self).update(fields)
+        if "proved" not in fields:
             # Release 0.1 stored no `proved`. Its one estimate was the end that a nearly feasible
             # x gave, which is the end nearer to `value`.
-            if state.get("violation", 0.0) > 0 and "tau" not in state:
+            if fields.get("violation", 0.0) > 0 and "tau" not in fields:
                 far = "lower" if self.value - self.lower >= self.upper - self.value else "upper"
                 vars(self)["proved"] = (far,)
             self.__post_init__()
@@ -175,3 +176,44 @@ class MatrixGameBatch(MatrixGameResult):
         if self.message:
             shown.append(f"message={self.message!r}")
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+_Result = TypeVar("_Result", bound=Result)
+
+
+@dataclass(frozen=True)
+class Looked(Generic[_Result]):
+    """A result, and for "lower" or "upper" what the second look found against that end."""
+
+    result: _Result
+    doubts: dict[str, str]
+
+    def withdrawn(self, *notes: str) -> _Result:
+        """The result without the ends in doubt, which become infinite."""
+        if not self.doubts:
+            return self.result
+        ends: dict[str, Any] = {"lower": self.result.lower, "upper": self.result.upper}
+        for end, open_end in (("lower", -math.inf), ("upper", math.inf)):
+            # The ends of an infeasible problem are infinite on one side, and fall together.
+            ends[end] = open_end if end in self.doubts or math.isinf(ends[end]) else ends[end]
+        ends |= {"status": Status.UNCERTIFIED, "message": "; ".join([self._finding(), *notes])}
+        return replace(self.result, **ends, solved=False, convexity=None, history=())
+
+    def or_again(self, solve: Callable[[], "Looked[_Result]"]) -> _Result:
+        """The result of `solve` in place of this doubted one, or else what is left of this."""
+        try:
+            again = solve()
+        except ValueError as error:
+            # What follows the colon is advice on a function that cannot be read, as this one can.
+            cause = str(error).partition(": ")[0]
+            return self.withdrawn(
+                f"solving again on values and gradients alone showed that {cause}"
+            )
+        if again.doubts:
+            return again.withdrawn()
+        note = f"{self._finding()}, so this comes from solving again on values and gradients alone"
+        return replace(again.result, message="; ".join(filter(None, [again.result.message, note])))
+
+    def _finding(self) -> str:
+        ends, reasons = " and the ".join(sorted(self.doubts)), "; ".join(self.doubts.values())
+        return f"a second look withdrew the {ends} bound ({reasons})"

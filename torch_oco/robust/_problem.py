@@ -1,18 +1,20 @@
 """Robust optimization problems: the public face."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from contextlib import suppress
+from typing import Any, TypeVar
 
 from torch import Tensor
 
 from torch_oco._checks import ArrayLike, number
 from torch_oco._modes import plain_modes
+from torch_oco._pickles import Versioned
 from torch_oco.functions.lifting import Unliftable
 from torch_oco.loop import CheckpointPath, Limits, RunOptions, Saver, Saving, SplitRows, run
 from torch_oco.maps import Block, Sets
 from torch_oco.monitor import Dashboard, LogTarget
 from torch_oco.players import StronglyConvex
-from torch_oco.proofs import Ending, Point, Tolerance
+from torch_oco.proofs import Ending, Looked, Point, Tolerance
 from torch_oco.proofs.robust import Audit, Decision, FeasibilityResult, RobustResult
 from torch_oco.robust._bisection import Bisection
 from torch_oco.robust._boxed import BoxedSearch
@@ -20,14 +22,19 @@ from torch_oco.robust._conic import LiftedModel, data_of
 from torch_oco.robust._feasibility import FeasibilitySearch
 from torch_oco.robust._optimum import OptimumSearch
 from torch_oco.robust._reporting import CHARTS
+from torch_oco.robust._review import Review, unread
 from torch_oco.robust._starts import resumed, warmed
 from torch_oco.robust.game import audit, worst_cases
 from torch_oco.robust.model import Model, Prober, Source, SplitTerm, Term, Uncertain
 from torch_oco.robust.pairings import Pairing
 from torch_oco.search import Method, wants_finish
 
+#: A problem's functions, by their roles, such as "constraints[0]".
+Sources = dict[str, Source | SplitRows]
+_Result = TypeVar("_Result", bound=RobustResult)
 
-class RobustProblem:
+
+class RobustProblem(Versioned):
     """Optimise the worst case of `objective` while every constraint is ≤ 0 in its worst case.
 
     Args:
@@ -51,6 +58,9 @@ class RobustProblem:
     optimal 0.875 [0.0, 1.0]
     """
 
+    # Whether the latest solve passed the second look, so that a brief one will do for the next.
+    _passed = False
+
     def __init__(
         self,
         x0: ArrayLike,
@@ -63,17 +73,21 @@ class RobustProblem:
             self._decision = Block(x_map, x0, "x0")
         self.objective = objective
         self.constraints, self.equalities = _listed(constraints), _listed(equalities)
-        for role, source in self._sources(with_objective=True):
+        for role, source in self._sources(with_objective=True).items():
             split = isinstance(source, SplitRows) and role.startswith("constraints")
             if not (split or isinstance(source, Uncertain) or callable(source)):
                 raise TypeError(f"{role} must be an Uncertain or a function of x, not {source!r}")
         self._maximised = False
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if not isinstance(old := state["_decision"], Block):  # Pickled by release 0.1.
-            with plain_modes(old.start):
-                self._decision = Block(old.geometry, old.start, "x0")
+    def _stored(self) -> dict[str, Any]:
+        fields = {key: value for key, value in vars(self).items() if key != "_passed"}
+        return fields | {"_decision": _as_given(self._decision)}
+
+    def _restore(self, fields: dict[str, Any], version: int) -> None:
+        vars(self).update(fields)
+        x0, x_map = fields["_decision"] if version else _as_given(fields["_decision"])
+        with plain_modes(x0):
+            self._decision = Block(x_map, x0, "x0")
 
     def minimize(
         self,
@@ -155,16 +169,20 @@ class RobustProblem:
         finishing = wants_finish(method)
         if not self.constraints and not self.equalities:
             raise ValueError("the problem has no constraints, so every x in its set is feasible")
-        with plain_modes(self._decision.start):
-            model, prober, start = self._prepared(None, limits, pairing)
+
+        def solve(sources: Sources, finishing: bool, earlier: int) -> Looked[FeasibilityResult]:
+            model, prober, start = self._prepared(sources, False, limits, pairing)
             saver = Saver(checkpoint, "RobustProblem.check_feasibility", model.outline, model.ranks)
             starts, weights = resumed(model, saver.state, [start], None)
             search = FeasibilitySearch(
                 model, prober, starts, weights, eps, pairing, limits, finishing
             )
             settings = {"eps": eps, "pairing": pairing}
-            ending = self._run(model, search, saver, options, settings)
-            return search.result(ending, tuple(options.history))
+            ending = self._run(model, search, saver, options, settings, earlier)
+            result = search.result(ending, tuple(options.history))
+            return self._review(model, sources, limits).of_result(result, eps)
+
+        return self._checked(solve, self._sources(with_objective=False), finishing, options)
 
     def worst_case(
         self,
@@ -186,15 +204,24 @@ class RobustProblem:
             time_limit: The most seconds to spend in all.
         """
         limits, tol = Limits(max_rounds, time_limit), number(tol, "tol", zero=True)
-        with plain_modes(self._decision.start):
-            decision = self._decision.packed(x, "x")
-            maximize = self._maximised if maximize is None else maximize
-            model, prober, start = self._prepared(maximize, limits)
+        maximised = self._maximised if maximize is None else maximize
+
+        def audited(sources: Sources, decision: Tensor) -> Audit:
+            model, prober, start = self._prepared(sources, maximised, limits)
             point = [decision, *start[1:]]
             prober.around([self._decision.project(decision), *start[1:]])
             prober.settle_at(point)
             found = _conic_worst_cases(model, decision, limits)
-            return audit(model, found or worst_cases(model, point, tol, limits))
+            report = audit(model, found or worst_cases(model, point, tol, limits))
+            return self._review(model, sources, limits).of_audit(report, decision)
+
+        with plain_modes(self._decision.start):
+            decision, sources = self._decision.packed(x, "x"), self._sources(with_objective=True)
+            report = audited(sources, decision)
+            if report.message and not limits.reached(0):
+                with suppress(ValueError):
+                    return audited(_unread(sources), decision)
+            return report
 
     def _optimise(
         self,
@@ -208,8 +235,9 @@ class RobustProblem:
         limits = options.limits
         if self.objective is None:
             raise ValueError("the problem has no objective; give one, or call check_feasibility")
-        with plain_modes(self._decision.start):
-            model, prober, start = self._prepared(maximised, limits, pairing)
+
+        def solve(sources: Sources, finishing: bool, earlier: int) -> Looked[RobustResult]:
+            model, prober, start = self._prepared(sources, maximised, limits, pairing)
             starts, weights = [start], None
             if warm_start is not None:
                 warm, weights = warmed(model, warm_start, start)
@@ -224,23 +252,45 @@ class RobustProblem:
                 search = Bisection(model, prober, starts, tolerance, limits, pairing)
             sense = "maximize" if maximised else "minimize"
             settings = {"sense": sense, "tol": tolerance.tol, "pairing": pairing}
-            ending = self._run(model, search, saver, options, settings)
+            ending = self._run(model, search, saver, options, settings, earlier)
             result = search.result(ending, tuple(options.history))
+            return self._review(model, sources, limits).of_result(result, search.standing()[1])
+
+        result = self._checked(solve, self._sources(with_objective=True), finishing, options)
         self._maximised = maximised
         return result
 
-    def _sources(self, with_objective: bool) -> list[tuple[str, Source | SplitRows]]:
-        objective = (
-            [("objective", self.objective)] if with_objective and self.objective is not None else []
-        )
-        constraints = [(f"constraints[{i}]", source) for i, source in enumerate(self.constraints)]
-        equalities = [(f"equalities[{i}]", source) for i, source in enumerate(self.equalities)]
-        return [*objective, *constraints, *equalities]
+    def _checked(
+        self,
+        solve: Callable[[Sources, bool, int], Looked[_Result]],
+        sources: Sources,
+        finishing: bool,
+        options: RunOptions,
+    ) -> _Result:
+        """Solve. If the second look doubts the result, spend what is left on the players alone."""
+        with plain_modes(self._decision.start):
+            first = solve(sources, finishing, 0)
+            self._passed, rounds = not first.doubts, first.result.rounds
+            if self._passed or options.limits.reached(rounds):
+                return first.withdrawn()
+            options.limits.rounds -= rounds
+            options.history.clear()
+            return first.or_again(lambda: solve(_unread(sources), False, rounds))
+
+    def _review(self, model: Model, sources: Sources, limits: Limits) -> Review:
+        return Review(model, list(sources.values()), brief=self._passed or limits.hurried)
+
+    def _sources(self, with_objective: bool) -> Sources:
+        sources: Sources = {}
+        if with_objective and self.objective is not None:
+            sources["objective"] = self.objective
+        sources |= {f"constraints[{i}]": source for i, source in enumerate(self.constraints)}
+        return sources | {f"equalities[{i}]": source for i, source in enumerate(self.equalities)}
 
     def _prepared(
-        self, maximised: bool | None, limits: Limits, pairing: Pairing | None = None
+        self, sources: Sources, maximised: bool, limits: Limits, pairing: Pairing | None = None
     ) -> tuple[Model, Prober, Point]:
-        """The checked and scaled model. With `maximised` None it leaves the objective out."""
+        """The checked and scaled model."""
         if not isinstance(pairing, Pairing | None):
             raise TypeError(
                 f"pairing must be a Pairing, such as Pairing.baseline(), not {pairing!r}"
@@ -256,9 +306,9 @@ class RobustProblem:
                 equality=role.startswith("equalities"),
                 optional=role != "objective",
             )
-            for role, source in self._sources(maximised is not None)
+            for role, source in sources.items()
         ]
-        has_objective = maximised is not None and self.objective is not None
+        has_objective = "objective" in sources
         if not any(term.rows for term in terms):
             raise ValueError("no objective and no constraint with a limit is in play; give some")
         if has_objective and terms[0].rows != 1:
@@ -282,13 +332,14 @@ class RobustProblem:
         saver: Saver,
         options: RunOptions,
         shown: Mapping[str, object],
+        earlier: int,
     ) -> Ending:
         settings = {**shown, "x": self._decision.outline()}
         for term in model.terms[:50]:
             settings[term.name] = f"{term.shape.numel()} rows, {term.uncertain or 'certain'}"
         with options.limits.together():
             dashboard = Dashboard(options.log_dir, "robust", CHARTS, lambda: settings)
-        search.earlier = saver.state["rounds"] if saver.state else 0
+        search.earlier = saver.state["rounds"] if saver.state else earlier
         dashboard.resume(search.earlier)
         return run(search, options, dashboard, Saving(saver, search.state))
 
@@ -303,6 +354,18 @@ def _conic_worst_cases(model: Model, x: Tensor, limits: Limits) -> Decision | No
     except Unliftable:
         return None
     return found if found.ceilings.isfinite().all() else None
+
+
+def _as_given(block: Any) -> tuple[Any, Sets]:
+    """The start and the sets from which a block, or the fields of a released one, can be made."""
+    if named := getattr(block, "named", None):
+        starts = {key: block.start[f.place].view(f.shape).clone() for key, f in named.items()}
+        return starts, {key: factor.geometry.map for key, factor in named.items()}
+    return block.start, block.map if hasattr(block, "map") else block.geometry
+
+
+def _unread(sources: Sources) -> Sources:
+    return {role: unread(source) for role, source in sources.items()}
 
 
 def _listed(sources: Any) -> list[Source | SplitRows]:

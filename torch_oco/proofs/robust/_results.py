@@ -36,6 +36,7 @@ class Audit:
         equalities: The residual of each entry of the problem's `equalities`.
         violation: A proven bound on how far any constraint can exceed 0 or any equality miss it.
         in_set: Whether the decision lies in the problem's set.
+        message: Why a bound is infinite, if the second look withdrew it.
     """
 
     objective: WorstCase | None
@@ -43,6 +44,7 @@ class Audit:
     equalities: tuple[Tensor, ...]
     violation: float
     in_set: bool
+    message: str = ""
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

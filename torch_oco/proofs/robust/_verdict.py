@@ -73,7 +73,7 @@ class Judge:
         if decision:
             value = float((decision.ceilings if decision.values is None else decision.values)[0])
         local = self.local()
-        near = local and (floor > lower + target or local.radius)
+        near = local and (floor > lower + target or (local.radius and upper - lower > target))
         proof = local if near else bounds.proof or local
         interval = Interval(min(max(value, lower), upper), lower, upper)
         return Standing(interval, decision or bounds.latest, proof, decision is bounds.proven)
