@@ -1,12 +1,15 @@
 """Norm balls: Euclidean, ℓ1, and the budget set between ℓ1 and ℓ∞."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from torch_oco._checks import ArrayLike, finite_tensor
 from torch_oco._precision import length, widen
-from torch_oco.maps._base import Dims, EuclideanMap, narrowed
-from torch_oco.maps._threshold import fill_greedily, onto_capped_simplex, onto_simplex
+from torch_oco.maps._base import Dims, EuclideanMap, Polytope, narrowed, size_of
+from torch_oco.maps._conic import ConicForm
+from torch_oco.maps._simplex import fill_greedily, onto_capped_simplex, onto_simplex
 
 
 class Ball(EuclideanMap):
@@ -16,9 +19,11 @@ class Ball(EuclideanMap):
     tensor([0.6000, 0.8000])
     """
 
+    _solid = True
+
     def __init__(self, radius: ArrayLike = 1.0, center: ArrayLike = 0.0, *, dim: Dims = -1) -> None:
         super().__init__(dim=dim)
-        self._reach = _size_of(radius, "Ball", "radius")
+        self._reach = size_of(radius, "Ball", "radius")
         self._center = finite_tensor(center, "Ball's center")
 
     def project(self, point: Tensor) -> Tensor:
@@ -44,6 +49,15 @@ class Ball(EuclideanMap):
         rows, center, radius = self._parts(start)
         return narrowed(0.5 * (radius + length(rows - center)).square().squeeze(-1), start)
 
+    def conic_form(self, form: ConicForm) -> None:
+        _, center, radius = self._parts(form._like)
+        form.second_order(radius.squeeze(-1), form.point - center)
+
+    def _slack(self, point: Tensor) -> Tensor:
+        rows, center, radius = self._parts(point)
+        spare = (radius - length(rows - center)) / math.sqrt(rows.shape[-1])
+        return self._unrows(spare.expand_as(rows) / 2, point)
+
     def _parts(self, tensor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         rows = self._wide_rows(tensor)
         center = self._center.to(rows)
@@ -62,18 +76,6 @@ class Ball(EuclideanMap):
         return {"radius": self._reach, "center": self._center}
 
 
-class Polytope(EuclideanMap):
-    """A polytope whose `maximizer` returns vertices, all of the same Euclidean norm."""
-
-    def support(self, direction: Tensor) -> Tensor:
-        wide = widen(direction)
-        return narrowed(self._sum(wide * self.maximizer(wide)), direction)
-
-    def width(self, start: Tensor) -> Tensor:
-        wide = widen(start)
-        return narrowed(self.divergence(self.maximizer(-wide), wide), start)
-
-
 class L1Ball(Polytope):
     """The points with Σ|x| ≤ `radius`. An array `radius` gives one for each copy.
 
@@ -81,9 +83,11 @@ class L1Ball(Polytope):
     tensor([ 0.7500, -0.2500,  0.0000])
     """
 
+    _solid = True
+
     def __init__(self, radius: ArrayLike = 1.0, *, dim: Dims = -1) -> None:
         super().__init__(dim=dim)
-        self._reach = _size_of(radius, "L1Ball", "radius")
+        self._reach = size_of(radius, "L1Ball", "radius")
 
     def project(self, point: Tensor) -> Tensor:
         rows = self._wide_rows(point)
@@ -96,6 +100,13 @@ class L1Ball(Polytope):
         rows = self._wide_rows(direction)
         axis = torch.zeros_like(rows).scatter(-1, rows.abs().argmax(-1, keepdim=True), 1.0)
         return self._as_point((self._reach.to(rows)[..., None] * axis).copysign(rows), direction)
+
+    def conic_form(self, form: ConicForm) -> None:
+        form.nonnegative(self._reach - form._above_sizes().sum(-1))
+
+    def _slack(self, point: Tensor) -> Tensor:
+        spare = self._reach.to(point) - self._sum(point.abs())
+        return self._spread(spare / self._size(point), point).expand_as(point) / 2
 
     def _ranges(self, zeros: Tensor) -> tuple[Tensor, Tensor]:
         radius = self._spread(self._filled(self._reach, zeros), zeros)
@@ -114,9 +125,11 @@ class Budget(Polytope):
     tensor([ 1.0000, -0.5000,  0.0000])
     """
 
+    _solid = True
+
     def __init__(self, gamma: ArrayLike, *, dim: Dims = -1) -> None:
         super().__init__(dim=dim)
-        self._gamma = _size_of(gamma, "Budget", "gamma")
+        self._gamma = size_of(gamma, "Budget", "gamma")
 
     def project(self, point: Tensor) -> Tensor:
         rows = self._wide_rows(point)
@@ -131,15 +144,17 @@ class Budget(Polytope):
         spent = fill_greedily(rows.abs(), torch.ones_like(rows), self._gamma.to(rows)[..., None])
         return self._as_point(spent.copysign(rows), direction)
 
+    def conic_form(self, form: ConicForm) -> None:
+        sizes = form._above_sizes()
+        form.nonnegative(1 - sizes)
+        form.nonnegative(self._gamma - sizes.sum(-1))
+
+    def _slack(self, point: Tensor) -> Tensor:
+        spare = self._gamma.to(point) - self._sum(point.abs())
+        return (1 - point.abs()).minimum(self._spread(spare / self._size(point), point) / 2)
+
     def _ranges(self, zeros: Tensor) -> tuple[Tensor, Tensor]:
         return zeros - 1, zeros + 1
 
     def _settings(self) -> dict[str, Tensor]:
         return {"gamma": self._gamma}
-
-
-def _size_of(value: ArrayLike, owner: str, name: str) -> Tensor:
-    size = finite_tensor(value, f"{owner}'s {name}")
-    if (size < 0).any():
-        raise ValueError(f"{owner} is empty: its {name} is {size.min().item():g}; give {name} >= 0")
-    return size

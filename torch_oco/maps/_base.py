@@ -8,7 +8,10 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from torch_oco._checks import ArrayLike, finite_tensor
+from torch_oco._pickles import Versioned
 from torch_oco._precision import InFloat64, length, widen
+from torch_oco.maps._conic import ConicForm
 
 Dims = int | tuple[int, ...] | None
 _Result = TypeVar("_Result")
@@ -20,7 +23,7 @@ VAST = 1e15
 _PROBES_AT_ONCE = 1 << 22
 
 
-class MirrorMap(ABC):
+class MirrorMap(Versioned, ABC):
     """A closed convex set with a distance-generating function ω, 1-strongly convex in `norm`.
 
     A map acts on the dimensions `dim` of a tensor (`None` means all of them). The other
@@ -30,6 +33,10 @@ class MirrorMap(ABC):
     """
 
     dim: Dims = -1
+    # Whether the set is the box of its `_ranges`, or that box cut by a sum of 1.
+    _is_box = _is_simplex = False
+    # Whether a point stays in the set when any of its entries are moved to the centre's.
+    _solid = False
 
     def __init__(self, *, dim: Dims = -1) -> None:
         self.dim = tuple(dim) if isinstance(dim, list) else dim
@@ -75,7 +82,10 @@ class MirrorMap(ABC):
         return self.from_dual(torch.zeros_like(like))
 
     def maximizer(self, direction: Tensor) -> Tensor:
-        """A point of the set at which `support(direction)` is attained."""
+        """The best reply to a linear function: a point at which `support(direction)` is attained.
+
+        By default it is the gradient of `support`, or else the projection of a far point.
+        """
         with torch.enable_grad():
             leaf = direction.detach().requires_grad_()
             value = self.support(leaf)
@@ -99,6 +109,14 @@ class MirrorMap(ABC):
         size = self._sum(widen(point).abs()) + self._rounding_scale(point)
         distance = self._sum((widen(self.project(point)) - point).abs())
         return self._rows(finite).all(-1) & (distance <= tolerance(point) * size)
+
+    def conic_form(self, form: ConicForm) -> None:
+        """Add to `form` the constraints under which `form.point` lies in the set.
+
+        Defining this lets conic solvers propose points. No proof reads it, so a mistake in it
+        costs time or accuracy, and cannot make an interval false.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has no conic form; define conic_form")
 
     def __repr__(self) -> str:
         settings = [f"{key}={_brief(value)}" for key, value in self._settings().items()]
@@ -154,14 +172,26 @@ class MirrorMap(ABC):
         low, high = self._bounding_box(zeros)
         return self._unrows(low, zeros), self._unrows(high, zeros)
 
+    def _slack(self, point: Tensor) -> Tensor:
+        """The half-widths of a box around `point` that lies in the set, but for a simplex's sum."""
+        return torch.zeros_like(point)
+
+    def _defines(self, name: str) -> bool:
+        """Whether a subclass gives `name`, and no user's class below that one changes the set."""
+        for cls in type(self).__mro__:
+            if name in vars(cls):
+                return cls is not MirrorMap
+            if not _is_ours(cls) and {"project", "support"} & vars(cls).keys():
+                break
+        return False
+
     def _rounding_scale(self, like: Tensor) -> Tensor | float:
         """The size of the numbers that a projection adds to the point's own."""
         return 0.0
 
     def _exact(self, method: Callable[..., _Result]) -> Callable[..., _Result]:
         """`method` for float64 arguments, even if a user's set holds float32 data."""
-        own = type(self).__module__.partition(".")[0] == "torch_oco"
-        return method if own else InFloat64(method)
+        return method if _is_ours(type(self)) else InFloat64(method)
 
     def _bounding_box(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """The smallest box around the set, in rows, from `support` along each axis."""
@@ -285,6 +315,26 @@ class EuclideanMap(MirrorMap):
         return (2 * self._exact(self.width)(origin)).sqrt()
 
 
+class Polytope(EuclideanMap):
+    """A polytope whose `maximizer` returns vertices, all of the same Euclidean norm."""
+
+    def support(self, direction: Tensor) -> Tensor:
+        wide = widen(direction)
+        return narrowed(self._sum(wide * self.maximizer(wide)), direction)
+
+    def width(self, start: Tensor) -> Tensor:
+        wide = widen(start)
+        return narrowed(self.divergence(self.maximizer(-wide), wide), start)
+
+
+def size_of(value: ArrayLike, owner: str, name: str) -> Tensor:
+    """A radius or a budget, as a float64 tensor that is not negative."""
+    size = finite_tensor(value, f"{owner}'s {name}")
+    if (size < 0).any():
+        raise ValueError(f"{owner} is empty: its {name} is {size.min().item():g}; give {name} >= 0")
+    return size
+
+
 def narrowed(result: Tensor, like: Tensor) -> Tensor:
     """`result` in the dtype of `like`, or in the default dtype if `like` holds integers."""
     return result.to(like.dtype if like.is_floating_point() else torch.get_default_dtype())
@@ -300,6 +350,10 @@ def tolerance(like: Tensor) -> float:
 def expands(shape: torch.Size, target: torch.Size) -> bool:
     pairs = zip(reversed(shape), reversed(target), strict=False)
     return len(shape) <= len(target) and all(a in (1, b) for a, b in pairs)
+
+
+def _is_ours(cls: type) -> bool:
+    return cls.__module__.partition(".")[0] == "torch_oco"
 
 
 def _brief(value: Tensor) -> str:

@@ -1,8 +1,8 @@
-"""One block of variables, in the Euclidean geometry that the solvers give every set."""
+"""One block of a solver's variables, which may be several named ones, each in its own set."""
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,13 +13,114 @@ from torch_oco.maps._base import VAST, EuclideanMap, MirrorMap
 from torch_oco.maps._box import Box, Euclidean
 from torch_oco.maps._ellipsoid import Ellipsoid
 from torch_oco.maps._geometry import Geometry
-from torch_oco.maps._product import Factor, Product, factors_of, named_product
 
 #: A variable's set, the sets of named variables, or None for the whole space.
 Sets = MirrorMap | Mapping[str, MirrorMap] | None
-
 # An entry is on a bound when it is within this share of the point's size, or of its range.
 _ON_BOUND = 1e-8
+
+
+class Factor(NamedTuple):
+    """One set of a product, on the entries at `place` of the flat vector."""
+
+    geometry: Geometry
+    shape: torch.Size
+    place: slice
+
+    def of(self, whole: Tensor) -> Tensor:
+        return whole.reshape(-1)[self.place].view(self.shape)
+
+
+class Product(EuclideanMap):
+    """The product of `factors`, by name. It acts on one flat vector, and not on a batch."""
+
+    def __init__(self, factors: Mapping[str, Factor]) -> None:
+        super().__init__(dim=None)
+        self.factors = dict(factors)
+
+    def project(self, point: Tensor) -> Tensor:
+        return self._joined(point, lambda geometry, part: geometry.project(part))
+
+    def maximizer(self, direction: Tensor) -> Tensor:
+        return self._joined(direction, lambda geometry, part: geometry.maximizer(part))
+
+    def center(self, like: Tensor) -> Tensor:
+        return self._joined(like, lambda geometry, part: geometry.center(part))
+
+    def support(self, direction: Tensor) -> Tensor:
+        return self._joined(direction, lambda geometry, part: geometry.support(part)).sum()
+
+    def contains(self, point: Tensor) -> Tensor:
+        return self._joined(point, lambda geometry, part: geometry.contains(part)).all()
+
+    def width(self, start: Tensor) -> Tensor:
+        def farthest(geometry: Geometry, part: Tensor) -> Tensor:
+            if isinstance(geometry.map, EuclideanMap):
+                return geometry.width(part)
+            return (geometry.radius(part) + geometry.sum(part.square()).sqrt()).square() / 2
+
+        return self._joined(start, farthest).sum()
+
+    def __repr__(self) -> str:
+        return ", ".join(f"{name} in {factor.geometry!r}" for name, factor in self.factors.items())
+
+    def _defines(self, name: str) -> bool:
+        if name == "conic_form":
+            return all(factor.geometry.has_conic_form for factor in self.factors.values())
+        return super()._defines(name)
+
+    def _tangent(self, direction: Tensor) -> Tensor:
+        return self._joined(direction, lambda geometry, part: geometry.tangent(part))
+
+    def _ranges(self, zeros: Tensor) -> tuple[Tensor, Tensor]:
+        low = self._joined(zeros, lambda geometry, part: geometry.ranges(part)[0])
+        return low, self._joined(zeros, lambda geometry, part: geometry.ranges(part)[1])
+
+    def _joined(self, whole: Tensor, each: Callable[[Geometry, Tensor], Tensor]) -> Tensor:
+        parts = [each(factor.geometry, factor.of(whole)) for factor in self.factors.values()]
+        return torch.cat([part.reshape(-1) for part in parts])
+
+
+def factors_of(geometry: Geometry, shape: torch.Size) -> list[Factor]:
+    """The sets of which `geometry` is the product. Any other set is its own one factor."""
+    if isinstance(geometry.map, Product):
+        return list(geometry.map.factors.values())
+    return [Factor(geometry, shape, slice(0, shape.numel()))]
+
+
+def named_product(
+    starts: Mapping[str, ArrayLike], maps: MirrorMap | Mapping[str, MirrorMap], name: str
+) -> tuple[dict[str, Factor], MirrorMap, Tensor]:
+    """Each variable's factor, the set of them all, and their flat start. `name` is such as "x0"."""
+    sets = f"{name.removesuffix('0')}_map"
+    if not isinstance(maps, Mapping):
+        raise TypeError(
+            f"{name} names its variables, so {sets} must too, as in {{{next(iter(starts), 'w')!r}: "
+            f"{maps!r}}}; a name that is left out is free"
+        )
+    if unknown := [key for key in maps if key not in starts]:
+        raise ValueError(f"{sets} names {unknown[0]!r}, but {name} has only {list(starts)}")
+    if not starts:
+        raise ValueError(f"{name} is empty; give a start for each variable, by name")
+    factors, points, size = {}, [], 0
+    for key, start in starts.items():
+        own, point = maps.get(key) or Euclidean(), finite_tensor(start, f"{name}[{key!r}]")
+        if not isinstance(own, MirrorMap):
+            raise TypeError(f"{sets}[{key!r}] must be a map such as Simplex(), not {own!r}")
+        try:
+            if not point.numel():
+                raise ValueError("it is empty; give a start with the shape of the variable")
+            own._check(point)
+        except ValueError as error:
+            raise ValueError(f"{name}[{key!r}]: {error}") from None
+        factors[key] = Factor(Geometry(own), point.shape, slice(size, size + point.numel()))
+        points.append(point.reshape(-1))
+        size += point.numel()
+    # A plain number is made on the CPU, and follows the tensors.
+    device = max(points, key=lambda point: point.device.type != "cpu").device
+    flat, product = torch.cat([point.to(device) for point in points]), Product(factors)
+    boxes = all(factor.geometry.is_box for factor in factors.values())
+    return factors, Box(*product._ranges(flat * 0)) if boxes else product, flat
 
 
 class Block:
@@ -96,7 +197,7 @@ class Block:
     def boxable(self) -> bool:
         """Whether `within` would bound the set, and has some box to narrow."""
         factors = factors_of(self.geometry, self.shape)
-        others = [factor for factor in factors if not isinstance(factor.geometry.map, Box)]
+        others = [factor for factor in factors if not factor.geometry.is_box]
         radii = [factor.geometry.radius(factor.of(self.start)).max() for factor in others]
         return len(others) < len(factors) and all(radius < VAST for radius in radii)
 
@@ -104,7 +205,7 @@ class Block:
         """This block, with each box among its sets cut down to the entries of `low` and `high`."""
         factors = {}
         for key, factor in enumerate(factors_of(self.geometry, self.shape)):
-            if isinstance(factor.geometry.map, Box):
+            if factor.geometry.is_box:
                 least, most = factor.geometry.ranges(factor.of(start))
                 box = Box(factor.of(low).maximum(least), factor.of(high).minimum(most))
                 factor = factor._replace(geometry=Geometry(box))

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_oco._checks import ArrayLike, real_tensor
 from torch_oco._precision import widen
 from torch_oco.maps._base import Dims, EuclideanMap, narrowed, tolerance
+from torch_oco.maps._conic import ConicForm
 
 
 class Box(EuclideanMap):
@@ -17,10 +18,15 @@ class Box(EuclideanMap):
     tensor([0., 2.])
     """
 
+    _is_box = _solid = True
+
     def __init__(self, low: ArrayLike, high: ArrayLike, *, dim: Dims = -1) -> None:
         super().__init__(dim=dim)
-        self._low = real_tensor(low, "Box's low").to(torch.float64, copy=True)
-        self._high = real_tensor(high, "Box's high").to(self._low, copy=True)
+        low = real_tensor(low, "Box's low")
+        self._low = low.to("cpu" if low.is_mps else low.device).to(torch.float64, copy=True)
+        self._high = (
+            real_tensor(high, "Box's high").to(self._low.device).to(torch.float64, copy=True)
+        )
         try:
             lows, highs = torch.broadcast_tensors(self._low, self._high)
         except RuntimeError:
@@ -59,6 +65,14 @@ class Box(EuclideanMap):
         wide = widen(start)
         farthest = torch.maximum(self._high.to(wide) - wide, wide - self._low.to(wide))
         return narrowed(0.5 * self._sum(farthest.square()), start)
+
+    def conic_form(self, form: ConicForm) -> None:
+        low, high = map(self._rows, self._ranges(form._like))
+        form.nonnegative(form.point - low)
+        form.nonnegative(high - form.point)
+
+    def _slack(self, point: Tensor) -> Tensor:
+        return torch.minimum(point - self._low.to(point), self._high.to(point) - point)
 
     def _ranges(self, zeros: Tensor) -> tuple[Tensor, Tensor]:
         return zeros + self._low.to(zeros), zeros + self._high.to(zeros)

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torch_oco._checks import ArrayLike, finite_tensor
 from torch_oco._precision import EPSILON, TINY, length, rounding, widen
-from torch_oco.maps._balls import _size_of
-from torch_oco.maps._base import Dims, EuclideanMap, MirrorMap, narrowed
+from torch_oco.maps._base import Dims, EuclideanMap, MirrorMap, narrowed, size_of
+from torch_oco.maps._conic import ConicForm
 from torch_oco.maps._divergence_roots import (
     Base,
     chi_square_tilt,
@@ -19,8 +19,7 @@ from torch_oco.maps._divergence_roots import (
     log_mean_exp,
     relative_entropy,
 )
-from torch_oco.maps._simplex import EuclideanSimplex, Simplex
-from torch_oco.maps._threshold import onto_simplex
+from torch_oco.maps._simplex import EuclideanSimplex, Simplex, onto_simplex
 
 # Directions are scaled to a range of 1, where a lower temperature changes nothing but ties.
 _COLDEST = 1e-18
@@ -33,7 +32,7 @@ class _DivergenceBall(MirrorMap):
 
     def __init__(self, radius: ArrayLike, *, dim: Dims = -1) -> None:
         super().__init__(dim=dim)
-        self._reach = _size_of(radius, type(self).__name__, "radius")
+        self._reach = size_of(radius, type(self).__name__, "radius")
 
     @abstractmethod
     def _whole(self, size: int, base: Base) -> Tensor | float:
@@ -161,6 +160,12 @@ class KLBall(_DivergenceBall):
         width = (radius.squeeze(-1) + self.support(-logs)).clamp(min=0)
         return narrowed(width.where((rows > 0).all(-1), math.inf), start)
 
+    def conic_form(self, form: ConicForm) -> None:
+        self._entropy.conic_form(form)
+        terms = form.variable(form.point.shape[-1])
+        form.exponential(-terms, form.point, self._rows(self.center(form._like)))
+        form.nonnegative(self._reach - terms.sum(-1))
+
     @property
     def _entropy(self) -> Simplex:
         return Simplex(dim=self.dim)
@@ -248,13 +253,18 @@ class ChiSquareBall(_DivergenceBall, EuclideanMap):
         squares = radius.squeeze(-1) / rows.shape[-1] + offset.square().sum(-1)
         return narrowed(0.5 * squares + cross, start)
 
+    def conic_form(self, form: ConicForm) -> None:
+        Simplex().conic_form(form)
+        size = form.point.shape[-1]
+        form.second_order((self._reach / size).sqrt(), form.point - 1 / size)
+
     def _whole(self, size: int, base: Base) -> float:
         return size - 1.0
 
     def _best(self, gains: Tensor, radius: Tensor, base: Base) -> tuple[Tensor, Tensor]:
-        weights, _, floor = chi_square_tilt(gains, radius)
-        # Raising gains to any floor can only add, and then Cauchy-Schwarz bounds the mean.
-        raised, size = gains.maximum(floor), gains.shape[-1]
+        weights, _, threshold = chi_square_tilt(gains, radius)
+        # Raising gains to any threshold can only add, and then Cauchy-Schwarz bounds the mean.
+        raised, size = gains.maximum(threshold), gains.shape[-1]
         mean = raised.mean(-1, keepdim=True)
         spread = (radius / size).sqrt() * length(raised - mean)
         return self._fitted(weights, radius), mean + spread + rounding(size) * (spread - mean)

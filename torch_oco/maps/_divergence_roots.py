@@ -112,7 +112,7 @@ def kl_projection(points: Tensor, radius: Tensor, base: Base) -> Tensor:
 
 
 def chi_square_tilt(gains: Tensor, radius: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The maximiser slope·(gains - floor)₊ over the χ² ball, with its slope and its floor.
+    """The maximiser slope·(gains - threshold)₊ over the χ² ball, with those two numbers.
 
     The slope is infinite if the ball holds the uniform vector over the largest gains.
     """
@@ -124,12 +124,12 @@ def chi_square_tilt(gains: Tensor, radius: Tensor) -> tuple[Tensor, Tensor, Tens
     added = heights.square() / (counts[:-1] * counts[1:])
     squares = torch.nn.functional.pad(added.cumsum(-1), (1, 0))
     # On k entries ‖q‖² = 1/k + slope²·squares, and the next one joins at the slope 1/height.
-    room = (radius - (size - counts) / counts) / size
-    too_few = (squares[..., :-1] > heights.square() * room[..., :-1]) | (room[..., :-1] < 0)
+    slack = (radius - (size - counts) / counts) / size
+    too_few = (squares[..., :-1] > heights.square() * slack[..., :-1]) | (slack[..., :-1] < 0)
     last = (too_few | (heights == 0)).sum(-1, keepdim=True)
-    count, squares, room = counts[last], squares.gather(-1, last), room.gather(-1, last)
+    count, squares, slack = counts[last], squares.gather(-1, last), slack.gather(-1, last)
     mean = ordered.cumsum(-1).gather(-1, last) / count
-    slope = torch.where(squares > 0, (room.clamp(min=0) / squares).sqrt(), math.inf)
+    slope = torch.where(squares > 0, (slack.clamp(min=0) / squares).sqrt(), math.inf)
     weights = (1 / count + slope.where(squares > 0, 0.0) * (gains - mean)).clamp(min=0)
     weights = weights * (gains >= ordered.gather(-1, last))
     return weights / weights.sum(-1, keepdim=True), slope, mean - 1 / (count * slope)

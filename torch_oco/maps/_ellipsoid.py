@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_oco._checks import ArrayLike, finite_tensor, number, real_tensor
 from torch_oco._precision import EPSILON, TINY, length, widen
 from torch_oco.maps._base import Dims, MirrorMap, expands, narrowed
+from torch_oco.maps._conic import ConicForm
 
 _NEWTON_STEPS = 100
 
@@ -121,6 +122,11 @@ class Ellipsoid(MirrorMap):
         distance = length(self._to_ball(start))
         reach = (self._radii[..., :1] > 0).to(distance)
         return narrowed(0.5 * (reach + distance).square().squeeze(-1), start)
+
+    def conic_form(self, form: ConicForm) -> None:
+        v = form.variable(self._factor.shape[-1])
+        form.zero((v[..., None, :] * self._factor).sum(-1) + self._center - form.point)
+        form.second_order(1.0, v)
 
     # Coordinates v along the principal axes, in which the set is the unit ball.
 

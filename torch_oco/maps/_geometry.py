@@ -1,13 +1,15 @@
 """A map as the rest of the package sees it."""
 
 import copy
+from functools import partial
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torch_oco.maps._base import MirrorMap
+from torch_oco.maps._base import MirrorMap, _is_ours, tolerance
+from torch_oco.maps._conic import Affine, ConicForm, Description
 
 
 class Geometry:
@@ -15,6 +17,11 @@ class Geometry:
 
     A user's own map may hold float32 data, so its methods are run in float64 here. Call them on
     `map` to work in a narrower dtype. `MirrorMap` documents each method.
+
+    Attributes:
+        is_built_in: Whether it is one of the package's own, whose `settings` hold all its data.
+        is_box: Whether the set is known to be the box of its `ranges`.
+        is_simplex: Whether each copy is known to be that box, cut by a sum of 1.
     """
 
     def __init__(self, mirror_map: MirrorMap) -> None:
@@ -30,6 +37,11 @@ class Geometry:
         self.enter, self.start_dual = own._enter, own._start_dual
         self.dims, self.size, self.rows, self.unrows = own._dims, own._size, own._rows, own._unrows
         self.sum, self.spread = own._sum, own._spread
+        self.is_built_in = _is_ours(type(own))
+        self.is_box = own._is_box and own._defines("_is_box")
+        self.is_simplex = own._is_simplex and own._defines("_is_simplex")
+        if not _is_ours(next(cls for cls in type(own).__mro__ if "maximizer" in vars(cls))):
+            self.maximizer = exact(partial(_checked_maximizer, own))
 
     def __repr__(self) -> str:
         return repr(self.map)
@@ -53,3 +65,42 @@ class Geometry:
     def ranges(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """For each entry of a point shaped as `like`, a float64 interval that it never leaves."""
         return self.map._ranges(torch.zeros_like(like, dtype=torch.float64))
+
+    def slack(self, point: Tensor) -> Tensor:
+        """The half-widths of a box around `point` that lies in the set, but for a simplex's sum."""
+        own = self.map
+        return own._slack(point) if own._defines("_slack") else torch.zeros_like(point)
+
+    @property
+    def has_conic_form(self) -> bool:
+        return self.map._defines("conic_form")
+
+    def described(self, shape: torch.Size, idle: NDArray[np.bool_] | None = None) -> Description:
+        """The conic form of a set that is no `Product`, for points of this shape.
+
+        Nothing reads the `idle` entries, so they are held at the centre if that loses nothing.
+        """
+        own, like = self.map, torch.zeros(shape, dtype=torch.float64, device="cpu")
+        entries = self.rows(torch.arange(like.numel(), device="cpu").view(shape)).numpy()
+        form = ConicForm(like, entries.shape)
+        held, center = np.zeros(entries.shape, bool), np.zeros(entries.shape)
+        if idle is not None and idle.any() and own._solid and own._defines("_solid"):
+            held, center = idle[entries], self.rows(self.center(like)).numpy()
+            form.point = Affine(held * center, 1.0 - held[..., None], form.point.columns)
+        own.conic_form(form)
+        entries, held, center = (a.reshape(len(form._low), -1) for a in (entries, held, center))
+        for ends in (form._low, form._high):
+            ends[:, : held.shape[1]][held] = center[held]
+        return Description(entries, form._low, form._high, form._constraints)
+
+
+def _checked_maximizer(own: MirrorMap, direction: Tensor) -> Tensor:
+    """A user's `maximizer`, or the default one wherever that does better: gradients rest on it."""
+    point = own.maximizer(direction)
+    gains = torch.where(own.contains(point), own._sum(direction * point), -torch.inf)
+    best = own.support(direction)
+    right = best.isinf() | (best - gains <= tolerance(point) * own._sum((direction * point).abs()))
+    if right.all():
+        return point
+    other = MirrorMap.maximizer(own, direction)
+    return point.where(own._spread(right | (gains > own._sum(direction * other)), point), other)

@@ -1,4 +1,8 @@
-"""One player's information sets, and the passes over them, a whole depth at a time."""
+"""One player's information sets, and the passes over them.
+
+The sets are sorted by the number of the player's own earlier moves, so that each pass handles a
+whole depth as one slice.
+"""
 
 import itertools
 from collections.abc import Callable

@@ -8,8 +8,7 @@ from torch import Tensor
 from torch_oco._checks import ArrayLike, finite_tensor, require_finite
 from torch_oco._precision import widen
 from torch_oco.maps._base import Dims, EuclideanMap, MirrorMap, narrowed
-from torch_oco.maps._simplex import smallest
-from torch_oco.maps._threshold import onto_simplex
+from torch_oco.maps._simplex import onto_simplex, smallest
 
 
 class _Symmetric(MirrorMap):

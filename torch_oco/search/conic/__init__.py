@@ -5,10 +5,9 @@ from torch_oco.search.conic._findings import Findings
 from torch_oco.search.conic._finish import ConicFinish
 from torch_oco.search.conic._highs import by_highs
 from torch_oco.search.conic._program import Answer, Program
-from torch_oco.search.conic._regions import boxed, nearest_in, with_inside, worst_in
+from torch_oco.search.conic._regions import boxed, has_conic_form, nearest_in, with_inside, worst_in
 from torch_oco.search.conic._saddle import SaddleFindings, SaddleFinish
 from torch_oco.search.conic._schedule import Method, rounds_before_finish, wants_finish
-from torch_oco.search.conic._sets import has_conic_form
 from torch_oco.search.conic._solve import solve_program
 from torch_oco.search.conic._stop import Stop
 

@@ -1,20 +1,20 @@
 """Writing a conic program row by row."""
 
 import math
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from torch_oco.functions import lifting
 from torch_oco.functions.lifting import Indices, Sparse, Vector
+from torch_oco.maps import ConeName
 from torch_oco.search.conic._program import Program
 
-Cone = Literal["zero", "orthant", "second_order", "exponential", "power"]
 #: Columns and their coefficients, which broadcast to one for each row. Column 0 is the number 1.
 #: A third item gives the row of each instead.
 Term = tuple[Any, Any] | tuple[Any, Any, Any]
 
-_ORDER: tuple[Cone, ...] = ("zero", "orthant", "second_order", "exponential", "power")
+_ORDER: tuple[ConeName, ...] = ("zero", "orthant", "second_order", "exponential", "power")
 
 
 class Builder:
@@ -27,7 +27,7 @@ class Builder:
     def __init__(self, variables: int) -> None:
         self.low, self.high = np.full(1 + variables, -math.inf), np.full(1 + variables, math.inf)
         self._definitions: list[tuple[Indices, Sparse]] = []
-        self._entries: dict[Cone, list[list[np.ndarray]]] = {cone: [] for cone in _ORDER}
+        self._entries: dict[ConeName, list[list[np.ndarray]]] = {cone: [] for cone in _ORDER}
         self._heights = dict.fromkeys(_ORDER, 0)
         self._sizes: list[int] = []
         self._powers: list[float] = []
@@ -44,7 +44,7 @@ class Builder:
         self._definitions.append((columns, rows))
         return columns
 
-    def add(self, cone: Cone, height: int, *terms: Term) -> slice:
+    def add(self, cone: ConeName, height: int, *terms: Term) -> slice:
         """Add rows, each the sum of the `terms`. Returns their place among those of their cone."""
         first, every = self._heights[cone], np.arange(height)
         for columns, values, *rows in terms:
@@ -53,18 +53,22 @@ class Builder:
         self._heights[cone] += height
         return slice(first, first + height)
 
+    def cones(self, cone: ConeName, sizes: Indices, *terms: Term, power: Any = ()) -> None:
+        """Add cones with these numbers of rows, one after another."""
+        self.add(cone, int(sizes.sum()), *terms)
+        self._sizes += sizes.tolist() if cone == "second_order" else []
+        self._powers += np.broadcast_to(power, len(sizes)).tolist() if cone == "power" else []
+
     def equate(self, variables: Indices, columns: Indices) -> None:
         """Define each of `variables` by an equality. Unlike `define`, that keeps the rows short."""
         self.add("zero", len(variables), (variables, 1.0), (columns, -1.0))
         self._equated += len(variables)
 
-    def triples(self, cone: Cone, count: int, *parts: list[Term], power: Any = ()) -> None:
+    def triples(self, cone: ConeName, count: int, *parts: list[Term], power: Any = ()) -> None:
         """Add `count` cones of three rows, each row given by its terms."""
         rows = 3 * np.arange(count)
         terms = [(*term[:2], rows + place) for place, part in enumerate(parts) for term in part]
-        self.add(cone, 3 * count, *terms)
-        self._sizes += [3] * count * (cone == "second_order")
-        self._powers += np.broadcast_to(power, count).tolist() if cone == "power" else []
+        self.cones(cone, np.full(count, 3), *terms, power=power)
 
     def norms(self, count: int, owners: Indices, head: list[Term], body: list[Term]) -> None:
         """Add ‖body‖ ≤ head, `count` times. `owners`, in order, gives each body row's cone."""
@@ -75,8 +79,7 @@ class Builder:
             for rows, part in ((heads, head), (bodies, body))
             for term in part
         ]
-        self.add("second_order", int(sizes.sum()), *terms)
-        self._sizes += sizes.tolist()
+        self.cones("second_order", sizes, *terms)
 
     def program(self, columns: Any, costs: Any) -> Program:
         """The program that minimises costs·columns. Its variables are the undefined columns."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from torch_oco.functions import lifting
 from torch_oco.functions.lifting import Atom, Group, LiftedProblem, Side, Sparse, Vector, atoms
-from torch_oco.maps import Box, factors_of
+from torch_oco.maps import factors_of
 from torch_oco.search.conic import _tuning as tuning
 from torch_oco.search.conic._stop import Stop
 
@@ -57,7 +57,7 @@ class Descent:
         """None for a problem of another kind, or one that a conic solver does quickly."""
         side, region = problem.side, problem.region
         factors = factors_of(region.geometry, region.shape)
-        if problem.rows.shape[0] > 1 or not all(isinstance(f.geometry.map, Box) for f in factors):
+        if problem.rows.shape[0] > 1 or not all(f.geometry.is_box for f in factors):
             return None
         if not problem.objective or not all(_suits(group, side.size) for group in side.groups):
             return None

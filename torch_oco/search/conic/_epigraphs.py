@@ -8,10 +8,9 @@ import numpy as np
 
 from torch_oco.functions import lifting
 from torch_oco.functions.lifting import Atom, Group, Indices, Region, Vector, atoms
-from torch_oco.maps import Ball
+from torch_oco.maps import Description, factors_of
 from torch_oco.search.conic._builder import Builder, Term
 from torch_oco.search.conic._program import Program
-from torch_oco.search.conic._sets import confine
 
 
 class Stated(NamedTuple):
@@ -30,7 +29,9 @@ def state_region(
     The `omitted` groups get no rows, and their columns are 0.
     """
     builder, arguments = Builder(region.side.columns - 1), []
-    confine(builder, region, idle)
+    for geometry, shape, place in factors_of(region.geometry, region.shape):
+        described = geometry.described(shape, None if idle is None else idle[place])
+        _state_set(builder, described, 1 + place.start)
     for group in region.side.groups:
         arguments.append(builder.define(group.arguments))
         if group in omitted:
@@ -45,6 +46,33 @@ def state_region(
     conditions = builder.define(region.conditions)
     builder.add("orthant", len(conditions), (conditions, -1.0))
     return Stated(builder, arguments, conditions)
+
+
+def _state_set(builder: Builder, described: Description, first: int) -> None:
+    """Rows for a map's own description, whose point is the columns from `first` on.
+
+    Cones with no variable, rows of zeros within a norm and unused variables are left out.
+    """
+    entries, low, high, constraints = described
+    used = np.zeros(low.shape, bool)
+    for _, rows, _ in constraints:
+        live = rows.weights != 0
+        used[live.nonzero()[0], rows.columns[live]] = True
+    used[:, : entries.shape[1]] = False
+    columns = np.zeros(low.shape, np.intp)
+    columns[used] = builder.variables(int(used.sum()), low[used], high[used])
+    columns[:, : entries.shape[1]] = own = first + entries
+    builder.low[own], builder.high[own] = (ends[:, : entries.shape[1]] for ends in (low, high))
+    for cone, rows, power in constraints:
+        live = rows.weights != 0
+        kept = np.broadcast_to(live.any((2, 3))[..., None], rows.shape).copy()
+        if cone == "second_order":
+            kept[..., 1:] &= (live.any(3) | (rows.constant != 0))[..., 1:]
+        places = (kept.cumsum() - 1).reshape(kept.shape)
+        copy, *rest, _ = live.nonzero()
+        terms = columns[copy, rows.columns[live]], rows.weights[live], places[(copy, *rest)]
+        sizes = kept.sum(2)
+        builder.cones(cone, sizes[sizes > 0], terms, (0, rows.constant[kept]), power=power)
 
 
 def _epigraph(builder: Builder, group: Group, atom: Atom, a: Indices, usual: float) -> None:
@@ -129,16 +157,15 @@ def _worst_case(builder: Builder, group: Group, region: Region, arguments: Indic
     read = np.diff(group.arguments.indptr)[rows:] > 0
     for matrix in (region.conditions, *(inner.arguments for inner in side.groups)):
         read[matrix.indices[matrix.indices > 0] - 1] = True
-    own_map, plain = region.geometry.map, not region.cut and not side.groups
-    if plain and type(own_map) is Ball and own_map.dim == -1 and region.shape[:-1].numel() == rows:
-        _worst_in_ball(builder, group, region, arguments, np.flatnonzero(read))
-        return
     own = state_region(region, side.values(region.inside), ~read).builder.program(0, 0.0)
     row_owners, owners = _parts(own, region)
+    if _is_balls(own, row_owners) and len(own.cost) == len(read):
+        _worst_in_balls(builder, group, own, arguments, owners)
+        return
     y = _dual_variables(builder, own)
 
     low, high = own.low, own.high
-    anchor = np.where(np.isfinite(low), low, np.where(np.isfinite(high), high, 0.0))
+    corner = np.where(np.isfinite(low), low, np.where(np.isfinite(high), high, 0.0))
     sign = np.where(np.isfinite(low), -1.0, 1.0)
     ranged = np.flatnonzero(np.isfinite(low) & np.isfinite(high) & (low < high))
     gain = builder.variables(len(ranged), 0.0)
@@ -162,21 +189,43 @@ def _worst_case(builder: Builder, group: Group, region: Region, arguments: Indic
         rows,
         (np.arange(group.first, group.place.stop), 1.0),
         (arguments[:rows], -1.0),
-        (gains, -anchor[: len(gains)], owners[: len(gains)]),
-        (y, -(own.offset + own.matrix @ anchor), row_owners),
+        (gains, -corner[: len(gains)], owners[: len(gains)]),
+        (y, -(own.offset + own.matrix @ corner), row_owners),
         (gain, (low[ranged] - high[ranged]), owners[ranged]),
     )
 
 
-def _worst_in_ball(
-    builder: Builder, group: Group, region: Region, arguments: Indices, read: Indices
+def _is_balls(program: Program, row_owners: Indices) -> bool:
+    """Whether each part is ‖a∘v + b‖ ≤ r over its variables v, less any that are fixed."""
+    sizes, matrix = np.array(program.second_order, int), program.matrix
+    if sizes.sum() != matrix.shape[0]:
+        return False
+    heads, free = sizes.cumsum() - sizes, program.low != program.high
+    lengths = np.diff(matrix.indptr)
+    return bool(
+        np.isinf([program.low[free], program.high[free]]).all()
+        and np.array_equal(np.flatnonzero(lengths != 1), heads)
+        and not lengths[heads].any()
+        and np.array_equal(np.bincount(matrix.indices, minlength=len(free)), free)
+        and len(np.unique(row_owners[heads])) == len(heads)
+    )
+
+
+def _worst_in_balls(
+    builder: Builder, group: Group, balls: Program, arguments: Indices, owners: Indices
 ) -> None:
-    """The dual has a closed form here, a third of the size: t ≥ nominal + center·g + radius·‖g‖."""
-    rows, owners, gains = region.rows, region.owners[read], arguments[region.rows + read]
-    radii = region.geometry.settings()["radius"].cpu().expand(region.shape[:-1]).reshape(-1).numpy()
+    """The dual has a closed form here, a third of the size: t ≥ nominal + center·g + r·‖g/a‖."""
+    sizes, matrix, rows = np.array(balls.second_order, int), balls.matrix, group.count
+    heads, gains = sizes.cumsum() - sizes, arguments[rows:]
+    center = balls.low.copy()
+    center[matrix.indices] = -np.delete(balls.offset, heads) / matrix.data
+    radii = balls.offset[heads].repeat(sizes - 1) / matrix.data
+    order = owners[matrix.indices].argsort(kind="stable")
+    free = matrix.indices[order]
     head: list[Term] = [(np.arange(group.first, group.place.stop), 1.0), (arguments[:rows], -1.0)]
-    head.append((arguments[rows:], -region.inside, region.owners))
-    builder.norms(rows, owners, head, [(gains, radii[owners])])
+    builder.norms(
+        rows, owners[free], [*head, (gains, -center, owners)], [(gains[free], radii[order])]
+    )
 
 
 def _dual_variables(builder: Builder, program: Program) -> Indices:

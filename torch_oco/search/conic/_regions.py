@@ -77,7 +77,7 @@ def with_inside(region: Region) -> Region | None:
 def boxed(region: Region) -> Region:
     """`region` with the infinite sides of its box moved in, where its conditions bound it."""
     low, high = region.ranges
-    if not isinstance(region.geometry.map, Box) or np.isfinite(region.ranges).all():
+    if not region.geometry.is_box or np.isfinite(region.ranges).all():
         return region
     # One direction bounds all one-sided entries. Each free entry takes two.
     eye = lifting.picking(np.flatnonzero(np.isinf(low) & np.isinf(high)), len(low)).toarray()
@@ -91,6 +91,10 @@ def boxed(region: Region) -> Region:
     ends = [region.tensor(end) for end in (low.clip(min=-radius), high.clip(max=radius))]
     geometry = Geometry(Box(ends[0], ends[1], dim=region.geometry.map.dim))
     return dataclasses.replace(region, geometry=geometry)
+
+
+def has_conic_form(geometry: Geometry, shape: torch.Size) -> bool:
+    return geometry.has_conic_form
 
 
 def _around(region: Region, point: Vector) -> Region:

@@ -16,7 +16,6 @@ from torch_oco.proofs.lifted import Floor, Worst
 from torch_oco.search.conic._findings import Findings, Goal
 from torch_oco.search.conic._finish import ConicFinish
 from torch_oco.search.conic._schedule import rounds_before_finish
-from torch_oco.search.conic._sets import has_conic_form
 
 
 class SaddleFindings(NamedTuple):
@@ -47,7 +46,7 @@ class SaddleFinish:
         self, phi: Callable[..., Tensor], reading: Reading, blocks: Sequence[Block], limits: Limits
     ) -> None:
         self._phi, self._reading, self._blocks, self._limits = phi, reading, blocks, limits
-        possible = all(has_conic_form(block.geometry, block.shape) for block in blocks)
+        possible = all(block.geometry.has_conic_form for block in blocks)
         possible = possible and reading.proves(["convex", "concave"])
         self.due = rounds_before_finish(Data.of(reading.output), True) if possible else np.inf
 
