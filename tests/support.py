@@ -51,7 +51,7 @@ class Case:
 
     def minimum(self, objective):
         x = self.variable()
-        return solve(cp.Minimize(objective(x)), self.constraints(x)), x.value
+        return solve(cp.Minimize(objective(x)), self.constraints(x), second_try=True), x.value
 
     def inside(self, *batch, dtype=torch.float64):
         """Random points, away from the edge where a geometry needs that."""
@@ -110,11 +110,13 @@ def names(cases):
     return [case.name for case in cases]
 
 
-def solve(objective, constraints):
+def solve(objective, constraints, second_try=False):
     problem = cp.Problem(objective, constraints)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         problem.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+        if second_try and problem.status == cp.OPTIMAL_INACCURATE:
+            problem.solve(cp.SCS, eps=1e-11, max_iters=20_000)
     return float(problem.value)
 
 
