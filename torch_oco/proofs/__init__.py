@@ -33,7 +33,7 @@ from torch_oco.proofs._status import (
     falls_for_ever,
     verdict,
 )
-from torch_oco.proofs._table import product_error, table_bounds
+from torch_oco.proofs._table import allow_for_conversion, product_error, table_bounds
 from torch_oco.proofs._tree import TreeCertificate, TreeGameResult, TreeProof
 from torch_oco.proofs.rounds._account import Account, Detour, carry_back, detour_cost
 from torch_oco.proofs.rounds._estimate import ErrorProof, Observation, joined
@@ -77,6 +77,7 @@ __all__ = [
     "TreeCertificate",
     "TreeGameResult",
     "TreeProof",
+    "allow_for_conversion",
     "by_autograd",
     "carry_back",
     "crossed_bounds",

@@ -1,11 +1,17 @@
 """What two mixed strategies prove about a table of payoffs."""
 
+import dataclasses
 import math
+from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torch_oco._precision import rounding
+from torch_oco._precision import EPSILON, rounding
+from torch_oco.proofs._result import MatrixGameResult
+
+_TableResult = TypeVar("_TableResult", bound=MatrixGameResult)
 
 
 def product_error(terms: int) -> float:
@@ -36,3 +42,28 @@ def table_bounds(
     upper = middle + scale * (paid.amax(-1) + errors[1])
     outward = torch.full_like(upper, math.inf)
     return lower.nextafter(-outward), upper.nextafter(outward)
+
+
+def allow_for_conversion(payoffs: Any, result: _TableResult) -> _TableResult:
+    """`result`, widened so that it holds for `payoffs` as they were before they became float64.
+
+    Each entry may have moved by half a unit in its last place. A bound's own margin covers that
+    unless the entries that count are all about as large as the bound, so one of its units is
+    enough. Whole numbers are rounded only from 2^53 up, wherever they were converted.
+    """
+    rounded = _may_round(getattr(payoffs, "share", payoffs))
+
+    def widened(end: Any, outward: float) -> Any:
+        return end + outward * 2 * EPSILON * abs(end) * (rounded | (abs(end) >= 2.0**52))
+
+    history = tuple((t, v, widened(low, -1), widened(up, 1)) for t, v, low, up in result.history)
+    lower, upper = widened(result.lower, -1), widened(result.upper, 1)
+    return dataclasses.replace(result, lower=lower, upper=upper, history=history)
+
+
+def _may_round(payoffs: Any) -> bool:
+    """Whether the entries are of a type that has more digits than float64 at any size."""
+    if isinstance(payoffs, Tensor) or hasattr(payoffs, "matvec"):
+        return False
+    dtype = payoffs.dtype if hasattr(payoffs, "dtype") else np.asarray(payoffs).dtype
+    return bool(dtype.kind == "O" or dtype.itemsize > 8)
