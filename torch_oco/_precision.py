@@ -1,6 +1,8 @@
 """Float64 arithmetic: rounding margins, safe norms, and running users' code in it."""
 
+import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple, overload
 
 import torch
@@ -74,10 +76,48 @@ def _version(tensor: Tensor) -> int | None:
     return 0 if tensor.is_inference() else getattr(tensor, "_version", None)
 
 
+def _spread(
+    name: str,
+    input: Tensor,
+    dim: Any = None,
+    unbiased: bool | None = None,
+    keepdim: bool = False,
+    *,
+    correction: float | None = None,
+) -> Any:
+    """torch's `std`, `var`, `std_mean` or `var_mean`, from deviations that autograd follows."""
+    if isinstance(dim, bool):
+        dim, unbiased = None, dim
+    mean = input.mean(dim, keepdim=True)
+    lost = correction if correction is not None else 1 if unbiased is None else int(unbiased)
+    if (freedom := input.numel() / max(mean.numel(), 1) - lost) <= 0:
+        return None
+    if name.startswith("std"):
+        spread = torch.linalg.vector_norm(input - mean, 2, dim, keepdim) / math.sqrt(freedom)
+    else:
+        spread = (input - mean).square().sum(dim, keepdim) / freedom
+    return (spread, mean.view_as(spread)) if name.endswith("mean") else spread
+
+
+def _distances(x1: Tensor, x2: Tensor, p: float = 2.0, compute_mode: str = "") -> Tensor:
+    return torch.cdist(x1, x2, p, "donot_use_mm_for_euclid_dist")
+
+
+# Near a tie these kernels lose half of their digits or more: cdist subtracts large squares, and the
+# others round the mean in one way for the value and in another for the gradient.
+_STABLE: dict[object, Callable[..., Any]] = {
+    torch.cdist: _distances,
+    **{getattr(Tensor, name): partial(_spread, name) for name in ("std", "var")},
+    **{getattr(torch, n): partial(_spread, n) for n in ("std", "var", "std_mean", "var_mean")},
+}
+_NUMPY_NAMES = {"axis": "dim", "keepdims": "keepdim"}
+
+
 class _Promotion(TorchFunctionMode):
     """Raises every narrow floating tensor that an operation reads or makes to float64.
 
-    It also copies tensors made in inference mode, which autograd could not use.
+    It also copies tensors made in inference mode, which autograd could not use, and puts
+    stable spellings in place of the kernels that lose digits.
     """
 
     def __init__(self) -> None:
@@ -123,6 +163,11 @@ class _Promotion(TorchFunctionMode):
         if kwargs.get("dtype") in (torch.float32, torch.float16, torch.bfloat16):
             self.needed = True
             kwargs["dtype"] = torch.float64
+        if func in _STABLE and "out" not in kwargs:
+            self.needed = True
+            named = {_NUMPY_NAMES.get(key, key): value for key, value in kwargs.items()}
+            if (stable := _STABLE[func](*args, **named)) is not None:
+                return stable
         result = func(*args, **kwargs)
         if not _is_narrow(result):
             return result

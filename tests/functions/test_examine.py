@@ -213,17 +213,31 @@ def test_misuse_is_named(name):
         verdict(function, 20 if name == "rebuilt" else 4)
 
 
-def test_distances_far_from_the_origin_are_refused():
-    sites = torch.randn(40, 2, generator=torch.Generator().manual_seed(0)).double()
+def test_distances_far_from_the_origin_keep_their_digits():
+    sites = 5e6 + torch.randn(40, 2, generator=torch.Generator().manual_seed(0)).double()
 
-    def total(offset, **mode):
-        over = oco.Box(offset - 1, offset + 1)
-        return verdict(lambda x: torch.cdist(x[None], sites + offset, **mode).sum(), 2, over)
+    def distances(x):
+        return torch.cdist(x[None], sites)[0]
 
-    with pytest.raises(ValueError, match="cdist" + HERE):
-        total(5e6)
-    assert total(5e6, compute_mode="donot_use_mm_for_euclid_dist").convexity == "proved"
-    assert total(0.0).convexity == "proved"
+    assert verdict(distances, 2, oco.Box(5e6 - 1, 5e6 + 1)).convexity == "proved"
+    torch.testing.assert_close(Function(distances, "f")(sites[0]), (sites - sites[0]).norm(dim=1))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "x.std()",
+        "x.var(False)",
+        "(A * x).std(0, True, True)",
+        "(A * x).var(axis=1, keepdims=True)",
+        "torch.std(input=A * x, dim=(0, 1), correction=2)",
+        "torch.stack(torch.var_mean(A * x, 1, unbiased=False))",
+        "torch.stack(torch.std_mean(A * x))",
+    ],
+)
+def test_the_stable_spellings_take_torchs_arguments(text):
+    function, x = spellings.function(text), spellings.c
+    torch.testing.assert_close(Function(function, "f")(x), function(x))
 
 
 def shift_by_item(x):

@@ -1,10 +1,14 @@
 """A nudged point lies in its set, off every edge and tie, and has lost no digits."""
 
+import itertools
+
 import pytest
 import torch
 
 import torch_oco as oco
-from torch_oco.functions import Function, Nudge, examine, gradients, leaves
+from tests.functions import spellings
+from torch_oco.functions import Function, Nudge, examine, gradients, leaves, read
+from torch_oco.functions.recording._recorder import TRUSTED_KERNELS
 from torch_oco.maps import Block, Geometry
 
 SETS = [
@@ -64,6 +68,40 @@ def test_a_tie_behind_a_large_offset_is_broken():
         return (3 * change.relu() - (-change).relu()).sum()
 
     assert set(nudged_slope(cost, oco.Box(-1, 1), torch.zeros(8), "convex").tolist()) <= {1, 3}
+
+
+ON_TIES = {
+    "abs": ["x.abs()"],
+    "relu": ["x.relu()"],
+    "leaky_relu": ["F.leaky_relu(x, 0.3)", "-F.leaky_relu(x, 2)"],
+    "clamp": ["x.clamp(min=0)", "x[0].clamp(min=x[1])", "-x[0].clamp(max=x[1])"],
+    "clamp_min": ["x.clamp_min(1)", "x[0].clamp_min(x[1:])"],
+    "clamp_max": ["-x.clamp_max(1)", "-x[0].clamp_max(x[1:])"],
+    "maximum": ["torch.maximum(x, x.flip(0))"],
+    "minimum": ["-torch.minimum(x, x.flip(0))"],
+    "max": ["x.max()", "x.max(0).values"],
+    "min": ["-x.min()", "-x.min(0).values"],
+    "amax": ["x.amax()"],
+    "amin": ["-x.amin()"],
+    "linalg_vector_norm": [f"x.norm({p})" for p in (1, 1.5, 2, 3, "math.inf")],
+}
+
+
+@pytest.mark.parametrize("kernel", sorted(TRUSTED_KERNELS))
+def test_a_trusted_kernel_gives_a_subgradient_at_every_tie(kernel):
+    grid = torch.tensor(list(itertools.product([-1, 0, 1], repeat=3)), dtype=torch.float64)
+    for text in ON_TIES[kernel]:
+        function = Function(spellings.function(f"({text}).sum()"), "f")
+        assert not read(function, [grid[0]]).needs_nudge(["convex"])
+        for point in grid:
+            (slope,) = gradients(value := function(*(inputs := leaves([point]))), inputs)
+            moves = grid / 4
+            assert (torch.vmap(function)(point + moves) >= value + moves @ slope - 1e-12).all()
+
+
+@pytest.mark.parametrize("text", ["torch.dist(x, c, math.inf)", "x.cummax(0).values", "x.hypot(c)"])
+def test_any_other_kernel_with_a_kink_is_perturbed(text):
+    assert read(Function(spellings.function(text), "f"), [spellings.c]).needs_nudge(["convex"])
 
 
 GUARDS = {

@@ -7,7 +7,7 @@ from torch_oco.functions._function import Function, gradients, leaves
 from torch_oco.functions._read import Reading, read, read_closure
 from torch_oco.functions.probing import Nudge, interior
 from torch_oco.functions.reading import evaluate, ordered
-from torch_oco.functions.recording import support_atom
+from torch_oco.functions.recording import doubt, is_recording, support_atom, unobserved
 
 __all__ = [
     "Function",
@@ -16,10 +16,12 @@ __all__ = [
     "Verdict",
     "below_tangent",
     "differentiate",
+    "doubt",
     "evaluate",
     "examine",
     "gradients",
     "interior",
+    "is_recording",
     "leaves",
     "not_convex",
     "ordered",
@@ -29,4 +31,5 @@ __all__ = [
     "require_curvature",
     "require_scalar",
     "support_atom",
+    "unobserved",
 ]

@@ -60,11 +60,3 @@ def not_repeatable(function: str, draws: Sequence[Unread]) -> ValueError:
         f"{function} gave two values at one point, so no bound would hold. {cause}. Draw any "
         "samples once, outside the function, and put modules in eval() mode"
     )
-
-
-def loses_digits(function: str, culprit: Unread, error: float) -> ValueError:
-    return ValueError(
-        f"{function} is off by {error:.1g} from rounding in {culprit}, which subtracts large "
-        "squares, so no bound would hold. Centre the coordinates, or pass "
-        'compute_mode="donot_use_mm_for_euclid_dist"'
-    )

@@ -14,6 +14,7 @@ from torch_oco.functions.reading import Domain, Unread
 from torch_oco.maps import (
     Block,
     CappedSimplex,
+    CVaRSet,
     EuclideanSimplex,
     PositiveSemidefinite,
     Simplex,
@@ -22,8 +23,6 @@ from torch_oco.maps import (
 
 # Shares of the terms' size by which the graph may differ from the function, and two calls.
 _AGREEMENT, _REPEATABLE = 1e-9, 1e-13
-# The share of a function's value that a kernel may lose to cancellation.
-_MOST_LOSS = 1e-8
 # Shares of the way from the start to a random point, tried in turn until the function is finite.
 _APPROACH = (1.0, 1.0, 1.0, 0.5, 0.1, 0.1, 1e-3, 1e-3, 1e-6)
 
@@ -50,14 +49,13 @@ def examine(
 
 
 def _domain(block: Block) -> Domain:
-    geometry, start = block.geometry, block.start
-    whole = geometry.size(start) == start.numel()
-    low, high = geometry.ranges(start)
+    hull, start = block.hull.geometry, block.start
+    kind = type(hull.map) if hull.size(start) == start.numel() else None
     return Domain(
-        low,
-        high,
-        semidefinite=whole and type(geometry.map) in (Spectrahedron, PositiveSemidefinite),
-        fixed_sum=whole and type(geometry.map) in (Simplex, EuclideanSimplex, CappedSimplex),
+        *block.geometry.ranges(start),
+        semidefinite=kind is Spectrahedron
+        or (kind is PositiveSemidefinite and bool((hull.settings()["floor"] >= 0).all())),
+        fixed_sum=kind in (Simplex, EuclideanSimplex, CappedSimplex, CVaRSet),
     )
 
 
@@ -79,17 +77,19 @@ class Verdict:
     def __init__(
         self, function: Function, blocks: Sequence[Block], wanted: Wanted, names: Sequence[str]
     ) -> None:
-        self._function, self._wanted = function, wanted
+        self._function, self._wanted, function.stand_in = function, wanted, None
         generator = torch.Generator().manual_seed(0)
         self._samplers = [Sampler(block, generator) for block in blocks]
         starts = [block.start for block in blocks]
         first, before = self._finite_point(starts)
         first, before = [part.detach() for part in first], before.detach()
-        self.reading = read(function, first, [_domain(block) for block in blocks])
+        self.reading = read(function, first, [_domain(block) for block in blocks], wanted)
         self._require_repeatable(first, before, self.reading.value)
         second, value = self._finite_point(first)
         if self.reading.replayable:
             self._compare_with_graph(second, value)
+        if self.reading.root_of_difference and self.reading.replayable:
+            function.stand_in = self.reading.evaluate
         self.convexity = "proved" if self.reading.proves(wanted) else "probed"
         self.kinked = self.reading.needs_nudge(wanted)
         self.nudge = self.reading.least_nudge(first, second) if self.kinked else 0.0
@@ -151,10 +151,6 @@ class Verdict:
         agree = real.shape == ours.shape
         if agree:
             error = (real - ours).abs().where(real.isfinite(), 0.0).nan_to_num(torch.inf)
-            if reading.lossy and error.max() > _MOST_LOSS * real.abs().max():
-                raise _errors.loses_digits(
-                    self._function.name, reading.lossy[0], float(error.max())
-                )
             share = max(_AGREEMENT, 100 * reading.precision)
             agree = bool((error <= share * real.abs().nan_to_num()).all()) or bool(
                 (error <= share * self.reading.scale(point, real)).all()

@@ -12,7 +12,11 @@ _CONVERT = "; convert arrays with torch.as_tensor, and SciPy matrices with torch
 
 
 class Function:
-    """Wraps a callable, so that what goes wrong in it is reported under its name."""
+    """Wraps a callable, so that what goes wrong in it is reported under its name.
+
+    Attributes:
+        stand_in: An equal function with less rounding, which is called in its place; or None.
+    """
 
     def __init__(self, function: Callable[..., Tensor], role: str) -> None:
         if not callable(function):
@@ -21,15 +25,20 @@ class Function:
         self.name = role if own in ("<lambda>", role) else f"{role} ({own})"
         self._function, self._call = function, InFloat64(function)
         self._worked = self._takes_arrays = False
+        self.stand_in: Callable[..., Tensor] | None = None
 
     def __call__(self, *arguments: Tensor) -> Tensor:
+        return (self.stand_in or self.raw)(*arguments)
+
+    def raw(self, *arguments: Tensor) -> Tensor:
+        """The user's own function, in float64."""
         try:
             value = self._call(*arguments)
         except (RuntimeError, TypeError, IndexError) as error:
             with_numpy = "numpy" in str(error).lower()
             if with_numpy and not self._takes_arrays:
                 self._call, self._takes_arrays = InFloat64(with_arrays(self._function)), True
-                return self(*arguments)
+                return self.raw(*arguments)
             if self._worked and not with_numpy:
                 raise
             shapes = " and ".join(str(tuple(argument.shape)) for argument in arguments)

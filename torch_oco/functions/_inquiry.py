@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_oco.functions import _errors
 from torch_oco.functions._function import Function, gradients, leaves
 from torch_oco.functions._read import Reading, Wanted
-from torch_oco.functions.probing import Contradiction, Nudge, Probes, Sampler, crossings
+from torch_oco.functions.probing import FORGIVEN, Contradiction, Nudge, Probes, Sampler, crossings
 from torch_oco.functions.reading import Unread, evaluate, ordered
 
 # What a Cholesky factorisation, or math.log, raises where other operations would return NaN.
@@ -22,8 +22,6 @@ _PATIENCE = 0.8
 # Triangles of random points, for flaws far from the points that are searched around.
 _TRIANGLES = 6
 _KINKS = 32
-# How much more the probes forgive a singular matrix that was rounded to float32.
-_FLOAT32_SLACK = 1000
 # Steps of the search for negative curvature: in general, and where a quadratic did not factor.
 _STEPS, _QUADRATIC_STEPS = 24, 400
 _LONGER_NUDGES = (1e-9, 1e-8, 1e-7, 1e-6, 1e-5)
@@ -56,6 +54,10 @@ class Inquiry:
         self._probe(inside, _PATIENCE, self._search_inside)
         beside = [sampler.inside(sampler.block.start) for sampler in self._samplers]
         self._probe(beside, _PATIENCE / 2, self._search_widely)
+        if len(inside) > 1:
+            # A form such as x'Sx may be indefinite only on an edge of the other argument's set.
+            faces = [sampler.anywhere(0) for sampler in self._samplers]
+            self._probe(faces, _PATIENCE / 4, self._search_face)
 
     def after(self, solution: Sequence[Tensor]) -> None:
         pairs = list(zip(self._samplers, solution, strict=True))
@@ -85,6 +87,9 @@ class Inquiry:
                 probes.over(holding(kink), kink[position], step)
                 if probes.late():
                     break
+
+    def _search_face(self, probes: Probes, point: list[Tensor], position: int, _: _Holding) -> None:
+        probes.search(self._steps(position), (), lengths=(1e-3,))
 
     def _search_beside(
         self, edge: list[Tensor], probes: Probes, point: list[Tensor], position: int, _: _Holding
@@ -116,9 +121,9 @@ class Inquiry:
             sizes = self._reading.scale(point, self._function(*point)).reshape(-1)
         except OUTSIDE_DOMAIN:
             return
-        if self._reading.rounded_quadratic:
+        if rounded := self._reading.rounded_quadratic:
             far = [part.abs() + 2 * s.size for part, s in zip(point, self._samplers, strict=True)]
-            sizes = _FLOAT32_SLACK * sizes.maximum(
+            sizes = max(rounded / FORGIVEN, 1) * sizes.maximum(
                 self._reading.scale(far, sizes.view(self._reading.value.shape)).reshape(-1)
             )
         for position, sign, rows in doubts:

@@ -1,5 +1,6 @@
 """What one recorded call tells about a function."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
@@ -11,6 +12,7 @@ from torch import Tensor
 from torch_oco._precision import EPSILON
 from torch_oco.functions._function import Function, gradients, leaves
 from torch_oco.functions.reading import (
+    KINKED,
     Curvatures,
     Entries,
     Intervals,
@@ -24,14 +26,14 @@ from torch_oco.functions.reading import (
     term_sizes,
 )
 from torch_oco.functions.recording import Record, record
-from torch_oco.functions.rewriting import Indefinite, rewrite
+from torch_oco.functions.rewriting import Indefinite, rewrite, stored_rounding
 
 #: For each position, "convex", "concave", "affine", or None if anything will do.
 Wanted = Sequence[str | None]
 
-_KINKS = frozenset(
-    {"abs", "maximum", "max", "top_sum", "norm", "support", "eigenvalue_sum", "singular_sum"}
-)
+# The kernels that lose half of their digits near a tie, by themselves or under a root.
+_UNSTABLE = frozenset({"std", "std_mean", "_euclidean_dist"})
+_UNSTABLE_UNDER_ROOTS = frozenset({"var", "var_mean"})
 # The most indefinite quadratics that are looked into.
 _SUSPECTS = 4
 _SATISFYING = {
@@ -56,14 +58,15 @@ class Reading:
         rewritten: `output`, likewise.
         escapes: How values left the record: by .item(), NumPy, a Python branch and the like.
         stale: Where tensors were used that had been computed from a variable before the call.
-        lossy: Where operations were used that lose digits inside their kernels.
     """
 
-    def __init__(self, value: Tensor, made: Record, positions: int, ranges: Ranges | None) -> None:
+    def __init__(self, value: Tensor, made: Record, wanted: Wanted, ranges: Ranges | None) -> None:
+        self._wanted, positions = wanted, len(wanted)
         assert made.output is not None
         self.value = value.detach()
         self.written, self.precision = made.output, max(made.precision, EPSILON)
-        self.escapes, self.stale, self.lossy = made.escapes, made.stale, made.lossy
+        self.escapes, self.stale = made.escapes, made.stale
+        self._kernels, self._untrusted = made.kernels, made.untrusted
         self.intervals = Intervals(ranges)
         self._curvatures = [Curvatures(1 << p, self.intervals) for p in range(positions)]
         self.output = self.written
@@ -79,7 +82,13 @@ class Reading:
             self.distrust(what)
 
     def _settled(self, node: Node) -> bool:
-        return all(curvature(node) != "unknown" for curvature in self._curvatures)
+        """Whether rewriting `node` would gain nothing. To be affine, it must lose idle kinks."""
+        return all(
+            curvature(node) in _SATISFYING[want]
+            if want == "affine"
+            else curvature(node) != "unknown"
+            for curvature, want in zip(self._curvatures, self._wanted, strict=True)
+        )
 
     def distrust(self, what: Unread) -> None:
         """Make the whole graph opaque, since it may not be the function at other points."""
@@ -108,6 +117,19 @@ class Reading:
         """One of constant, affine, convex, concave and unknown, the other arguments held fixed."""
         return self._curvatures[position](self.output)
 
+    def affine_as_written(self, position: int) -> bool:
+        """Whether the function is affine in one argument by its steps alone, whatever its data.
+
+        It is then affine outside its set too, and autograd's slope in that argument is exact. Where
+        `curvature` alone says affine, a kink may lie on the set's edge.
+        """
+        for node in self._nodes:
+            readers = sum(part.uses >> position & 1 for part in node.inputs)
+            product = node.kind in ("multiply", "matmul") and readers == 1
+            if node.uses >> position & 1 and not (node.linear or product or node.affine):
+                return False
+        return self.output is self.rewritten
+
     def doubted(self, position: int, side: str) -> Entries:
         """For each value, whether the rules fail to show it "convex", or "concave"."""
         return self._curvatures[position].doubted(self.output, side)
@@ -120,16 +142,57 @@ class Reading:
             for node in ordered(self.output)
         )
 
+    @cached_property
+    def rounded_quadratic(self) -> float:
+        """The share of its diagonal by which a matrix may be indefinite only from being rounded.
+
+        It is 0 unless that explains one of the quadratic forms that did not factor.
+        """
+        return self._stored_rounding if self._rounded else 0.0
+
+    @cached_property
+    def _stored_rounding(self) -> float:
+        constants = (node for node in self._nodes if node.kind == "constant")
+        squares = (node for node in constants if len(node.shape) == 2 and len(set(node.shape)) == 1)
+        return max((stored_rounding(node.array()) for node in squares), default=0.0)
+
+    @cached_property
+    def _rounded(self) -> list[Node]:
+        """The vectors of those forms."""
+        if not self._suspects or not (share := self._stored_rounding):
+            return []
+        return [s.vector for s in self._suspects[:_SUSPECTS] if s.semidefinite_within(share)]
+
     @property
-    def rounded_quadratic(self) -> bool:
-        """Whether a quadratic form is indefinite only because its matrix was held in float32."""
-        return any(suspect.only_by_rounding for suspect in self._suspects[:_SUSPECTS])
+    def root_of_difference(self) -> bool:
+        """Whether it takes the root of terms that cancel, which `output` may spell as a norm.
+
+        Near 0, sqrt(x'Sx) has half of its digits and a gradient that is noise. No perturbation is
+        long enough to mend that.
+        """
+        return (
+            any(
+                not root.inputs[0].affine and np.any(self.intervals(root.inputs[0])[0] < 0)
+                for root in self._roots
+            )
+            and self.output is not self.written
+        )
+
+    @property
+    def unstable(self) -> bool:
+        """Whether the call, as it was made, may lose half of its digits near a tie."""
+        kernels = _UNSTABLE | _UNSTABLE_UNDER_ROOTS if self._roots else _UNSTABLE
+        return bool(self._kernels & kernels) or self.root_of_difference
+
+    @property
+    def _roots(self) -> list[Node]:
+        return [node for node in self._nodes if node.kind == "power" and 0 < node.data < 1]
 
     def bad_directions(self, point: Sequence[Tensor], position: int) -> Iterator[Tensor]:
         """Moves of one argument along which an indefinite quadratic form bends the most."""
         suspects = [s for s in self._suspects if s.vector.uses >> position & 1 and s.vector.affine]
         for suspect in suspects[:_SUSPECTS]:
-            for axis in () if suspect.only_by_rounding else suspect.axes:
+            for axis in () if suspect.vector in self._rounded else suspect.axes:
                 with torch.enable_grad():
                     inputs = leaves(point)
                     entries = evaluate(suspect.vector, inputs).reshape(-1)
@@ -171,15 +234,17 @@ class Reading:
     @property
     def kinked(self) -> bool:
         """False only if autograd's answer is surely the gradient, everywhere in the ranges."""
-        return self._irregular() or any(node.kind in _KINKS for node in self._nodes)
+        return self._irregular() or any(node.kind in KINKED for node in self._nodes)
 
     def needs_nudge(self, wanted: Wanted) -> bool:
         """Whether autograd's answer may fail to be a subgradient of a function curved as `wanted`.
 
         The chain rule holds for subgradients if the function obeys the rules of composition just as
-        it was written, so most kinks need no nudge.
+        it was written, and every kink lies in a trusted kernel. So most kinks need no nudge.
         """
-        return self._irregular() or (self.kinked and not self._shows(self.written, wanted))
+        if self._untrusted or self._irregular():
+            return True
+        return self.kinked and not self._shows(self.written, wanted)
 
     @cached_property
     def _nodes(self) -> list[Node]:
@@ -197,7 +262,9 @@ class Reading:
         )
 
 
-def read(function: Function, point: Sequence[Tensor], ranges: Ranges | None = None) -> Reading:
+def read(
+    function: Function, point: Sequence[Tensor], ranges: Ranges | None = None, wanted: Wanted = ()
+) -> Reading:
     """Call `function` once at `point`, and read it. `examine` also checks what was read."""
     with torch.inference_mode(False), torch.enable_grad():
         inputs = [
@@ -205,7 +272,7 @@ def read(function: Function, point: Sequence[Tensor], ranges: Ranges | None = No
             for part in point
         ]
         value, made = record(lambda: function(*inputs), [[part] for part in inputs])
-    return Reading(value, made, len(inputs), ranges)
+    return Reading(value, made, wanted or [None] * len(inputs), ranges)
 
 
 def read_closure(
@@ -218,4 +285,9 @@ def read_closure(
     """
     with torch.enable_grad():
         value, made = record(closure, groups)
-    return value, Reading(value, made, len(groups), ranges) if made.output else None
+    if not made.output:
+        return value, None
+    reading = Reading(value, made, [None] * len(groups), ranges)
+    if reading.unstable:
+        reading.precision = max(reading.precision, math.sqrt(EPSILON))
+    return value, reading

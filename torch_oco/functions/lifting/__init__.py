@@ -3,7 +3,7 @@
 from torch_oco.functions.lifting import _atoms as atoms
 from torch_oco.functions.lifting._atoms import Atom
 from torch_oco.functions.lifting._data import Data
-from torch_oco.functions.lifting._lift import lift, lift_uncertain, worst_case_rows
+from torch_oco.functions.lifting._lift import lift, lift_condition, lift_uncertain, worst_case_rows
 from torch_oco.functions.lifting._lifted import Group, LiftedProblem, Region, Side
 from torch_oco.functions.lifting._sparse import (
     Indices,
@@ -36,6 +36,7 @@ __all__ = [
     "from_dense",
     "from_entries",
     "lift",
+    "lift_condition",
     "lift_uncertain",
     "magnitudes",
     "picking",

@@ -26,6 +26,8 @@ class Atom(ABC):
     balanced: ClassVar[bool] = False
     #: Whether it is a maximum of affine functions, so that φ* is 0.
     kinked: ClassVar[bool] = False
+    #: Whether it is defined at 0, with an infinite slope there.
+    steep_at_zero = False
 
     @abstractmethod
     def value(self, a: Vector) -> Vector: ...
@@ -199,6 +201,8 @@ class NegativeLog(Atom):
 
 
 class XLogX(Atom):
+    steep_at_zero = True
+
     def value(self, a: Vector) -> Vector:
         return _xlogx(a[:, 0])
 
@@ -215,11 +219,12 @@ class Power(Atom):
 
     def __init__(self, p: float) -> None:
         self.p, self.sign = p, -1.0 if 0 < p < 1 else 1.0
+        self.steep_at_zero = 0 < p < 1
         if p < 1:
             self.slope_range = (-math.inf, -_TINY)
 
     def value(self, a: Vector) -> Vector:
-        return self.sign * np.abs(a[:, 0]) ** self.p
+        return self.sign * (np.abs(a[:, 0]) if self.p > 1 else a[:, 0].clip(min=0)) ** self.p
 
     def slope(self, a: Vector) -> Vector:
         if self.p > 1:

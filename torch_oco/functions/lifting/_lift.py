@@ -12,7 +12,7 @@ from torch_oco.functions.lifting._forms import Form, joined, nothing
 from torch_oco.functions.lifting._lifted import Region, Side
 from torch_oco.functions.lifting._running import running_sums
 from torch_oco.functions.lifting._sparse import MOST_NONZEROS, Indices, Sparse, Unliftable, Vector
-from torch_oco.functions.reading import Node, ordered
+from torch_oco.functions.reading import Entries, Node, entries_read, ordered
 
 _PLAIN_ATOMS: dict[str, Atom] = {
     "abs": _atoms.Abs(),
@@ -25,13 +25,41 @@ _PLAIN_ATOMS: dict[str, Atom] = {
 }
 
 
-def lift(reading: Reading, side: Side, sign: float = 1.0, *, sharing: bool = True) -> Sparse:
-    """`sign` times a convex function of one variable, as rows over `side`, adding its atoms.
+def lift(reading: Reading, side: Side, sign: float = 1.0) -> Sparse:
+    """`sign` times a convex function of one variable, as rows over `side`, adding its atoms."""
+    return _checked(side, _Lifter(reading, side, None, True).form(sign).decision)
 
-    Without `sharing` it adds no `Identity`, which a region's conditions may not hold.
+
+def lift_condition(reading: Reading, side: Side) -> Sparse:
+    """Rows that are all at most 0 just where a convex function is defined and at most 0.
+
+    An atom may extend its function, as |a|^1.5 does a^1.5, so each domain gets rows of its own. No
+    `Identity` is added, since a region's conditions may not hold one.
     """
-    rows = _Lifter(reading, side, None, sharing).form(sign).decision
-    return _checked(side, rows)
+    lifter = _Lifter(reading, side, None, False)
+    rows = [lifter.form(1.0).decision]
+    for node, mask in _must_be_nonnegative(reading).items():
+        rows.append(lifter.form(-1.0, node).taken(np.flatnonzero(mask)).decision)
+    return _checked(side, _sparse.stacked(rows, side.columns))
+
+
+def _must_be_nonnegative(reading: Reading) -> dict[Node, Entries]:
+    """The entries under a logarithm or a root that the function reads, and that may be below 0."""
+    found: dict[Node, Entries] = {}
+    # The rewriting may have removed such a node, and only its own nodes are sure to be liftable.
+    for graph in dict.fromkeys((reading.output, reading.written)):
+        limited = [
+            node
+            for node in ordered(graph)
+            if node.needs_nonnegative
+            and (graph is reading.output or node.inputs[0].affine)
+            and not reading.intervals.nonnegative(node.inputs[0])
+        ]
+        read = entries_read(graph) if limited else {}
+        for node in limited:
+            mask = read[node] & (reading.intervals(node.inputs[0])[0] < 0)
+            found[node.inputs[0]] = found.get(node.inputs[0], False) | mask
+    return found
 
 
 def lift_uncertain(
@@ -74,10 +102,10 @@ class _Lifter:
         self._rights: list[Sparse] = []
         self._left_rows = self._right_rows = np.zeros(0, np.intp)
 
-    def form(self, sign: float) -> Form:
-        output = self._reading.output
+    def form(self, sign: float, output: Node | None = None) -> Form:
+        output = output or self._reading.output
         with np.errstate(all="ignore"):
-            for node in ordered(output):
+            for node in ordered(output, self._forms):
                 if node.kind != "constant":
                     self._forms[node] = self._step(node)
         return self._of(output).scaled(np.full(output.size, sign))

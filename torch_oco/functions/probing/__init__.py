@@ -2,7 +2,7 @@
 
 from torch_oco.functions.probing._kinks import crossings
 from torch_oco.functions.probing._nudge import Nudge, interior
-from torch_oco.functions.probing._probes import Contradiction, Probes
+from torch_oco.functions.probing._probes import FORGIVEN, Contradiction, Probes
 from torch_oco.functions.probing._sampling import Sampler
 
-__all__ = ["Contradiction", "Nudge", "Probes", "Sampler", "crossings", "interior"]
+__all__ = ["FORGIVEN", "Contradiction", "Nudge", "Probes", "Sampler", "crossings", "interior"]

@@ -39,14 +39,23 @@ def crossings(
         for node in nodes
         if node.kind in ("abs", "maximum", "max") and node.uses >> position & 1
     ]
+    corners = tuple(
+        [
+            _farthest(s, z, torch.full_like(z, sign), 0.0)
+            for s, z in zip(samplers, point, strict=True)
+        ]
+        for sign in ((-1.0, 1.0) if any(kinks) else ())
+    )
     for node, entry in filter(None, itertools.chain(*itertools.zip_longest(*kinks))):
         switch = partial(_switch, node, entry)
         # Under another kink, the switch may be flat at the first points tried.
-        for start in (point, *([s.anywhere(k) for s in samplers] for k in range(_STARTS))):
-            if ends := _ends(switch, samplers, start):
-                if share := _root(switch, *ends):
-                    step = min(share, 1 - share) * (ends[1][position] - ends[0][position])
-                    yield _between(*ends, share), step
+        starts = (point, *([s.anywhere(k) for s in samplers] for k in range(_STARTS)))
+        steepest = next(filter(None, (_ends(switch, samplers, start) for start in starts)), None)
+        # A switch such as u.min() - 0.99 follows one entry at a time, and turns only in a corner.
+        for ends in filter(None, (steepest, corners, corners[::-1])):
+            if share := _root(switch, *ends):
+                step = min(share, 1 - share) * (ends[1][position] - ends[0][position])
+                yield _between(ends[0], ends[1], share), step
                 break
 
 

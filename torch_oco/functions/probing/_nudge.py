@@ -2,6 +2,7 @@
 
 import math
 import random
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -16,8 +17,18 @@ _OCTAVE = 16
 _LARGEST_SHARE = 2.0**-6
 
 
-def interior(geometry: Geometry, point: Tensor, size: float, generator: torch.Generator) -> Tensor:
-    """A random float64 point of the set's relative interior, within about `size` of `point`."""
+def interior(
+    geometry: Geometry,
+    point: Tensor,
+    size: float,
+    generator: torch.Generator,
+    retract: Callable[[Tensor], Tensor] | None = None,
+) -> Tensor:
+    """A random float64 point of the set's relative interior, within about `size` of `point`.
+
+    `retract` is a quicker way into the set than its projection.
+    """
+    project = retract or geometry.project
     if isinstance(geometry.map, Product):
         factors = geometry.map.factors.values()
         parts = [interior(f.geometry, f.of(point), size, generator).reshape(-1) for f in factors]
@@ -33,9 +44,9 @@ def interior(geometry: Geometry, point: Tensor, size: float, generator: torch.Ge
     center = geometry.center(point)
     center = point.lerp(center, size and size / max(size, float((center - point).abs().max())))
     jitter = min(size, float(geometry.radius(point).max())) / geometry.size(point) * (fine - 0.5)
-    ahead = geometry.project(point + signs * (0.25 + forward))
-    behind = geometry.project(point - signs * (0.25 + back) / 2)
-    middle = center.lerp(geometry.project(center + jitter / 2), 0.5)
+    ahead = project(point + signs * (0.25 + forward))
+    behind = project(point - signs * (0.25 + back) / 2)
+    middle = center.lerp(project(center + jitter / 2), 0.5)
     return middle.lerp(ahead.lerp(behind, 1 / math.pi), 1 - 1 / math.e)
 
 

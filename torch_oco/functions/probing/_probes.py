@@ -18,7 +18,7 @@ from torch_oco._arrays import Array
 from torch_oco.functions.probing._sampling import Sampler
 
 # A shortfall below this share of the terms involved is put down to rounding.
-_FORGIVEN = 1e-9
+FORGIVEN = 1e-9
 # The lengths of the random segments, as shares of the set's size. Short ones find wrong gradients.
 _LENGTHS = (1.0, 1e-2, 1e-4, 0.2)
 _UNBOUNDED_LENGTH = 30.0
@@ -44,7 +44,7 @@ class _Tangent(NamedTuple):
 def _require_sag(first: Tensor, middle: Tensor, last: Tensor, sizes: Tensor) -> Tensor:
     """How far each row's chord lies above its midpoint, which is never below 0 if it is convex."""
     sag, size = (first + last) / 2 - middle, sizes + first.abs() + last.abs()
-    if (sag < -_FORGIVEN * size).any():
+    if (sag < -FORGIVEN * size).any():
         raise Contradiction
     return (sag / size).nan_to_num(0.0, 0.0)
 
@@ -132,7 +132,7 @@ class Probes:
             size = self._weights @ (self._sizes + values.abs() + near.values.abs())
             size += (near.slope * nudged).abs().sum()
             rise = self._weights @ (values - near.values)
-            if rise < (near.slope * (inner - nudged)).sum() - _FORGIVEN * size:
+            if rise < (near.slope * (inner - nudged)).sum() - FORGIVEN * size:
                 raise Contradiction
 
     def late(self) -> bool:
@@ -162,7 +162,7 @@ class Probes:
         first, last = float((a.slope * shift).sum()), float((b.slope * shift).sum())
         size = weights @ (self._sizes + a.values.abs() + b.values.abs())
         size = size + ((a.slope.abs() + b.slope.abs()) * (a.point.abs() + b.point.abs())).sum()
-        if max(first - rise, rise - last) > _FORGIVEN * float(size):
+        if max(first - rise, rise - last) > FORGIVEN * float(size):
             raise Contradiction(self._slope_is_wrong(a, shift) or self._slope_is_wrong(b, -shift))
 
     def _slope_is_wrong(self, at: _Tangent, shift: Tensor) -> bool:

@@ -31,7 +31,7 @@ class Sampler:
 
     def near(self, point: Tensor, size: float) -> Tensor:
         """A point deep inside the set, within about `size` of `point`."""
-        return interior(self.block.geometry, point, size, self._generator)
+        return interior(self.block.geometry, point, size, self._generator, self.block.retract)
 
     def noise(self) -> Tensor:
         start = self.block.start

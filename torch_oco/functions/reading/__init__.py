@@ -4,11 +4,13 @@ from torch_oco.functions.reading._builder import Builder, Dims, Operand, dimensi
 from torch_oco.functions.reading._curvature import Curvatures
 from torch_oco.functions.reading._evaluate import all_values, evaluate
 from torch_oco.functions.reading._graph import (
+    KINKED,
     Entries,
     Indexing,
     Node,
     Shape,
     Unread,
+    entries_read,
     ordered,
     unscaled,
 )
@@ -17,6 +19,7 @@ from torch_oco.functions.reading._sizes import term_sizes
 from torch_oco.functions.reading._ties import least_share
 
 __all__ = [
+    "KINKED",
     "Builder",
     "Curvatures",
     "Dims",
@@ -31,6 +34,7 @@ __all__ = [
     "Unread",
     "all_values",
     "dimensions",
+    "entries_read",
     "evaluate",
     "least_share",
     "ordered",

@@ -51,6 +51,7 @@ Shape = tuple[int, ...]
 
 ALONG_LAST = frozenset({"max", "logsumexp", "top_sum", "norm", "support"})
 SPECTRAL = frozenset({"eigenvalue_sum", "singular_sum"})
+KINKED = frozenset({"abs", "maximum", "max", "top_sum", "norm", "support", *SPECTRAL})
 
 _SERIALS = itertools.count()
 
@@ -144,6 +145,11 @@ class Node:
     def is_unread(self, *names: str) -> bool:
         return self.kind == "opaque" and self.data.name in names
 
+    @property
+    def needs_nonnegative(self) -> bool:
+        """Whether it is undefined where its input is below 0."""
+        return self.kind in ("log", "xlogx") or (self.kind == "power" and self.data % 1 != 0)
+
     def array(self) -> Entries:
         """A constant's entries, which must not be written to."""
         if self.data.layout == torch.strided:
@@ -164,6 +170,41 @@ def ordered(output: Node, known: Container[Node] = ()) -> list[Node]:
             found.add(node)
             waiting += node.inputs
     return sorted(found, key=lambda node: node.serial)
+
+
+def entries_read(output: Node) -> dict[Node, Entries]:
+    """For each node, a mask of the entries from which a NaN would reach `output`.
+
+    It does not look behind an opaque node, which may be a guard.
+    """
+    masks = {node: np.zeros(node.shape, bool) for node in ordered(output)}
+    masks[output][...] = True
+    for node, mask in reversed(masks.items()):
+        if node.kind == "take":
+            sizes = [part.size for part in node.inputs]
+            flat = np.bincount(node.data.positions[mask.reshape(-1)], minlength=sum(sizes)) > 0
+            pieces = np.split(flat, np.cumsum(sizes)[:-1])
+        elif node.kind == "scatter":
+            pieces = [mask.reshape(-1)[node.data.positions]]
+        elif node.kind == "opaque":
+            continue
+        else:
+            pieces = [_passed_back(node, mask, place) for place in range(len(node.inputs))]
+        for part, piece in zip(node.inputs, pieces, strict=True):
+            masks[part] |= piece.reshape(part.shape)
+    return masks
+
+
+def _passed_back(node: Node, mask: Entries, place: int) -> Entries:
+    shape = node.inputs[place].shape
+    if node.kind == "cumsum":
+        return np.logical_or.accumulate(mask[..., ::-1], -1)[..., ::-1]
+    if node.kind == "matmul":
+        return np.broadcast_to(mask.any(-1 - place, keepdims=True), shape)
+    if (dropped := len(shape) - mask.ndim) > 0:
+        return np.broadcast_to(mask.reshape(mask.shape + (1,) * dropped), shape)
+    spread = [d for d, n in enumerate((1,) * -dropped + shape) if n == 1]
+    return np.asarray(mask.any(tuple(spread)))
 
 
 def _unshaped(node: Node) -> Node:

@@ -55,8 +55,7 @@ class Intervals:
         for part in ordered(node):
             if part.kind == "opaque" and not part.is_unread("detach", "sort"):
                 return False
-            limited = part.kind in ("log", "xlogx") or (part.kind == "power" and part.data % 1)
-            if limited and not self.nonnegative(part.inputs[0]):
+            if part.needs_nonnegative and not self.nonnegative(part.inputs[0]):
                 return False
         return True
 

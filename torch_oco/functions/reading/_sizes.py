@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torch_oco._precision import rounding
 from torch_oco.functions.reading._evaluate import apply
 from torch_oco.functions.reading._graph import Node
 
@@ -40,14 +41,14 @@ def _passed_on(node: Node, own: Tensor, inputs: list[Tensor], sizes: list[Tensor
         return (a.softmax(-1) * size).sum(-1)
     if kind in ("top_sum", "norm"):
         return apply(node, sizes)
-    if kind in ("exp", "log", "power"):
-        return size * (
-            own
-            if kind == "exp"
-            else 1 / a.abs()
-            if kind == "log"
-            else abs(node.data) * own / a.abs()
-        )
+    if kind in ("exp", "log"):
+        return size * own if kind == "exp" else size / a.abs()
+    if kind == "power":
+        passed = size * abs(node.data) * own / a.abs()
+        if not 0 < node.data < 1:
+            return passed
+        # However steep a root is, an error of e in its input moves it by at most the root of e.
+        return passed.minimum((rounding(0) * size) ** node.data / rounding(0))
     if kind == "xlogx":
         return size * (1 + a.log().abs())
     if kind == "huber":
@@ -60,6 +61,8 @@ def _passed_on(node: Node, own: Tensor, inputs: list[Tensor], sizes: list[Tensor
         return apply(node, [a, *sizes[1:]])
     # Nothing is known of the slopes. Take those of a norm, or 1.
     if kind == "support":
-        return size.amax(-1) * (own / a.abs().amax(-1)).nan_to_num(1.0, 1.0).clamp(min=1)
+        slopes = (own / a.abs().amax(-1)).nan_to_num(1.0, 1.0).clamp(min=1)
+        shortfall: Tensor = node.data.shortfall(a)
+        return size.amax(-1) * slopes + shortfall / rounding(0)
     parts = [s if s.shape == own.shape else s.to_dense().max() for s in sizes if s.numel()]
     return sum(parts, torch.zeros_like(own))

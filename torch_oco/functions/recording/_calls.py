@@ -1,10 +1,12 @@
 """Recording one call, with the ways out of torch that reach no kernel."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any
 
+import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
+from torch.overrides import TorchFunctionMode, handle_torch_function, has_torch_function
 
 from torch_oco.functions.reading import Builder, Node, Unread, storage_of
 from torch_oco.functions.recording._precision import precision_of
@@ -51,11 +53,42 @@ def support_atom(tensor: Tensor, compute: Callable[[Tensor], Tensor], data: obje
     """`compute(tensor)`, which is read as one "support" node that holds `data`.
 
     The caller vouches that `compute` is convex along the last dimension, which it drops, that it
-    depends on nothing but `tensor`, and that autograd gives a subgradient of it.
+    depends on nothing but `tensor`, and that autograd gives a subgradient of it. `data.shortfall`
+    bounds how far its values lie below the true ones.
     """
     if (recorder := current_recorder()) and recorder.memory.holds(tensor):
         return recorder.support(tensor, compute, data)
     return compute(tensor)
+
+
+def unobserved(call: Callable[[], Any], like: Tensor) -> Any:
+    """Run `call`, a check that is no part of the user's function, unseen by whatever watches that.
+
+    A function mode sees this as one step. `like` is any plain tensor.
+    """
+    device = torch.get_default_device()
+
+    def run() -> Any:
+        with torch.device(device) if device.type != "cpu" else nullcontext():
+            return recorder.quietly(call) if (recorder := current_recorder()) else call()
+
+    return _one_step(run, like)
+
+
+def _one_step(call: Callable[[], Any], like: Tensor) -> Any:
+    if has_torch_function((like,)):
+        return handle_torch_function(_one_step, (like,), call, like)
+    return call()
+
+
+def is_recording() -> bool:
+    return current_recorder() is not None
+
+
+def doubt(name: str) -> None:
+    """Tell any recording in progress that the call rests on `name`, which is not proved."""
+    if recorder := current_recorder():
+        recorder.escape(name)
 
 
 class _Exits(TorchFunctionMode):

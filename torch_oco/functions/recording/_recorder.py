@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_oco.functions.reading import Builder, Node, Unread, storage_of
+from torch_oco.functions.reading import KINKED, Builder, Node, Unread, ordered, storage_of
 from torch_oco.functions.recording._memory import Held, Memory
 from torch_oco.functions.recording._precision import precision_of
 from torch_oco.functions.recording._rules import in_custom_function, users_line
@@ -27,6 +27,13 @@ try:
     from torch.utils._python_dispatch import TorchDispatchMode
 except ImportError:
     TorchDispatchMode = type("Missing", (), {})  # type: ignore[assignment,misc]
+
+#: The kernels whose backward pass is tested to give a subgradient on their kinks. That of any other
+#: may not, in this release of torch or the next: cdist's gives every tied entry the whole slope.
+TRUSTED_KERNELS = frozenset(
+    {"abs", "relu", "leaky_relu", "clamp", "clamp_min", "clamp_max", "maximum", "minimum"}
+    | {"max", "min", "amax", "amin", "linalg_vector_norm"}
+)
 
 _CURRENT: "ContextVar[Recorder | None]" = ContextVar("recorder", default=None)
 
@@ -53,7 +60,8 @@ class Record:
         escapes: The ways in which a variable's value left the record, after which it may have come
             back as a constant or chosen a branch.
         stale: Tensors that were computed from a variable where the record could not see it.
-        lossy: The operations met that lose digits by cancellation inside their kernels.
+        kernels: The names of the operations that read a variable.
+        untrusted: Whether a kink lies in a kernel that is not among the `TRUSTED_KERNELS`.
     """
 
     builder: Builder
@@ -61,12 +69,18 @@ class Record:
     precision: float = 0.0
     escapes: list[Unread] = field(default_factory=list)
     stale: list[Unread] = field(default_factory=list)
-    lossy: list[Unread] = field(default_factory=list)
+    kernels: set[str] = field(default_factory=set)
+    untrusted: bool = False
 
 
 def current_recorder() -> "Recorder | None":
     recorder = _CURRENT.get()
     return recorder if recorder and not recorder.paused else None
+
+
+def _made_from(node: Node, inputs: set[Node]) -> list[Node]:
+    """The nodes that a rule put between `inputs` and `node`. It may have undone a reshape."""
+    return ordered(node, inputs | {part for given in inputs for part in given.inputs})
 
 
 def _detach_again(cause: Unread, tensor: Tensor) -> Tensor:
@@ -154,8 +168,7 @@ class Recorder(TorchDispatchMode):
         masks = any(id(tensor) in held and tensor.dtype == torch.bool for tensor in given)
         if facts.shapes_by_value and (masks or facts.name != "index"):
             self.escape("a selection whose size depends on a variable")
-        if facts.name in ("_euclidean_dist", "_cdist_forward"):
-            self.record.lossy.append(Unread("torch.cdist", users_line()))
+        self.record.kernels.add(facts.name)
         if any(tensor.is_floating_point() for tensor in results):
             for tensor in given:
                 if id(tensor) in held:
@@ -164,6 +177,10 @@ class Recorder(TorchDispatchMode):
             nodes = [self._draw(facts, tensor, list(held.values())) for tensor in results]
         else:
             nodes = translate(g, func, arguments, operands, results)
+        if facts.name not in TRUSTED_KERNELS:
+            inputs = {operand for operand in operands.values() if isinstance(operand, Node)}
+            made = (part for node in nodes for part in _made_from(node, inputs))
+            self.record.untrusted |= any(part.kind in KINKED for part in made)
         precision = max((value.precision for value in held.values()), default=0.0)
         followed = any(value.followed for value in held.values())
         for tensor, node in zip(results, nodes, strict=True):

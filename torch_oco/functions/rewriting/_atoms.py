@@ -140,7 +140,7 @@ def power(g: Builder, intervals: Intervals, a: Node, exponent: float) -> Node | 
         return None
     outer = 1.0 if abs(order * exponent - 1) <= ROUNDING else order * exponent
     bases = [node.inputs[0] for node in form]
-    if outer < 1 or (order % 2 and not all(map(intervals.nonnegative, bases))):
+    if outer < 1 or (order % 2 == 1 and not all(map(intervals.nonnegative, bases))):
         return None
     positions, weights = in_rows(form, a.size)
     if not (weights >= 0).all():

@@ -7,13 +7,13 @@ from functools import cached_property
 import numpy as np
 import torch
 
-from torch_oco._precision import EPSILON, rounding
+from torch_oco._precision import rounding
 from torch_oco.functions.reading import Entries, Node
 
 # The eigenvalues of a larger matrix would cost more than many a solve.
-_LARGEST_SPECTRUM = 256
-# They are worth more where the solve is likely to be refused.
 _LARGEST_SUSPECT = 2048
+# Entries with fewer digits than this are taken for exact, and with more for float64's own.
+_FEWEST_DIGITS, _MOST_DIGITS = 5, 15
 
 
 @dataclass
@@ -22,17 +22,12 @@ class Indefinite:
 
     vector: Node
     matrix: Entries
-    in_float32: bool = False
 
-    @cached_property
-    def only_by_rounding(self) -> bool:
-        """Whether it is a semidefinite matrix that was rounded to float32."""
-        if not self.in_float32:
-            return False
+    def semidefinite_within(self, share: float) -> bool:
+        """Whether it factors once its diagonal has grown by this `share`."""
         diagonal = self.matrix.diagonal()
-        raised = self.matrix + np.diag(diagonal * 4 * math.sqrt(len(diagonal)) * 2.0**-23)
         with np.errstate(all="ignore"):
-            return square_root(raised, np.abs(diagonal)) is not None
+            return square_root(self.matrix + np.diag(share * diagonal), abs(diagonal)) is not None
 
     @cached_property
     def axes(self) -> list[torch.Tensor]:
@@ -46,8 +41,40 @@ class Indefinite:
         return list(torch.from_numpy(_embedded(axes[:, [0, -1]].T, scales, used, len(self.matrix))))
 
 
+def stored_rounding(matrix: Entries) -> float:
+    """How far storing a square `matrix` in float32 or in decimals may have moved its eigenvalues.
+
+    It is a share of the diagonal, and 0 if the entries show no sign of such rounding. The errors
+    are taken for independent, so they add up to about √n times one of them.
+    """
+    entries = np.abs(matrix[matrix != 0] if isinstance(matrix, np.ndarray) else matrix.data)
+    entries, diagonal = entries[entries != 0], np.abs(matrix.diagonal())
+    if not diagonal.any() or not np.isfinite(entries).all():
+        return 0.0
+    share = 2.0**-22 if (entries.astype(np.float32) == entries).all() else 0.0
+    leading, coarsest = 10.0 ** np.floor(np.log10(entries)), 10.0 ** (1 - _FEWEST_DIGITS)
+
+    def multiples(steps: Entries) -> bool:
+        counts = entries / steps
+        return bool((np.abs(counts - counts.round()) <= rounding(0) * counts).all())
+
+    for digits in range(_FEWEST_DIGITS, _MOST_DIGITS):
+        step = 10.0 ** (1 - digits)
+        if multiples(step * leading.max()):  # So many decimal places.
+            share = max(share, step * leading.max() / diagonal[diagonal > 0].min())
+            break
+    for digits in range(_FEWEST_DIGITS, _MOST_DIGITS):
+        if multiples((step := 10.0 ** (1 - digits)) * leading):  # So many significant digits.
+            share = max(share, step)
+            break
+    return math.sqrt(len(diagonal)) * 2 * min(share, coarsest / 2)
+
+
 def square_root(matrix: Entries, sizes: Entries) -> tuple[float, Entries] | None:
     """A sign and a factor F for which the symmetric `matrix` is sign·F'F, up to its rounding.
+
+    The rounding is all on one side: F'F curves no more than the matrix in any direction, and not at
+    all where that is singular. Far out on an unbounded set, any excess would outgrow every margin.
 
     `sizes` holds the magnitude of what was summed into each diagonal entry. Scaling by it keeps a
     small negative curvature from hiding beside a large positive one.
@@ -63,22 +90,21 @@ def square_root(matrix: Entries, sizes: Entries) -> tuple[float, Entries] | None
     scaled /= sign * scales[:, None]
     if not np.isfinite(scaled).all():
         return None
+    noise, diagonal = rounding(len(used)), np.diag_indices(len(used))
+    scaled[diagonal] -= noise
     lower, failed = torch.linalg.cholesky_ex(torch.from_numpy(scaled))
     factor = lower.numpy().T
     if failed:
-        if scaled.diagonal().min() < -1e-9:
+        from scipy.linalg.lapack import dpstrf
+
+        # A singular matrix factors once its diagonal is raised by its own rounding.
+        raised = scaled + 5 * noise * np.eye(len(used))
+        if torch.linalg.cholesky_ex(torch.from_numpy(raised)).info:
             return None
-        if len(used) > _LARGEST_SPECTRUM:
-            # A singular matrix factors once its diagonal is raised by its own rounding.
-            scaled[np.diag_indices(len(used))] += 4 * rounding(len(used))
-            lower, failed = torch.linalg.cholesky_ex(torch.from_numpy(scaled))
-            return None if failed else (sign, _embedded(lower.numpy().T, scales, used, len(sizes)))
-        spectrum, axes = (part.numpy() for part in torch.linalg.eigh(torch.from_numpy(scaled)))
-        noise = rounding(len(used)) * max(spectrum[-1], 1.0)
-        if spectrum[0] < -noise:
-            return None
-        # Eigenvalues at the level of rounding are dropped only where they are not positive.
-        factor = (axes[:, spectrum > 0] * np.sqrt(spectrum[spectrum > 0])).T
+        # With pivots, Cholesky's method stops at the rank.
+        upper, pivots, rank, _ = dpstrf(scaled, tol=noise)
+        rank = rank if scaled.diagonal().max() > noise else 0
+        factor = np.triu(upper[:rank])[:, np.argsort(pivots)]
     return sign, _embedded(factor, scales, used, len(sizes))
 
 
@@ -95,8 +121,10 @@ def root_by_dominance(matrix: Entries) -> tuple[float, torch.Tensor] | None:
     sign = 1.0 if matrix.diagonal().sum() >= 0 else -1.0
     entries, diagonal = (sign * matrix).tocoo(), sign * matrix.diagonal()
     spare = 2 * diagonal - abs(matrix).sum(1)
-    if not (spare >= -16 * EPSILON * diagonal).all():
+    noise = rounding(np.diff(matrix.tocsr().indptr)) * diagonal
+    if not (spare >= -noise).all():
         return None
+    spare = spare - noise
     above, size = entries.row < entries.col, len(diagonal)
     values = entries.data[above]
     pairs, roots = size + np.arange(len(values)), np.sqrt(np.abs(values))

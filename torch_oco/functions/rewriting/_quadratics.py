@@ -145,6 +145,5 @@ def _root_of_constant(
     found = square_root(symmetric, np.abs(symmetric.diagonal()))
     if found is None:
         column = g.take([vectors], np.arange(0, vectors.size, vectors.shape[1]))
-        narrow = (entries.astype(np.float32) != entries).sum() == 0
-        suspects.append(Indefinite(column, symmetric, bool(narrow)))
+        suspects.append(Indefinite(column, symmetric))
     return (found[0], g.node(torch.from_numpy(found[1]))) if found and len(found[1]) else None

@@ -53,7 +53,7 @@ def _lifted(function: Function, region: Region, start: Tensor) -> lifting.Sparse
     try:
         if reading.curvature(0) not in ("constant", "affine", "convex"):
             raise Unliftable("the rules of composition do not show it convex")
-        return lifting.lift(reading, region.side, sharing=False)
+        return lifting.lift_condition(reading, region.side)
     except Unliftable as reason:
         raise ValueError(
             f"{function.name} cannot cut the set, since {reason}; write it as h(u) <= 0 with sums, "

@@ -50,6 +50,17 @@ class Model(Rows):
     def convexity(self) -> Convexity:
         return "proved" if all(term.proved for term in self.terms) else "probed"
 
+    def examine_at(self, x: Tensor) -> Tensor:
+        """For each row, whether no bound on its worst case can be proved at the decision `x`.
+
+        What was shown on x's set says nothing outside it, so there the terms are examined afresh.
+        """
+        unbounded = torch.zeros_like(self.equal)
+        if not self.decision.geometry.contains(x).all():
+            for term, place in zip(self.terms, self.places, strict=True):
+                unbounded[place] = not term.examine_at(x)
+        return unbounded
+
     def outline(self) -> str:
         return f"{self.rows} rows over " + " and ".join(block.outline() for block in self.blocks)
 

@@ -4,15 +4,38 @@ import dataclasses
 import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_oco.functions.lifting import Region, Unliftable
+from torch_oco.functions.lifting import Region, Unliftable, magnitudes
 from torch_oco.maps import Block, Box, EuclideanMap, Geometry, MirrorMap
 from torch_oco.proofs.lifted import Worst
 from torch_oco.search import nearest_in, worst_in
+
+# A set has no inside if its deepest point meets a condition by less than this share of its terms.
+_FLAT = 1e-7
+
+
+class Support(NamedTuple):
+    """For each row, a worst `point`, the `value` reached there, and a `bound` on any point's."""
+
+    point: Tensor
+    value: Tensor
+    bound: Tensor
+
+
+def set_as_read(over: MirrorMap, cut: Region | None, start: Tensor) -> Block:
+    """The set of the u that the user's function reads, which is shaped as `start`."""
+    if cut is None:
+        return Block(over, start, "u")
+    columns = np.abs(cut.side.values(cut.inside))[: cut.conditions.shape[1]]
+    flat = (-cut.excess(cut.inside) <= _FLAT * (magnitudes(cut.conditions) @ columns)).any()
+    own, hull = CutSet(cut), Block(cut.geometry.map, start, "u")
+    # Where there is no inside, the quick way in leads to one point alone.
+    return Block(own, start, "u", hull=hull, retract=own.project if flat else own.retract)
 
 
 class Scenarios:
@@ -76,9 +99,24 @@ class Scenarios:
         return block
 
     def as_read(self, start: Tensor) -> Block:
-        """The cut set of the u that the user's function reads, which is shaped as `start`."""
-        assert self._cut is not None
-        return CutSet(self._cut).block(Block(self.declared.map, start, "u"))
+        return set_as_read(self.declared.map, self._cut, start)
+
+    def support(self, slopes: Tensor) -> Support:
+        """The most that each row of `slopes` gains. Only a cut set's is not found exactly."""
+        direction, shape = slopes.detach().double().reshape(self.shape), slopes.shape[:-1]
+        point = self.geometry.maximizer(direction).reshape(slopes.shape)
+        bound = self.geometry.support(direction).reshape(self.rows, -1).sum(1).view(shape)
+        if self._cut is None:
+            return Support(point, bound, bound)
+        value = (direction.view_as(point) * point).sum(-1)
+        return Support(point, value, bound.where(direction.view_as(point).any(-1), 0.0))
+
+    def shortfall(self, slopes: Tensor) -> Tensor:
+        """How far the `value` of the support may lie below the true one."""
+        if self._cut is None:
+            return slopes.new_zeros(slopes.shape[:-1])
+        _, value, bound = self.support(slopes)
+        return (bound - value).clamp(min=0)
 
     def _share_out(self, like: Tensor, name: str) -> None:
         rows = self.rows

@@ -67,6 +67,13 @@ class SplitTerm(Term):
         scenario, bounds = self._shared(lambda: self._own.worst(x) or (), [x], None, likes)
         return scenario, bounds
 
+    def examine_at(self, x: Tensor) -> bool:
+        with self.ranks.together():
+            concave = self._own.examine_at(x)
+        found, kinks, nudges = self.ranks.polled(concave, self._own.kinked, self._own.nudge)
+        self.kinked, self.nudge = any(kinks), max(nudges)
+        return all(found)
+
     def probe_near(self, x: Tensor, u: Tensor | None) -> None:
         with self.ranks.together():
             self._own.probe_near(x, self._ours(u))

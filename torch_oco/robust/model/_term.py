@@ -1,7 +1,6 @@
 """An objective, constraint or equality, as rows that the solvers want at most 0 or least."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -20,7 +19,7 @@ from torch_oco.functions import (
     lifting,
 )
 from torch_oco.loop import Ranks
-from torch_oco.maps import Block
+from torch_oco.maps import Block, Box
 from torch_oco.proofs.robust import along, by_row
 from torch_oco.robust.model._limited import Limited
 from torch_oco.robust.model._scenarios import Scenarios
@@ -47,6 +46,7 @@ class Term:
         sound: Whether it is ready-made, and so needs no reading or probing.
         reading: Its structure, if it was read.
         proved: Whether its curvature is proved.
+        affine_in_u: Whether it is known to be affine in u, even outside its set.
         kinked: Whether autograd's answer may fail to be a subgradient, unless the point is moved by
             at least the share `nudge`.
     """
@@ -72,6 +72,7 @@ class Term:
         self.reading: Reading | None = None
         self._verdict: Verdict | None = None
         self.kinked, self.nudge = False, 0.0
+        self.affine_in_u = self.uncertain is None or self.uncertain._affine
         written = source.function if isinstance(source, Uncertain) else source
         self.function = Function(_of_packed(written, decision), role)
         own_class = self.uncertain is not None and type(source) is not Uncertain
@@ -80,7 +81,7 @@ class Term:
         self.start: Tensor | None = None
         if self.uncertain:
             self.uncertain._check(decision.shown(x), self.name, sign < 0)
-            self.start = self.uncertain._checked_start(x.device, self.name)
+            self.start, cut = self.uncertain._start_and_cut(x.device, self.name)
         with torch.enable_grad():
             values = self.function(*leaves([x] if self.start is None else [x, self.start]))
         self.shape = values.shape if self.uncertain or values.ndim < 2 else values.flatten().shape
@@ -102,7 +103,7 @@ class Term:
         self.block: Block | None = None
         self._rows: Callable[..., Tensor] = self.function
         if self.uncertain and self.start is not None:
-            self.scenarios = self.uncertain._scenarios(self.start, self.rows, self.name)
+            self.scenarios = self.uncertain._scenarios(self.start, cut, self.rows, self.name)
             self.block = self.scenarios.block(self.start, f"the scenario of {self.name}")
             if self.scenarios.shared:
                 self._rows = RowByRow(self.function, self.start, None)
@@ -117,41 +118,46 @@ class Term:
 
     @property
     def affine(self) -> bool:
-        """Whether it is known to be affine in x, and in u."""
+        """Whether it is known to be affine in x, and in u, even outside their sets."""
         if self.reading is None:
             return self.uncertain is not None and self.uncertain._affine
-        return self.affine_in_u and self.reading.curvature(0) in ("constant", "affine")
-
-    @property
-    def affine_in_u(self) -> bool:
-        if self.reading is None or self.block is None:
-            return self.uncertain is None or self.uncertain._affine
-        return self.reading.curvature(1) in ("constant", "affine")
+        return self.affine_in_u and self.reading.affine_as_written(0)
 
     def examine(self, decision: Block) -> None:
         """Prove or probe the function's curvature, unless it is ready-made."""
+        self._examine(decision, "affine" if self.equality else self._sides[0])
+
+    def examine_at(self, x: Tensor) -> bool:
+        """Examine it afresh at an `x` outside its set. Return whether it is concave in u there."""
+        try:
+            self._examine(Block(Box(x, x), x, "x"), None)
+        except ValueError:
+            self.reading = self._verdict = None
+            self.proved, self.kinked = False, True
+            return self.block is None
+        return True
+
+    @property
+    def _sides(self) -> list[str]:
+        return ["convex", "concave"][:: int(self.sign)]
+
+    def _examine(self, decision: Block, wanted: str | None) -> None:
         if self.sound or not self.rows:
             return
-        verdict = self._verdict = self._examined(decision)
+        scenarios, start = self.scenarios, self.start
+        blocks = (
+            [decision, scenarios.as_read(start)] if scenarios and start is not None else [decision]
+        )
+        verdict = self._verdict = examine(
+            self.function, blocks, [wanted, self._sides[1]][: len(blocks)]
+        )
         self.reading, self.proved = verdict.reading, verdict.convexity == "proved"
         self.kinked, self.nudge = verdict.kinked, verdict.nudge
-        if self.scenarios and self.start is not None and self.shared and self.affine_in_u:
-            low, high = self.scenarios.declared.ranges(self.start)
+        self.affine_in_u = scenarios is None or self.reading.affine_as_written(1)
+        if scenarios and start is not None and self.shared and self.affine_in_u:
+            low, high = scenarios.declared.ranges(start)
             steps = (high - low).nan_to_num(posinf=0.0)
-            self._rows = RowByRow(self.function, self.start, steps.where(steps > 0, 1.0))
-
-    def _examined(self, decision: Block) -> Verdict:
-        sides = ["affine"] if self.equality else ["convex", "concave"][:: int(self.sign)]
-        if self.scenarios is None or self.start is None:
-            return examine(self.function, [decision], sides[:1])
-        u = Block(self.scenarios.declared.map, self.start, "u")
-        if self.cut:
-            # Points of a cut set are dear, and a proof on the set before the cut will do.
-            with suppress(ValueError):
-                if (verdict := examine(self.function, [decision, u], sides)).convexity == "proved":
-                    return verdict
-            u = self.scenarios.as_read(self.start)
-        return examine(self.function, [decision, u], sides)
+            self._rows = RowByRow(self.function, start, steps.where(steps > 0, 1.0))
 
     def off_kinks(self, u: Tensor) -> Tensor:
         """`u`, or a point beside it at which autograd's answer is a true gradient."""
@@ -163,7 +169,7 @@ class Term:
     @cached_property
     def _nudging(self) -> Nudge:
         assert self.block is not None
-        return Nudge(self.block.hull.geometry, least=self.nudge, seed=1)
+        return Nudge(self.block.geometry, least=self.nudge, seed=1)
 
     def probe_near(self, x: Tensor, u: Tensor | None) -> None:
         if self._verdict:

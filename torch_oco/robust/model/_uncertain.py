@@ -11,7 +11,7 @@ from torch_oco.functions.lifting import Data, Region, Side, Sparse, Unliftable
 from torch_oco.maps import Geometry, MirrorMap
 from torch_oco.robust.model._conditions import Conditions
 from torch_oco.robust.model._scenarios import Scenarios
-from torch_oco.robust.model._worst import worst_values
+from torch_oco.robust.model._worst import expansion_of, worst_values
 
 Condition = Callable[[Tensor], Tensor]
 #: The values, the gradient of their weighted sum in x, and each value's own gradient in u.
@@ -86,24 +86,27 @@ class Uncertain:
         x = dict(zip(x, parts, strict=True)) if isinstance(x, Mapping) else parts[0]
         self._check(x, name, maximize)
         with torch.no_grad():
-            start = self._checked_start(device, name)
+            start, cut = self._start_and_cut(device, name)
         dtype = parts[0].dtype if parts[0].is_floating_point() else torch.get_default_dtype()
+        center, trial = expansion_of(self, x, start, cut, self._affine)
         return sign * worst_values(
             lambda u: sign * self.function(x, u),
-            start.to(dtype),
-            lambda rows: self._scenarios(start, rows, name),
-            name,
+            center.to(dtype),
+            trial.to(dtype),
+            lambda rows: self._scenarios(start, cut, rows, name),
         )
 
-    def _checked_start(self, device: torch.device, name: str) -> Tensor:
+    def _start_and_cut(self, device: torch.device, name: str) -> tuple[Tensor, Region | None]:
+        """A point of the set, and the region that `where=` leaves if it was given."""
         try:
             Geometry(self.over).check(torch.zeros(self.shape, dtype=torch.float64, device=device))
         except ValueError as error:
             raise ValueError(f"{name}: {error}") from None
-        return self._start(device)
-
-    def _scenarios(self, start: Tensor, rows: int, name: str) -> Scenarios:
+        start = self._start(device)
         cut = self._conditions.region(Geometry(self.over), start, name)
+        return cut.tensor(cut.inside).to(start, copy=True) if cut else start, cut
+
+    def _scenarios(self, start: Tensor, cut: Region | None, rows: int, name: str) -> Scenarios:
         return Scenarios(self.over, start, cut, rows, self.shared, name)
 
     # What a ready-made term may know about itself.

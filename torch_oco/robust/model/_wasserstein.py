@@ -11,15 +11,17 @@ from torch import Tensor
 
 from torch_oco._checks import ArrayLike, finite_tensor, number
 from torch_oco._precision import TINY, InFloat64
-from torch_oco.functions import Function
-from torch_oco.maps import VAST, Box, Factor, Geometry, Product, Simplex
+from torch_oco.functions import Function, doubt, read, unobserved
+from torch_oco.maps import VAST, Block, Box, Factor, Geometry, Product, Simplex
 from torch_oco.robust.model._uncertain import Uncertain
+from torch_oco.robust.model._worst import require_affine
 
 # The worst case may be only a limit, in which ever less mass goes ever farther. This much goes.
 _LEAST_SHARE = 1e-9
 # Pieces are tried at these multiples of the samples' size, and may bend by this share.
 _REACHES = (1.0, -1.0, 1e4, -1e4)
 _BEND = 1e-9
+_AS_PIECES = "write each abs, relu or maximum of z as several pieces, of which the largest counts"
 
 
 class Distribution(NamedTuple):
@@ -180,13 +182,25 @@ class Wasserstein(Uncertain):
                 if scale.isfinite() and not (bend <= _BEND * scale).all():
                     raise ValueError(
                         f"{name}: piece {int(bend.amax(0).argmax())} is not affine in z, or reads "
-                        "other samples than its own; write each abs, relu or maximum of z as "
-                        "several pieces, of which the largest counts"
+                        f"other samples than its own; {_AS_PIECES}"
                     )
+        if not unobserved(partial(self._proved_affine, other, samples, name), samples):
+            doubt("pieces that are not proved affine in z")
         # Slopes are affine in x, so those that agree at a random x agree everywhere.
         if not torch.equal(pools := self._pooled(torch.cat(seen, -1)), self._pools):
             with torch.inference_mode(False):
                 self._lay_out(pools.clone())
+
+    def _proved_affine(self, x: Any, samples: Tensor, name: str) -> bool:
+        """Whether the pieces are affine in z as written. Raises if they are seen not to be."""
+        fixed = {key: x[key].detach() for key in x} if isinstance(x, Mapping) else x.detach()
+        pieces = Function(partial(self._values, fixed), name)
+        if read(pieces, [samples]).affine_as_written(0):
+            return True
+        over = Box(self._low.view_as(samples), self._high.view_as(samples))
+        message = f"{name}: a piece is not affine in z; {_AS_PIECES}"
+        require_affine(pieces, Block(over, samples, "z"), message)
+        return False
 
     def _start(self, device: torch.device) -> Tensor:
         start = torch.zeros(self.shape, dtype=torch.float64, device=device)
