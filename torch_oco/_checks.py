@@ -8,16 +8,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_oco._modes import working_device
+
 #: A tensor, a NumPy array, a data frame, a number or nested lists of numbers.
 ArrayLike = Any
 
 
 def real_tensor(value: ArrayLike, name: str) -> Tensor:
-    """`value` as a detached floating tensor. A floating input keeps its dtype and its memory."""
+    """`value` as a detached floating tensor. A floating input keeps its dtype and its memory.
+
+    But a tensor on Apple's GPU is copied to the CPU, where it can meet float64.
+    """
     if isinstance(value, Tensor):
         if value.is_complex():
             raise TypeError(f"{name} is complex; give real numbers")
-        tensor = value.detach()
+        tensor = value.detach().cpu() if value.is_mps else value.detach()
         return tensor if tensor.is_floating_point() else tensor.double()
     if isinstance(value, np.ma.MaskedArray) and value.mask.any():
         place = np.argwhere(np.ma.getmaskarray(value))[0].tolist()
@@ -52,8 +57,12 @@ class _Unlocked:
 
 
 def finite_tensor(value: ArrayLike, name: str) -> Tensor:
-    """A float64 copy of `value`, which must hold no NaN and no infinity."""
-    tensor = real_tensor(value, name).to(torch.float64, copy=True)
+    """A float64 copy of `value`, which must hold no NaN and no infinity.
+
+    Within a solver, numbers that have no device of their own are put where the solver works.
+    """
+    device = None if isinstance(value, Tensor) else working_device.get()
+    tensor = real_tensor(value, name).to(device, torch.float64, copy=True)
     require_finite(tensor, name)
     return tensor
 
