@@ -8,7 +8,7 @@ import torch
 
 import torch_oco as oco
 from tests.support import solve
-from torch_oco.apps._tables import simplex_minimiser
+from torch_oco.apps._common import simplex_minimiser
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_oco.FileWarning")
 

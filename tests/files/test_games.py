@@ -109,7 +109,7 @@ def test_labels_are_found(text, rows, columns):
         (b"\0\1\2\3\xff" * 9, "not a text table"),
         (gzip.compress(CLEAN.encode())[:-9], "damaged"),
         (workbook(a=SHEET, b=SHEET), "--sheet"),
-        (workbook(a=SHEET)[:300], "not a readable workbook"),
+        (workbook(a=SHEET)[:300], "zip data is damaged"),
     ],
     # Archives hold the time at which they were made, and every worker must see the same names.
     ids=lambda value: "bytes" if isinstance(value, bytes) else repr(value)[:20],

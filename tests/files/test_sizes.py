@@ -59,7 +59,7 @@ def test_running_out_of_memory_later_is_one_line(error, monkeypatch, capsys):
         raise error
 
     Path("prices.csv").write_text("a,b\n10,20\n11,19\n")
-    monkeypatch.setattr("torch_oco.cli._portfolio_online.online_portfolio", refuse)
+    monkeypatch.setattr("torch_oco.cli._commands.online_portfolio", refuse)
     assert main(["portfolio", "online", "prices.csv"]) == 2
     assert capsys.readouterr().err.splitlines() == [
         "torch-oco: error: ran out of memory; use a smaller input, or a machine with more"

@@ -57,6 +57,28 @@ def test_we_measure_openspiels_policies_as_it_does():
     for own in (policy.UniformRandomPolicy(game), policy.FirstActionPolicy(game).to_tabular()):
         theirs = pyspiel.exploitability(game, own.to_tabular().to_dict())
         assert oco.exploitability(game, own) == pytest.approx(theirs)
+        assert oco.exploitability(oco.game_tree(game), own) == pytest.approx(theirs)
+        assert oco.exploitability(game, own.to_tabular().to_dict()) == pytest.approx(theirs)
+
+
+@pytest.mark.parametrize(
+    ("name", "solver"),
+    [
+        ("kuhn_poker", "CFRSolver"),
+        ("liars_dice(dice_sides=2)", "CFRPlusSolver"),
+        ("nim(pile_sizes=1;2)", "CFRPlusSolver"),
+    ],
+)
+def test_we_measure_the_policies_of_openspiels_own_solvers(name, solver):
+    game = pyspiel.load_game(name)
+    theirs = getattr(pyspiel, solver)(game)
+    for _ in range(20):
+        theirs.evaluate_and_update_policy()
+    average, table = theirs.average_policy(), theirs.tabular_average_policy()
+    right = 0.0406701978 if name == "kuhn_poker" else pyspiel.exploitability(game, average)
+    for own in (average, table, table.policy_table(), [average, table]):
+        assert oco.exploitability(game, own) == pytest.approx(right, abs=1e-9)
+    assert oco.exploitability(oco.game_tree(game), average) == pytest.approx(right, abs=1e-9)
 
 
 @pytest.mark.parametrize(

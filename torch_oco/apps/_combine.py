@@ -11,7 +11,7 @@ import torch
 from numpy.typing import NDArray
 
 from torch_oco._checks import ArrayLike, real_tensor
-from torch_oco.apps._tables import (
+from torch_oco.apps._common import (
     REGRET_CHART,
     Array,
     as_series,
@@ -224,7 +224,8 @@ def _best_fixed(histories: list[Array]) -> RobustResult:
     problem = RobustProblem(
         start, EuclideanSimplex(), lambda x: (factors @ x[..., None]).square().sum()
     )
-    return problem.minimize(1e-9)
+    # No relative gap can be reached where some mix is exactly right, since rounding alone is more.
+    return problem.minimize(1e-9, atol=1e-14 * n * float((roots**2).sum(1).max(1).sum()))
 
 
 def _split(

@@ -1,5 +1,6 @@
 """Prices, relatives or returns, as what each asset made in each period."""
 
+import re
 import warnings
 from dataclasses import dataclass
 
@@ -7,18 +8,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torch_oco._checks import ArrayLike
-from torch_oco.apps._tables import Array, as_series, refuse_cells
+from torch_oco.apps._common import Array, as_series, refuse_cells
 from torch_oco.files import FileWarning, SeriesTable
 
 # A blank no longer than this is a holiday, whose end is known beforehand. Nobody knows when a
 # longer suspension will end, so holding an asset through it would use the future.
 _HOLIDAY_ROWS = 4
 _HOLIDAY_DAYS = 31
+# A move is doubted if it is by this factor or more. So is a smaller one, if it is near a whole
+# number, as a split's is, and this many times the asset's ordinary moves at their largest.
+_HUGE_MOVE, _OUT_OF_LINE = 8.0, 4.0
 _MISSING_RETURNS = (-99.99, -999.0)
 _FLAGS = {
     "relatives": "--relatives (relatives=True)",
     "returns": "--returns (returns=True)",
     "percent": "--percent-returns (percent_returns=True)",
+    "log": "--log-returns (log_returns=True)",
 }
 
 
@@ -40,16 +45,22 @@ class Market:
 
 
 def market(
-    data: "ArrayLike | SeriesTable", relatives: bool, returns: bool, percent_returns: bool
+    data: "ArrayLike | SeriesTable",
+    relatives: bool,
+    returns: bool,
+    percent_returns: bool,
+    log_returns: bool,
 ) -> Market:
-    """What was plainly given as another kind of table is refused."""
+    """The market that `data` records. A table that is plainly of another kind is refused."""
     kinds = [
         kind
-        for kind, given in zip(_FLAGS, (relatives, returns, percent_returns), strict=True)
+        for kind, given in zip(
+            _FLAGS, (relatives, returns, percent_returns, log_returns), strict=True
+        )
         if given
     ]
     if len(kinds) > 1:
-        raise ValueError("give only one of relatives, returns and percent_returns")
+        raise ValueError("give only one of relatives, returns, percent_returns and log_returns")
     table = as_series(data, "prices")
     if table.histories and len(table.names) == 1:
         raise table.error(
@@ -63,13 +74,13 @@ def market(
         )
     notes: list[str] = []
     values = table.values
-    if returns or percent_returns:
+    if kinds and not relatives:
         values = np.where(np.isin(values, _MISSING_RETURNS), np.nan, values)
     if np.isnan(values).all(0).any():
         problem = "holds no numbers; remove the column, or name the others with --columns"
         raise table.error(problem, column=int(np.isnan(values).all(0).argmax()))
-    if returns or percent_returns:
-        values = _from_returns(table, values, percent_returns, notes)
+    if kinds and not relatives:
+        values = _from_returns(table, values, kinds[0], notes)
     else:
         _require_kind(table, relatives)
 
@@ -81,15 +92,39 @@ def market(
             f"{table.times[blank[0]]})."
         )
     values = _over_holidays(table, rows, values[rows], bool(kinds), notes)
-    if notes:
-        warnings.warn(f"{table.source}: {' '.join(notes)}", FileWarning, stacklevel=4)
     times, known = [table.times[row] for row in rows], ~np.isnan(values)
     if kinds:
         # A relative shows that there was a price at its period's end, and the first at its start.
-        return Market(table, values, times, np.concatenate([known[:1], known]))
-    if len(values) < 2:
+        found = Market(table, values, times, np.concatenate([known[:1], known]))
+    elif len(values) < 2:
         raise table.error("has one row; a return needs two prices")
-    return Market(table, values[1:] / values[:-1], times[1:], known)
+    else:
+        found = Market(table, values[1:] / values[:-1], times[1:], known)
+    if notes := notes + _jumps(found):
+        warnings.warn(f"{table.source}: {' '.join(notes)}", FileWarning, stacklevel=4)
+    return found
+
+
+def _jumps(given: Market) -> list[str]:
+    """A note on the moves that no market makes, whatever their cause."""
+    sizes = np.nan_to_num(np.abs(np.log(given.relatives)))
+    whole = np.log(np.exp(sizes).round().clip(min=2))
+    ordinary = np.where(sizes < np.log(2) - 0.1, sizes, 0)
+    out_of_line = (sizes > _OUT_OF_LINE * ordinary.max(0)) & ((ordinary > 0).sum(0) >= 5)
+    jumps = (out_of_line & (np.abs(sizes - whole) < 0.1)) | (sizes >= np.log(_HUGE_MOVE))
+    if not jumps.any():
+        return []
+    row, column = np.argwhere(jumps)[0]
+    ratio, more = given.relatives[row, column], int(jumps.sum()) - 1
+    return [
+        f"{given.table.names[column]!r} jumps {'up' if ratio > 1 else 'down'} by a factor of "
+        f"{max(ratio, 1 / ratio):.3g} at {given.times[row]}"
+        + f", and there {'are' if more > 1 else 'is'} {more} more like it"
+        * (more > 0)
+        + ". Markets hardly move so, but the answer takes it as real. If the unit changed (as from "
+        "pence to pounds) or the shares were split, adjust the prices; if the column is no "
+        "price, leave it out with --columns."
+    ]
 
 
 def _over_holidays(
@@ -127,8 +162,9 @@ def _over_holidays(
     return np.where(inside & short, carried, values)
 
 
-def _from_returns(table: SeriesTable, values: Array, percent: bool, notes: list[str]) -> Array:
-    given, flag = values[~np.isnan(values)], _FLAGS["percent" if percent else "returns"]
+def _from_returns(table: SeriesTable, values: Array, kind: str, notes: list[str]) -> Array:
+    """The relatives, from returns of the `kind` that is a key of `_FLAGS`."""
+    given, flag, percent = values[~np.isnan(values)], _FLAGS[kind], kind == "percent"
     if (given > 0).all() and len(given) > 5:
         if np.abs(np.log(given)).mean() < 0.15 and not _persistence(values) > 0.8:
             raise table.error(
@@ -147,9 +183,19 @@ def _from_returns(table: SeriesTable, values: Array, percent: bool, notes: list[
                 f"The usual return is only {size:.2g}%; if 0.01 means 1%, pass {_FLAGS['returns']}."
             )
         values = values / 100
-    elif (given < -1).any() or (len(given) > 5 and size > 0.3):
+    elif (kind != "log" and (given < -1).any()) or (len(given) > 5 and size > 0.3):
+        mend = f"pass {_FLAGS['percent']} in place of {flag}"
         raise table.error(
-            f"looks like returns in percent; pass {_FLAGS['percent']} in place of {flag}"
+            f"looks like returns in percent; {'divide them by 100' if kind == 'log' else mend}"
+        )
+    if kind == "log":
+        refuse_cells(table, np.abs(values) > 100, "is too large for a log return; mend it")
+        return np.exp(values)
+    if logs := [
+        name for name in table.names if re.search(r"(?<![a-z])(log|ln)[ _.]?r", name, re.I)
+    ]:
+        notes.append(
+            f"{logs[0]!r} was read as simple returns; for logarithms pass {_FLAGS['log']}."
         )
     refuse_cells(
         table,
@@ -166,8 +212,8 @@ def _require_kind(table: SeriesTable, relatives: bool) -> None:
         table.percent and not relatives and (given <= 0).any()
     ):
         raise table.error(
-            f"looks like returns; pass {_FLAGS['returns']} if 0.01 means 1%, or "
-            f"{_FLAGS['percent']} if 1 does"
+            f"looks like returns; pass {_FLAGS['returns']} if 0.01 means 1%, "
+            f"{_FLAGS['percent']} if 1 does, or {_FLAGS['log']} for logarithms"
         )
     refuse_cells(
         table,

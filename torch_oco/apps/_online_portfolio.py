@@ -8,8 +8,7 @@ import numpy as np
 import torch
 
 from torch_oco._checks import ArrayLike, number
-from torch_oco.apps._market import market
-from torch_oco.apps._tables import (
+from torch_oco.apps._common import (
     REGRET_CHART,
     Array,
     filled,
@@ -20,6 +19,7 @@ from torch_oco.apps._tables import (
     vertex,
     walk,
 )
+from torch_oco.apps._market import market
 from torch_oco.files import SeriesTable
 from torch_oco.maps import EuclideanSimplex, Simplex
 from torch_oco.monitor import Curves, LogTarget, Panels
@@ -95,6 +95,7 @@ def online_portfolio(
     relatives: bool = False,
     returns: bool = False,
     percent_returns: bool = False,
+    log_returns: bool = False,
     method: Literal["gradient", "newton"] = "gradient",
     lr: float | None = 0.05,
     delta: float | None = None,
@@ -112,7 +113,8 @@ def online_portfolio(
         prices: A row for each time and a column for each asset, with NaN where there is no price.
         relatives: The table holds each price over the one before, not prices.
         returns: It holds returns, in which 0.01 is 1%.
-        percent_returns: It holds returns in percent. In either, -99.99 is missing.
+        percent_returns: It holds returns in percent.
+        log_returns: It holds the logarithms of relatives. Among any returns, -99.99 is missing.
         method: "gradient" for exponentiated gradient, or "newton" for the online Newton step of
             Agarwal, Hazan, Kale and Schapire (2006), with β = 1 and no mixing.
         lr: For "gradient", the constant step, or None for the adaptive one.
@@ -134,7 +136,7 @@ def online_portfolio(
     if method == "gradient" and delta is not None:
         raise ValueError("delta belongs to the newton method; choose that method, or set lr")
     delta = _DELTA if delta is None else number(delta, "delta")
-    given = market(prices, relatives, returns, percent_returns)
+    given = market(prices, relatives, returns, percent_returns, log_returns)
     names, ratios = given.table.names, np.nan_to_num(given.relatives, nan=1.0)
     earned = filled(ratios, given.tradable[:-1], 1.0)
 

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torch_oco._checks import ArrayLike, finite_tensor, number, real_tensor
+from torch_oco.apps._common import nominal_and_robust, on_cpu
 from torch_oco.apps._market import Market, market
-from torch_oco.apps._tables import on_cpu
-from torch_oco.files import SeriesTable, folded
+from torch_oco.files import FileWarning, SeriesTable, folded
 from torch_oco.joint import JointEstimation, JointResult
 from torch_oco.maps import Ball, CappedSimplex, EuclideanSimplex, PositiveSemidefinite, Simplex
 from torch_oco.monitor import LogTarget, NamedLog, Panels
@@ -85,6 +85,7 @@ def robust_portfolio(
     relatives: bool = False,
     returns: bool = False,
     percent_returns: bool = False,
+    log_returns: bool = False,
     radius: float | None = None,
     confidence: float | None = None,
     risk_aversion: float = 1.0,
@@ -103,7 +104,8 @@ def robust_portfolio(
         prices: A row for each time and a column for each asset.
         relatives: The table holds each price over the one before, not prices.
         returns: It holds returns, in which 0.01 is 1%.
-        percent_returns: It holds returns in percent. In either, -99.99 is missing.
+        percent_returns: It holds returns in percent.
+        log_returns: It holds the logarithms of relatives. Among any returns, -99.99 is missing.
         radius: By default 2.
         confidence: Instead of `radius`, the chance that the region holds the true means.
         risk_aversion: The weight of the variance.
@@ -113,7 +115,7 @@ def robust_portfolio(
         log_dir: A folder or a `SummaryWriter` for the curves.
         progress: Show a progress bar.
     """
-    given = market(prices, relatives, returns, percent_returns)
+    given = market(prices, relatives, returns, percent_returns, log_returns)
     table, sample = given.table, _complete_returns(given)
     periods, n = sample.shape
     mean = sample.mean(0)
@@ -133,16 +135,10 @@ def robust_portfolio(
 
     doubted = Uncertain(lambda x, u: utility(x) + error * u @ (root @ x), Ball(), (len(root),))
     start = mean.new_full((n,), 1 / n)
-    nominal = RobustProblem(start, allowed, utility).maximize(
-        tol, time_limit=time_limit and time_limit / 2
-    )
-    problem = RobustProblem(start, allowed, doubted)
-    result = problem.maximize(
-        tol,
-        max_rounds=0 if nominal.message == "interrupted" else 100_000,
-        time_limit=time_limit and time_limit / 2,
-        log_dir=NamedLog(log_dir, decision=table.names),
-        progress=progress,
+    exact, problem = RobustProblem(start, allowed, utility), RobustProblem(start, allowed, doubted)
+    log = NamedLog(log_dir, decision=table.names)
+    nominal, result = nominal_and_robust(
+        exact, problem, True, tol, time_limit, log_dir=log, progress=progress
     )
     ours, theirs = result.worst_case.objective, problem.worst_case(nominal.x).objective
     assert theirs is not None
@@ -171,7 +167,7 @@ def _complete_returns(given: Market) -> Tensor:
         )
     if not complete.all():
         message = f"only the {complete.sum()} of {len(ratios)} periods with every price were used"
-        warnings.warn(f"{table.source}: {message}", stacklevel=4)
+        warnings.warn(f"{table.source}: {message}", FileWarning, stacklevel=4)
     return torch.from_numpy(ratios[complete] - 1)
 
 
@@ -230,6 +226,8 @@ def joint_portfolio(
     relatives: bool = False,
     returns: bool = False,
     percent_returns: bool = False,
+    log_returns: bool = False,
+    periods_per_year: float | None = None,
     floor: float = 0.0,
     turnover_cost: float = 0.0,
     holdings: "Mapping[str, float] | ArrayLike | None" = None,
@@ -240,16 +238,18 @@ def joint_portfolio(
 ) -> JointPortfolio:
     """Minimise x'U*x + turnover_cost·‖x - holdings‖₁ over long-only weights x.
 
-    S is 252 times the covariance of each pair's shared daily returns. U* minimises
-    ½·Σ W_ij·(U_ij - S_ij)² over U ⪰ floor·I, where W is each pair's share of the most days. The
+    S is the yearly covariance of each pair's shared returns. U* minimises
+    ½·Σ W_ij·(U_ij - S_ij)² over U ⪰ floor·I, where W is each pair's share of the most periods. The
     weights and U are improved together, and the default engine finishes the weights. The interval
     is for the true U*.
 
     Args:
-        prices: A row for each day and a column for each asset, with NaN where there is no price.
+        prices: A row for each time and a column for each asset, with NaN where there is no price.
         relatives: The table holds each price over the one before, not prices.
         returns: It holds returns, in which 0.01 is 1%.
-        percent_returns: It holds returns in percent. In either, -99.99 is missing.
+        percent_returns: It holds returns in percent.
+        log_returns: It holds the logarithms of relatives. Among any returns, -99.99 is missing.
+        periods_per_year: How many rows make a year, such as 52 or 12. By default 252.
         floor: The least eigenvalue of the covariance.
         turnover_cost: The cost of each unit of weight bought or sold.
         holdings: Present amounts, by name or in order, scaled to sum to 1. By default equal.
@@ -262,9 +262,9 @@ def joint_portfolio(
         number(floor, "floor", zero=True),
         number(turnover_cost, "turnover_cost", zero=True),
     )
-    given = market(prices, relatives, returns, percent_returns)
+    given = market(prices, relatives, returns, percent_returns, log_returns)
     table, tol = given.table, number(tol, "tol", zero=True)
-    sample, shares = _pairwise_covariance(given)
+    sample, shares = _pairwise_covariance(given, _year(table, periods_per_year))
     held = _holdings(holdings, table.names)
     x, covariance = held.clone().requires_grad_(), sample.clone().requires_grad_()
 
@@ -290,7 +290,26 @@ def joint_portfolio(
     return JointPortfolio(table.names, result, held)
 
 
-def _pairwise_covariance(given: Market) -> tuple[Tensor, Tensor]:
+def _year(table: SeriesTable, periods_per_year: float | None) -> float:
+    """The periods in a year. The default gets a note if the dates are not those of trading days."""
+    if periods_per_year is not None:
+        return number(periods_per_year, "periods_per_year")
+    if table.days is not None and len(table.days) > 2:
+        steps = np.diff(table.days)
+        usual = float(np.median(steps))
+        # Four weeks in a row with no weekend are those of a market that never closes.
+        if not 0.5 < usual < 2 or (len(steps) >= 28 and (steps < 1.5).all()):
+            warnings.warn(
+                f"{table.source}: a year was taken as {_DAYS_A_YEAR} rows, but at the usual step "
+                f"between its dates it has about {365 / usual:,.0f}; pass --periods-per-year "
+                "(periods_per_year=)",
+                FileWarning,
+                stacklevel=4,
+            )
+    return _DAYS_A_YEAR
+
+
+def _pairwise_covariance(given: Market, year: float) -> tuple[Tensor, Tensor]:
     table, returns = given.table, given.relatives - 1
     known = (~np.isnan(returns)).astype(float)
     days = known.T @ known
@@ -303,7 +322,7 @@ def _pairwise_covariance(given: Market) -> tuple[Tensor, Tensor]:
     # Centring first spares a cancellation. sums[i, j] adds i's returns on the days that j has too.
     centred = np.nan_to_num(returns - np.nanmean(returns, 0))
     sums = centred.T @ known
-    sample = _DAYS_A_YEAR * (centred.T @ centred - sums * sums.T / days) / (days - 1)
+    sample = year * (centred.T @ centred - sums * sums.T / days) / (days - 1)
     return torch.tensor(sample), torch.tensor(days / days.max())
 
 

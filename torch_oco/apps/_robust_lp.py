@@ -1,7 +1,6 @@
 """Linear programs whose coefficients are only known to some digits."""
 
 import math
-import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -12,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_oco._checks import number
-from torch_oco.apps._tables import on_cpu
+from torch_oco.apps._common import nominal_and_robust, on_cpu
 from torch_oco.files import LinearProgram
 from torch_oco.maps import Box, MirrorMap
 from torch_oco.monitor import LogTarget, NamedLog, Panels
@@ -130,8 +129,7 @@ def robust_lp(
     """
     if not isinstance(program, LinearProgram):
         raise TypeError(f"program must be what read_mps(path) returns, not {program!r}")
-    started, error = time.monotonic(), number(error, "error", zero=True)
-    limit = None if time_limit is None else number(time_limit, "time_limit", zero=True)
+    error = number(error, "error", zero=True)
     matrix, limits, owners = _inequalities(program)
     spread = error * matrix
     if not all_coefficients:
@@ -146,15 +144,9 @@ def robust_lp(
     ]
     problem = _problem(program, [*doubted, *_rows(matrix[counts == 0], limits[counts == 0])])
     exact = _problem(program, _rows(matrix, limits))
-    optimise = RobustProblem.maximize if program.maximize else RobustProblem.minimize
-    nominal = optimise(exact, tol, time_limit=limit and limit / 2)
-    result = optimise(
-        problem,
-        tol,
-        max_rounds=0 if nominal.message == "interrupted" else 100_000,
-        time_limit=limit and max(limit - (time.monotonic() - started), 0.0),
-        log_dir=log_dir and NamedLog(log_dir, decision=program.columns),
-        progress=progress,
+    log = log_dir and NamedLog(log_dir, decision=program.columns)
+    nominal, result = nominal_and_robust(
+        exact, problem, program.maximize, tol, time_limit, log_dir=log, progress=progress
     )
 
     def by_row(values: NDArray[Any]) -> Tensor:

@@ -10,19 +10,24 @@ import sys
 import unicodedata
 from collections.abc import Mapping, Sequence
 from pathlib import Path, PureWindowsPath
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from torch_oco.proofs import Result, Status
+if TYPE_CHECKING:
+    from torch_oco.proofs import Result
 
 SOLVED, BAD_INPUT, STOPPED = 0, 2, 3
 
 _DIGITS = 10
 _MOST_SHARES = 40
-_LEAST_SHARE = 5e-7
+LEAST_SHARE = 5e-7
 
 
-def exit_status(result: Result) -> int:
-    return SOLVED if result.status == Status.OPTIMAL else STOPPED
+def exit_status(result: "Result") -> int:
+    return SOLVED if result.status == "optimal" else STOPPED
+
+
+def tell(kind: str, message: object) -> None:
+    print(f"torch-oco: {kind}: {printable(str(message))}", file=sys.stderr, flush=True)
 
 
 def printable(text: str) -> str:
@@ -36,16 +41,13 @@ def printable(text: str) -> str:
 def interval(lower: float, upper: float, digits: int = _DIGITS) -> str:
     """The interval rounded outward, so that what is printed is still a proof."""
     ends = []
-    for end, rounding in (
-        (lower, decimal.ROUND_FLOOR),
-        (upper, decimal.ROUND_CEILING),
-    ):
+    for end, rounding in ((lower, decimal.ROUND_FLOOR), (upper, decimal.ROUND_CEILING)):
         context = decimal.Context(prec=digits, rounding=rounding)
         ends.append(f"{float(context.create_decimal(repr(end + 0.0))):.{digits}g}")
     return f"[{ends[0]}, {ends[1]}]"
 
 
-def estimate(result: Result) -> str:
+def estimate(result: "Result") -> str:
     """The value, to as many digits as the interval supports and two more."""
     value = result.value + 0.0
     if 0 < result.gap < math.inf:
@@ -53,27 +55,28 @@ def estimate(result: Result) -> str:
     return f"{value:.{_DIGITS}g}"
 
 
-def print_summary(result: Result, label: str = "value") -> None:
+def ending(result: "Result") -> str:
+    return f"{result.status}: {result.message}" if result.message else str(result.status)
+
+
+def print_summary(result: "Result", label: str = "value") -> None:
     ends = interval(result.lower, result.upper)
     print_table(
         [
             [label, estimate(result)],
-            [
-                "interval",
-                f"{ends}  (gap {result.gap:.2g}){_estimates(result)}",
-            ],
-            ["status", f"{result.status}" + (f": {result.message}" if result.message else "")],
+            ["interval", f"{ends}  (gap {result.gap:.2g}){_estimates(result)}"],
+            ["status", ending(result)],
         ]
     )
 
 
-def within(result: Result, lower: float, upper: float) -> str:
+def within(result: "Result", lower: float, upper: float) -> str:
     """An interval that follows from `result`'s, and how much of it is a proof."""
     caveat = _estimates(result)
     return f"{'' if caveat else 'proven '}within {interval(lower, upper)}{caveat}"
 
 
-def _estimates(result: Result) -> str:
+def _estimates(result: "Result") -> str:
     """What to say of finite ends that are not proofs."""
     ends = [
         e
@@ -85,7 +88,7 @@ def _estimates(result: Result) -> str:
     return f"; the {ends[0]} end is only an estimate" if ends else ""
 
 
-def print_shortfall(result: Result, subject: str) -> None:
+def print_shortfall(result: "Result", subject: str) -> None:
     """Why the command exits with 3, where the solve is not its main result."""
     if exit_status(result) != SOLVED:
         cause = (
@@ -102,7 +105,7 @@ def print_shortfall(result: Result, subject: str) -> None:
 def print_shares(title: str, shares: Mapping[str, float]) -> None:
     """The largest of some shares that sum to 1, and one line for the rest."""
     ranked = sorted(shares.items(), key=lambda item: -item[1])
-    shown = [item for item in ranked[:_MOST_SHARES] if item[1] >= _LEAST_SHARE]
+    shown = [item for item in ranked[:_MOST_SHARES] if item[1] >= LEAST_SHARE]
     rows = [[f"  {label}", f"{share:.6f}"] for label, share in shown]
     if rest := ranked[len(shown) :]:
         rows.append([f"  ({len(rest)} more)", f"{sum(share for _, share in rest):.6f}"])
@@ -144,15 +147,12 @@ def shell_line(words: Sequence[str], windows: bool = os.name == "nt") -> str:
     )
 
 
-def summary(result: Result, folder: Path | None) -> dict[str, Any]:
-    keys = ("value", "lower", "upper", "gap", "rounds")
-    return {key: getattr(result, key) for key in keys} | standing(result, folder)
+def fields(source: object, keys: str) -> dict[str, Any]:
+    return {key: getattr(source, key) for key in keys.split()}
 
 
-def standing(result: Result, folder: Path | None) -> dict[str, Any]:
-    """The keys of every command's JSON: how the solve ended, and what it proves."""
-    keys = ("status", "message", "proved", "convexity")
-    return {key: getattr(result, key) for key in keys} | {"log_dir": folder and str(folder)}
+def by_name(names: Sequence[str], values: Any) -> dict[str, Any]:
+    return dict(zip(names, values.tolist(), strict=True))
 
 
 def print_json(report: Mapping[str, Any]) -> None:

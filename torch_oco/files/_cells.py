@@ -155,8 +155,6 @@ class Grid:
 
     def _numbered(self, content: bytes) -> Iterable[tuple[int, list[str]]]:
         if content.startswith(_ZIP):
-            content = lone_member(self.path, content)
-        if content.startswith(_ZIP):
             return _workbook_rows(self.path, content, self.form.sheet)
         if content.startswith(_OLD_EXCEL):
             raise self.error("is an old or encrypted Excel file; save it as .xlsx or CSV")
@@ -364,23 +362,6 @@ def _merit(delimiter: str, sample: list[str], top: list[str]) -> float:
         return (numbers - 2 * sum(c.endswith(",") or c.count(",") > 1 for c in cells)) / len(cells)
     headed = {len(row) for row in rows} <= {len(row) for row in headers}
     return numbers / max(len(cells), 1) + headed
-
-
-def lone_member(path: PathLike, content: bytes) -> bytes:
-    """The file inside a zip archive that holds only one. Anything else is returned as it is."""
-    try:
-        archive = zipfile.ZipFile(io.BytesIO(content))
-        parts = [part for part in archive.infolist() if not part.is_dir()]
-        return (
-            archive.read(parts[0])
-            if len(parts) == 1 and parts[0].file_size <= MOST_BYTES
-            else content
-        )
-    except Exception as error:
-        raise FileError(
-            f"{path}: is not a readable workbook or archive ({error}); save it again as .xlsx or "
-            "CSV"
-        ) from None
 
 
 def _workbook_rows(

@@ -136,6 +136,10 @@ class Dates(NamedTuple):
     doubtful: bool = False
     offsets: Array | float = 0.0
 
+    def take(self, rows: "list[int] | NDArray[np.bool_]") -> "Dates":
+        offsets = np.broadcast_to(self.offsets, len(self.stamps))
+        return self._replace(stamps=self.stamps[rows], offsets=offsets[rows])
+
 
 class Day(NamedTuple):
     """`year` has two digits if it was written so, and is None if it was not written."""
@@ -156,10 +160,7 @@ class Spelled(NamedTuple):
 def read_dates(cells: Sequence[str], order: str | None) -> Dates:
     """Only the dates' order matters, so 01/02 is refused only where that order is in doubt."""
     places = {cell: place for place, cell in enumerate(dict.fromkeys(cells))}
-    dates = _distinct_dates(list(places), order)
-    index = [places[cell] for cell in cells]
-    offsets = np.broadcast_to(dates.offsets, len(places))[index]
-    return dates._replace(stamps=dates.stamps[index], offsets=offsets)
+    return _distinct_dates(list(places), order).take([places[cell] for cell in cells])
 
 
 def in_one_direction(values: Array) -> bool:

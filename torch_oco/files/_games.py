@@ -81,7 +81,7 @@ def read_game(
     An .efg file gives a `GameTree`. Every other kind, .nfg included, gives a `GameTable`.
 
     Args:
-        path: The file, which may be gzipped. Its kind is found from its content.
+        path: The file, which may be packed. Its kind is found from its content.
         labels: Which strategies a table names: "none", "rows", "columns" or "both". By default
             that is found from the cells. Strategies with no name are numbered from 1.
         file_format: How a table is written, where that cannot be found from the file.

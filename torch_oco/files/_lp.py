@@ -1,11 +1,17 @@
-"""Gurobi's and JuMP's LP files, in the dialect that HiGHS reads. Lines keep their places."""
+"""LP files of other programs in the dialect that HiGHS reads, and checks of what it made of them.
 
+The format declares no variables, and almost any character may stand in a name. So a misspelling, or
+arithmetic that the format lacks, becomes a new variable without complaint. `Dialect.doubts` looks
+for such variables, and for comments that hold part of the objective.
+"""
+
+import difflib
 import re
 
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_oco.files._source import FileError, PathLike, quoted
+from torch_oco.files._source import FileError, PathLike, left_out_after, listed, quoted
 
 # The first stands before the code of a character in a name. The second ends a row's own name.
 _ESCAPE, _LIMIT = DIALECT_MARKS = "\ue000", "\ue001"
@@ -21,15 +27,60 @@ _FIRST_LIMIT = re.compile(
     rf"(?![ \t]*(?:{_NUMBER}[ \t]*)?(?:\\|$))",
     re.MULTILINE | re.IGNORECASE,
 )
+# A row's name is the first word of its line, up to a colon, and may hold signs.
+_ROW_NAME = re.compile(r"^([ \t]*)([^\s\\]{1,255})(?=[ \t]*:)", re.M)
+# Rows that a solver for integer programs may hold back at first. They are rows all the same.
+_MORE_ROWS = re.compile(
+    r"^[ \t]*(?:lazy[ \t]+constraints|user[ \t]+cuts)(?:[ \t]+\d)?[ \t]*(?=\\|$)", re.M | re.I
+)
+_AFTER_END = re.compile(
+    r"^[ \t]*end[ \t]*(?:\\.*)?\n(?:[ \t]*(?:\\.*)?\n)*(?=[ \t]*[^\s\\])", re.M | re.I
+)
+_GLPK_CONSTANT = re.compile(rf"\\\* *constant term *= *({_NUMBER}) *\*\\", re.I)
+_SAYS_CONSTANT = re.compile(r"\\.*(?:constant|offset)\D{0,30}?(?<![\w.])[0.]*[1-9].*", re.I)
+# A word with a bracket in it, or square brackets round terms that are not quadratic.
+_BRACKETED = re.compile(
+    rf"(?<![^-+*:<>=\s])(?:[^-+*:<>=\s(){{}}]*[(){{}}]|[\d.]+{_ESCAPE}5b)[^-+*:<>=\s]*"
+    r"|(?<!\w)\[(?=[^\]]*[a-zA-Z])[^\[\]*^]{1,999}\]"
+)
+_FUNCTION = re.compile(r"^(?:abs|min|max|sum|sqrt|exp|log|ln)\(")
+_ZERO_TERM = re.compile(r"(?<![\w.])0(?:\.0*)?[ \t]+(\S+)")
+_LP_SOLVE = re.compile(
+    r"\s*(?:/[*/]|(?:max|min)(?:imi[sz]e)?[ \t]*:[^;]*;[ \t]*(?:$|//|/\*))", re.M | re.I
+)
 
 
 class Dialect:
-    """`text` has no brackets in its names, and one limit in each row."""
+    """An LP file, restated for HiGHS with each line in its place.
+
+    Attributes:
+        text: The program, with no signs in its names and one limit in each row.
+        constant: The objective's constant, where GLPK has put it in a comment.
+        notes: What had to be assumed.
+    """
 
     def __init__(self, text: str, path: PathLike) -> None:
         self._path = path
         self._limits: list[tuple[float, str]] = []
-        self.text = _FIRST_LIMIT.sub(self._set_aside, _INDEX.sub(_escaped, text))
+        self.notes: list[str] = []
+        if rest := _AFTER_END.search(text):
+            self.notes.append(left_out_after("End", text, rest.end()))
+            text = text[: rest.end()]
+        self.constant = sum(map(_value, _GLPK_CONSTANT.findall(text)))
+        if self.constant:
+            self.notes.append(
+                f"the objective has the constant {self.constant:.15g}, as GLPK's comment says"
+            )
+        if said := _SAYS_CONSTANT.search(_GLPK_CONSTANT.sub("", text)):
+            self.notes.append(
+                f"the comment {quoted(said[0])} was not used; if the objective lacks that "
+                "constant, add it there as a term"
+            )
+        text = _MORE_ROWS.sub("Subject To", text)
+        text = _INDEX.sub(lambda index: _escaped(index[0]), text)
+        text = _ROW_NAME.sub(lambda name: name[1] + _escaped(name[2], r"|^[0-9.]"), text)
+        self.text = _FIRST_LIMIT.sub(self._set_aside, text)
+        self._refuse_brackets(re.sub(r"\\.*", "", text))
 
     def put_back(
         self, rows: list[str], low: NDArray[np.float64], high: NDArray[np.float64]
@@ -46,15 +97,75 @@ class Dialect:
                     )
                 ends[i] = limit
 
+    def doubts(self, columns: list[str], idle: list[str]) -> list[str]:
+        """Notes on variables that may be slips. The `idle` have no cost and no coefficient."""
+        notes = []
+        declared = set(map(unescaped, _ZERO_TERM.findall(self.text))) if idle else set()
+        if unused := [name for name in idle if name not in declared]:
+            others = {name.casefold(): name for name in set(columns) - set(unused)}
+            near = difflib.get_close_matches(unused[0].casefold(), others, 1)
+            notes.append(
+                f"no row and no cost uses {listed(unused, 3)}, so a bound on it does nothing; "
+                + (f"did you mean {quoted(others[near[0]])}?" if near else "check its spelling")
+            )
+        if pair := _lookalikes(sorted(set(columns) - set(unused))):
+            notes.append(
+                f"{quoted(pair[0])} is a variable of its own, apart from {quoted(pair[1])}; if "
+                "that is not meant, spell them alike, and write each term as a number and a name"
+            )
+        return notes
+
+    def _refuse_brackets(self, text: str) -> None:
+        """Brackets may stand in a name, as in x(1), and round quadratic terms. They never group."""
+        for word in _BRACKETED.finditer(text):
+            name = unescaped(word[0]).lstrip("0123456789.")
+            unpaired = any(
+                word[0].count(left) != word[0].count(right) for left, right in ("()", "{}")
+            )
+            if unpaired or (name.startswith(("(", "[", "{")) and "," not in name):
+                line = text.count("\n", 0, word.start()) + 1
+                raise FileError(
+                    f"{self._path}, line {line}: the LP format has no brackets such as those at "
+                    f"{quoted(name)}; multiply out, as in 4 x + 4 y for 4 (x + y)"
+                )
+
     def _set_aside(self, match: re.Match[str]) -> str:
-        limit = float("".join(match[2].split()))
+        limit = _value(match[2])
         self._limits.append((limit if abs(limit) < INFINITE else limit * np.inf, match[3]))
         return f"{match[1]}{_LIMIT}{len(self._limits) - 1}:"
+
+
+def refuse_lp_solve(text: str, path: PathLike) -> None:
+    if _LP_SOLVE.match(text):
+        raise FileError(
+            f"{path}: is in lp_solve's own dialect of LP, which is not read; convert it with "
+            "lp_solve -S1 FILE -wfmps FILE.mps"
+        )
 
 
 def unescaped(name: str) -> str:
     return _ESCAPED.sub(lambda match: chr(int(match[1], 16)) if match[1] else "", name)
 
 
-def _escaped(index: re.Match[str]) -> str:
-    return re.sub(r"[-+*/^:<>=\[\]\\]", lambda sign: f"{_ESCAPE}{ord(sign[0]):02x}", index[0])
+def _lookalikes(names: list[str]) -> tuple[str, str] | None:
+    """A name that holds another, as Cider does cider, and x/2, |x| and abs(x) do x."""
+    known = {name.casefold(): name for name in names}
+    for name in names:
+        bare = _FUNCTION.sub("", folded := name.casefold())
+        # What stands in an index may be any word.
+        words = [] if re.search(r"[(\[{]", bare) else re.findall(r"[^\W\d][\w.#]*", bare)
+        for word in (folded, *words):
+            if known.get(word, name) != name:
+                return name, known[word]
+    return None
+
+
+def _escaped(name: str, more: str = "") -> str:
+    """`name` with a code for each character that HiGHS would act on, or that matches `more`."""
+    return re.sub(
+        r"[-+*/^:<>=(){}\[\]\\]" + more, lambda sign: f"{_ESCAPE}{ord(sign[0]):02x}", name
+    )
+
+
+def _value(number: str) -> float:
+    return float("".join(number.split()))

@@ -3,12 +3,15 @@
 HiGHS reads "1,5" as 1, passes over fields and sections that it does not expect, makes up a
 variable for a misspelt bound, and takes a variable called NAME for a section. So it is given only
 lines of the right shape, in free format, with names that cannot be taken for anything else.
+
+Writers disagree on the objective's direction and on the sign of its constant. Where a file's
+comments tell who wrote it, it is read as that writer meant. Otherwise a note names the doubt.
 """
 
 import re
 from collections.abc import Callable
 
-from torch_oco.files._source import FileError, PathLike, quoted
+from torch_oco.files._source import FileError, PathLike, left_out_after, quoted
 
 # These stand before each name, and for each blank in one. A file may hold neither.
 _MARK, _BLANK = SCREEN_MARKS = "\x01", "\x02"
@@ -18,7 +21,18 @@ _NUMBER = re.compile(r"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:[ed][+-]?\d+)?|inf|infi
 _FIXED = re.compile(r" (..) (.{8})  (.{8})  (.{12})   (.{8})  (.{12})")
 _SENSES = {"MAX", "MAXIMIZE", "MAXIMISE", "MIN", "MINIMIZE", "MINIMISE"}
 _QUADRATIC = {"QUADOBJ", "QMATRIX", "QSECTION", "QCMATRIX", "CSECTION"}
-_OTHERS = {"SOS", "SETS", "INDICATORS", "LAZYCONS", "USERCUTS", "GENCONS", "PWLOBJ", "OBJNAME"}
+_OTHERS = {"SOS", "SETS", "INDICATORS", "GENCONS", "PWLOBJ", "OBJNAME"}
+# Rows that a solver for integer programs may hold back at first. They are rows all the same.
+_MORE_ROWS = ("LAZYCONS", "USERCUTS")
+# CPLEX writes a quadratic objective after ENDATA, so that is no mere remark.
+_LATE_QUADRATIC = re.compile(rf"^[ \t]*({'|'.join(sorted(_QUADRATIC))})[ \t]*$", re.M | re.I)
+_WRITER = re.compile(
+    r"^\*(?:(?P<lp_solve><meta creator='lp_solve)|(?P<GLPK> Class: +(?:LP|MIP)$)|(?P<PuLP>SENSE:))",
+    re.M,
+)
+_SAYS_MAXIMUM = re.compile(
+    r"^\*.*(?:\bmaximi[sz]|(?:sense|objective|direction)\W*max).*", re.M | re.I
+)
 _WITH_VALUE, _WITHOUT_VALUE = {"UP", "LO", "FX", "LI", "UI", "SC", "SI"}, {"FR", "MI", "PL", "BV"}
 _CUT_SHORT = "the file ends without ENDATA, so it may be cut short; fetch it again"
 
@@ -80,8 +94,9 @@ class _Screen:
         self._columns: set[str] = set()
         self._set_names: dict[str, str] = {}
         self._integer = False
+        self._constant = 0.0
         self._unbounded_integers: set[str] = set()
-        self._floored: set[str] = set()
+        self._bounded_below: set[str] = set()
         self._negative: list[str] = []
 
     def run(self, text: str) -> str:
@@ -89,20 +104,30 @@ class _Screen:
         readers |= {"RHS": self._sides, "RANGES": self._sides, "BOUNDS": self._bound}
         for match in _LINE.finditer(text):
             self.place, line = match.start(), match[0]
+            if self._section == "ENDATA":
+                self._pass_over_rest(text)
+                break
             if self._opens_section(line):
                 continue
             if self._section not in readers:
-                where = "after ENDATA" if self._section == "ENDATA" else "outside any section"
-                raise _Misfit(f"{quoted(line.strip())} stands {where}; remove it")
+                raise _Misfit(f"{quoted(line.strip())} stands outside any section; remove it")
             split = _free_fields if self._section == "OBJSENSE" else self._split
             readers[self._section](split(line))
         if self._section != "ENDATA":
             raise _Misfit(_CUT_SHORT)
-        self._apply_conventions(text)
+        self._settle_objective(text)
+        self._settle_bounds()
         lines = ["NAME", "OBJSENSE", f" {self._sense or 'MIN'}"]
         for section in ("ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "ENDATA"):
             lines += [section, *self._sections.get(section, ())]
         return "\n".join(lines) + "\n"
+
+    def _pass_over_rest(self, text: str) -> None:
+        if late := _LATE_QUADRATIC.search(text, self.place):
+            raise _Misfit(
+                f"the section {late[1]} below is quadratic; remove it, or use RobustProblem"
+            )
+        self.notes.append(left_out_after("ENDATA", text, self.place))
 
     def _opens_section(self, line: str) -> bool:
         word, *rest = line.split(maxsplit=2)
@@ -112,15 +137,17 @@ class _Screen:
         if word in _QUADRATIC | _OTHERS and (not rest or (flush and len(rest) == 1)):
             what = "is quadratic" if word in _QUADRATIC else "is not part of a plain linear program"
             raise _Misfit(f"the section {word} {what}; remove it, or use RobustProblem")
+        if word in _MORE_ROWS and self._section == "ROWS":
+            return True
         if word in ("NAME", "OBJSENSE"):
             heading = early or not rest or (flush and word == "OBJSENSE" and len(rest) == 1)
         else:
             heading = not rest and word in ("ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "ENDATA")
         if not heading:
-            if not rest and self._section not in ("OBJSENSE", "ENDATA"):
+            if not rest and self._section != "OBJSENSE":
                 raise _Misfit(f"{quoted(line.strip())} is no section and no entry; mend the line")
             return False
-        if word in self._sections or self._section == "ENDATA":
+        if word in self._sections:
             raise _Misfit(f"a further {word} starts here; keep one program, and each section once")
         self._section, self._sections[word] = word, []
         if word == "OBJSENSE" and rest:
@@ -168,6 +195,7 @@ class _Screen:
         for row, value in self._pairs(fields):
             if self._kinds[row] != "N" or (row == self._objective and self._section == "RHS"):
                 self._keep(f"SET {_MARK}{row} {value}")
+                self._constant = float(value) if row == self._objective else self._constant
 
     def _bound(self, fields: list[str]) -> None:
         kind, rest = fields[0].upper(), fields[1:]
@@ -188,7 +216,7 @@ class _Screen:
         if kind in ("UP", "UI") and float(value) < 0:
             self._negative.append(name)
         elif kind in ("LO", "LI", "FX", "FR", "MI", "BV"):
-            self._floored.add(name)
+            self._bounded_below.add(name)
         self._keep(f"{kind} SET {_MARK}{name} {value if kind in _WITH_VALUE else ''}")
 
     def _uncommented(self, fields: list[str]) -> list[str]:
@@ -220,16 +248,54 @@ class _Screen:
     def _keep(self, line: str) -> None:
         self._sections[self._section].append(" " + line)
 
-    def _apply_conventions(self, text: str) -> None:
-        """Settle what the format leaves open, as most solvers do, and say so."""
+    def _settle_objective(self, text: str) -> None:
+        """Settle the objective's row, direction and constant, and say how."""
         if any(map(self._is_spare, self._kinds)):
             self.notes.append(
                 f"of its N rows the first, {_shown(self._objective)}, is the objective"
             )
-        if not self._sense and text.startswith("*SENSE:Max"):
+        writer = found.lastgroup if (found := _WRITER.search(text)) else None
+        maximum = None if self._sense else _SAYS_MAXIMUM.search(text)
+        mend = "to maximise, put the line OBJSENSE MAX before ROWS"
+        if maximum and writer in ("PuLP", "lp_solve"):
             self._sense = "MAX"
-            self.notes.append("it is maximised, as PuLP's comment on its first line asks")
-        if below := [name for name in self._negative if name not in self._floored]:
+            self.notes.append(f"it is maximised, as {writer}'s comment asks")
+            if writer == "lp_solve":
+                # It writes a maximum as the minimum of the negative.
+                self._negate_objective("COLUMNS")
+        elif maximum:
+            self.notes.append(
+                f"it is minimised, though the comment {quoted(maximum[0])} speaks of a maximum; "
+                f"if the costs were negated for that, so is the value, and otherwise, {mend}"
+            )
+        elif writer == "GLPK" and not self._sense:
+            self.notes.append(f"it is minimised, since GLPK writes no direction in MPS; {mend}")
+        if not self._constant:
+            return
+        # Most writers move the constant to the right-hand side. These two keep its sign, and
+        # lp_solve's is that of the minimum even where it writes OBJSENSE MAX.
+        kept = writer == "GLPK" or (writer == "lp_solve" and self._sense != "MAX")
+        if kept:
+            self._negate_objective("RHS")
+        whose = (
+            f"as {writer} means it"
+            if writer in ("GLPK", "lp_solve")
+            else "as most solvers read it; lp_solve and GLPK mean the opposite sign"
+        )
+        self.notes.append(
+            f"the objective's right-hand side of {self._constant:.15g} is the constant "
+            f"{self._constant if kept else -self._constant:.15g}, {whose}"
+        )
+
+    def _negate_objective(self, section: str) -> None:
+        for place, line in enumerate(lines := self._sections.get(section, [])):
+            name, row, value = line.split(" ")[1:]
+            if row == _MARK + self._objective:
+                lines[place] = f" {name} {row} {-float(value)!r}"
+
+    def _settle_bounds(self) -> None:
+        """Settle the bounds that the format leaves open, as most solvers do, and say so."""
+        if below := [name for name in self._negative if name not in self._bounded_below]:
             self._sections["BOUNDS"] += [f" MI SET {_MARK}{name}" for name in below]
             self.notes.append(
                 f"a variable with a negative upper bound and no lower one, such as "

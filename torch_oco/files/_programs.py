@@ -1,4 +1,4 @@
-"""A linear program as plain data."""
+"""`read_mps`: a linear program as HiGHS reads it, unless HiGHS would have to guess."""
 
 import re
 import tempfile
@@ -10,9 +10,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_oco.files._lp import DIALECT_MARKS, INFINITE, Dialect, unescaped
+from torch_oco.files._lp import DIALECT_MARKS, INFINITE, Dialect, refuse_lp_solve, unescaped
 from torch_oco.files._mps import SCREEN_MARKS, restored, screened
-from torch_oco.files._source import FileError, FileWarning, PathLike, decode, quoted, read_bytes
+from torch_oco.files._source import (
+    FileError,
+    FileWarning,
+    PathLike,
+    decode,
+    listed,
+    quoted,
+    read_bytes,
+)
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -22,10 +30,11 @@ _MPS_STARTS = ("NAME", "ROWS", "OBJSENSE", "OBJSENS", "OBJNAME")
 _LP_STARTS = ("\\", "MIN", "MAX", "SUBJECT")
 _COMPLAINT = re.compile(r"^(?:WARNING|ERROR): +(.*)(?:\n *--> .*:(\d+):\d+$)?", re.MULTILINE)
 # What HiGHS may say of a file that it has still read as its writer meant.
-_HARMLESS = re.compile(r"appears more than once|No objective row|fractional|inconsistent bounds")
+_HARMLESS = re.compile(
+    r"appears more than once|No objective row|fractional|not integer|inconsistent bounds"
+)
 # HiGHS drops smaller coefficients.
 _LEAST = 1e-12
-_MOST_NAMES = 5
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -70,7 +79,7 @@ class LinearProgram:
 def read_mps(path: PathLike, *, relax: bool = False, encoding: str | None = None) -> LinearProgram:
     """Read a linear program from an MPS file, fixed or free, or from a file in CPLEX's LP format.
 
-    The content tells the format, and may be gzipped.
+    The content tells the format, and may be packed with gzip, bz2, xz or zip.
 
     Args:
         path: The file.
@@ -99,9 +108,13 @@ def read_mps(path: PathLike, *, relax: bool = False, encoding: str | None = None
         raise FileError(f"{path}: cannot be read as {suffix.upper()}; export it again{other}")
     if model.hessian_.dim_:
         raise FileError(f"{path}: has a quadratic objective; state it with RobustProblem instead")
-    program = _program(model.lp_, str(path))
+    program = _program(model.lp_, str(path), dialect.constant if dialect else 0.0)
     if dialect:
         dialect.put_back(model.lp_.row_names_, program.row_low, program.row_high)
+        used = (program.cost != 0) | (abs(program.matrix).sum(0) != 0)
+        notes += dialect.doubts(
+            program.columns, [program.columns[j] for j in np.flatnonzero(~used)]
+        )
     _check(program, relax)
     for note in notes:
         warnings.warn(f"{path}: {note}", FileWarning, stacklevel=2)
@@ -113,7 +126,7 @@ def _prepared(path: PathLike, encoding: str | None) -> tuple[str, Dialect | None
     content = read_bytes(path)
     foreign = FileError(
         f"{path}: is neither MPS, which starts with NAME or ROWS, nor LP, which starts with "
-        "Minimize or Maximize; unpack it unless it is gzip, or export it in one of those formats"
+        "Minimize or Maximize; export it in one of those formats"
     )
     try:
         text = decode(content, path, encoding).replace("\r\n", "\n").replace("\r", "\n")
@@ -121,6 +134,7 @@ def _prepared(path: PathLike, encoding: str | None) -> tuple[str, Dialect | None
         raise error if encoding else foreign from None
     if not (first := _FIRST_WORD.search(text)):
         raise FileError(f"{path}: is empty; give an MPS or LP file")
+    refuse_lp_solve(text, path)
     if not (first[1].upper() in _MPS_STARTS or first[1].upper().startswith(_LP_STARTS)):
         raise foreign
     # These mark what is changed in a name before HiGHS sees it.
@@ -130,7 +144,7 @@ def _prepared(path: PathLike, encoding: str | None) -> tuple[str, Dialect | None
         plain, notes = screened(text, path)
         return plain, None, notes
     dialect = Dialect(text, path)
-    return dialect.text, dialect, []
+    return dialect.text, dialect, dialect.notes
 
 
 def _as_written(name: str) -> str:
@@ -156,7 +170,7 @@ def _by_highs(text: str, suffix: str) -> tuple[Any, list[tuple[str, str]]]:
     return None if status == highspy.HighsStatus.kError else reader.getModel(), complaints
 
 
-def _program(lp: Any, source: str) -> LinearProgram:
+def _program(lp: Any, source: str, constant: float) -> LinearProgram:
     from scipy import sparse
 
     entries = lp.a_matrix_
@@ -174,7 +188,7 @@ def _program(lp: Any, source: str) -> LinearProgram:
         source=source,
         maximize=lp.sense_.name == "kMaximize",
         cost=np.array(lp.col_cost_, float),
-        constant=lp.offset_ + 0.0,
+        constant=lp.offset_ + constant,
         matrix=matrix.tocsr(),
         row_low=np.array(lp.row_lower_, float),
         row_high=np.array(lp.row_upper_, float),
@@ -191,9 +205,7 @@ def _check(program: LinearProgram, relax: bool) -> None:
     if not columns:
         raise FileError(f"{path}: has no variables; export the whole program")
     if program.relaxed and not relax:
-        shown = ", ".join(map(quoted, program.relaxed[:_MOST_NAMES]))
-        if (more := len(program.relaxed) - _MOST_NAMES) > 0:
-            shown += f" and {more} more"
+        shown = listed(program.relaxed, 5)
         raise FileError(
             f"{path}: has integer or semi-continuous variables ({shown}), and only continuous "
             "programs are solved; pass --relax (relax=True) to let them take any value in range"

@@ -2,17 +2,17 @@
 
 import codecs
 import csv
-import gzip
+import importlib
 import io
 import math
 import os
+import re
 import warnings
-import zlib
+import zipfile
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-
-from torch_oco import _atomic
+from typing import IO
 
 PathLike = str | os.PathLike[str]
 
@@ -21,8 +21,11 @@ MOST_BYTES = 1 << 28
 #: The most cells that a table or a game in a text file or a workbook may have.
 MOST_CELLS = 30_000_000
 
-LAYOUTS = ("matrix", "long", "pairs")
+_LAYOUTS = ("matrix", "long", "pairs")
 
+_PACKING = re.compile(
+    rb"(?P<gzip>\x1f\x8b)|(?P<bz2>BZh\d(1AY&SY|\x17rE8))|(?P<xz>\xfd7zXZ\x00)|(?P<zip>PK\x03\x04)"
+)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -76,8 +79,8 @@ class FileFormat:
             raise ValueError(
                 f'delimiter must be one character, "tab" or "space", not {self.delimiter!r}'
             )
-        if self.layout not in (None, *LAYOUTS):
-            raise ValueError(f"layout must be one of {', '.join(LAYOUTS)}, not {self.layout!r}")
+        if self.layout not in (None, *_LAYOUTS):
+            raise ValueError(f"layout must be one of {', '.join(_LAYOUTS)}, not {self.layout!r}")
         if self.skip_rows < 0:
             raise ValueError(f"skip_rows must be at least 0, not {self.skip_rows}")
 
@@ -91,6 +94,15 @@ def listed(names: Iterable[str], most: int = 8) -> str:
     distinct = list(dict.fromkeys(names))
     more = f" and {len(distinct) - most} more" if len(distinct) > most else ""
     return ", ".join(map(quoted, distinct[:most])) + more
+
+
+def left_out_after(end: str, text: str, place: int) -> str:
+    """A note on the text from `place` on, which stands after a program's last word, `end`."""
+    line, first = text.count("\n", 0, place) + 1, text[place : place + 200].strip().split("\n")[0]
+    return (
+        f"the text after {end}, from line {line} ({quoted(first)}), was left out; if it is part of "
+        f"the program, move {end} below it"
+    )
 
 
 def announce(source: PathLike, notes: Sequence[str]) -> None:
@@ -119,31 +131,52 @@ def first_bytes(path: PathLike, size: int) -> bytes:
 
 
 def read_bytes(path: PathLike) -> bytes:
-    """The file's content, unpacked if it is gzip."""
-    too_large = FileError(
-        f"{path}: holds more than the limit of {MOST_BYTES >> 20} MiB; pass the data from "
-        "Python, or save a table of payoffs as .npy"
-    )
+    """The file's content, unpacked if it is gzip, bz2, xz, or alone in a zip archive."""
     try:
         if Path(path).stat().st_size > MOST_BYTES:
-            raise too_large
+            raise _too_large(path)
         with open(path, "rb") as file:
-            if file.peek(2)[:2] != b"\x1f\x8b":
-                content = file.read(MOST_BYTES + 1)
-            else:
-                # Count first and keep nothing, so that a bomb takes no memory.
-                if file.seekable():
-                    if gzip.GzipFile(fileobj=file).seek(MOST_BYTES + 1) > MOST_BYTES:
-                        raise too_large
-                    file.seek(0)
-                content = gzip.GzipFile(fileobj=file).read(MOST_BYTES + 1)
-    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
-        raise FileError(f"{path}: the gzip data is damaged ({error}); fetch it again") from None
+            content = file.read(MOST_BYTES + 1)
     except OSError as error:
         raise FileError(f"{path}: {error.strerror or error}; check the path") from None
     if len(content) > MOST_BYTES:
-        raise too_large
-    return content
+        raise _too_large(path)
+    if not (packing := _PACKING.match(content)):
+        return content
+    try:
+        stream = _unpacking(str(packing.lastgroup), content)
+        # Count first and keep nothing, so that a bomb takes no memory.
+        if stream is None or stream.seek(MOST_BYTES + 1) <= MOST_BYTES:
+            stream = _unpacking(str(packing.lastgroup), content)
+            return content if stream is None else stream.read()
+    except MemoryError:
+        raise
+    except Exception as error:
+        # Each format has its own errors, and Python may have been built without its library.
+        raise FileError(
+            f"{path}: the {packing.lastgroup} data is damaged or cannot be unpacked ({error}); "
+            "fetch or save it again"
+        ) from None
+    raise _too_large(path)
+
+
+def _unpacking(kind: str, content: bytes) -> IO[bytes] | None:
+    """A stream of what is packed. An archive of several files, as a workbook is, has none."""
+    if kind != "zip":
+        stream: IO[bytes] = importlib.import_module(kind.replace("xz", "lzma")).open(
+            io.BytesIO(content)
+        )
+        return stream
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    names = [name for name in archive.namelist() if not re.search("/$|^__MACOSX/", name)]
+    return archive.open(names[0]) if len(names) == 1 else None
+
+
+def _too_large(path: PathLike) -> FileError:
+    return FileError(
+        f"{path}: holds more than the limit of {MOST_BYTES >> 20} MiB; pass the data from "
+        "Python, or save a table of payoffs as .npy"
+    )
 
 
 def decode(
@@ -185,19 +218,11 @@ def _marked_encoding(content: bytes) -> str | None:
     return None
 
 
-def require_writable(path: PathLike, source: PathLike) -> None:
-    """Raise now if `path` cannot be written, or is the input."""
-    if Path(path).resolve() == Path(source).resolve():
-        raise FileError(f"{path}: is the input itself; choose another output")
-    _atomic.require_writable(Path(path))
-
-
-def write_csv(path: PathLike, rows: Iterable[Sequence[str | float]]) -> None:
-    """Write UTF-8 CSV, in which NaN is an empty cell."""
+def csv_text(rows: Iterable[Sequence[str | float]]) -> str:
+    """CSV that opens safely in a spreadsheet, and in which NaN is an empty cell."""
     text = io.StringIO(newline="")
     csv.writer(text).writerows([_cell(value) for value in row] for row in rows)
-    with _atomic.replacing(Path(path)) as file:
-        file.write(text.getvalue().encode())
+    return text.getvalue()
 
 
 def _cell(value: str | float) -> str | float:

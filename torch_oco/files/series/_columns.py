@@ -18,7 +18,7 @@ from torch_oco.files.series._index import Clock
 from torch_oco.files.series._table import Array, Column, Table
 from torch_oco.files.series._words import Request, is_field, is_named, matching, price_rank
 
-_INTERVAL_END = re.compile(r"(.+?)[-_. ](lo|hi|lower|upper)([-_. ]?\d+%?)?", re.I)
+_OWN_END = re.compile(r"(.+?)[-_. ](lo|hi|lower|upper)([-_. ]?\d+%?)?", re.I)
 _BOOKKEEPING = (
     _words.COUNTER,
     _words.SERIES,
@@ -29,6 +29,8 @@ _BOOKKEEPING = (
     _words.WINDOW,
 )
 _SURE_PRICES = 3
+# Relations among three columns are sought in tables no wider than this, and no shorter than that.
+_FEW_COLUMNS, _ENOUGH_ROWS = 12, 6
 _BREAK = re.compile(r"['\"]?[ _.:|/,-]+['\"]?")
 
 
@@ -50,7 +52,7 @@ def measurements(
     if counters == numeric and len(claimed) == bool(target):
         # Something must be the data, so only a name can now mark a count.
         counters = [column for column in counters if is_named(column, _words.COUNTER)]
-    bands = _interval_ends(numeric) if target else []
+    bands = _interval_ends(table, [c for c in numeric if c not in counters]) if target else []
     kept = [column for column in columns if column not in times + text + counters + bands]
     if not kept:
         # The text must then be numbers that are badly written, and reading them will say how.
@@ -69,6 +71,8 @@ def measurements(
             f"Kept {listed(odd)}, though nowhere near {listed([target.label])}; --columns names "
             "the forecasters."
         )
+    if target and not request.columns:
+        _question_symmetry(table, [column for column in kept if column is not target])
     falling = [
         c.label
         for c in counters
@@ -98,6 +102,8 @@ def _labels_rows(table: Table, column: Column) -> bool:
 
 
 def _is_counter(table: Table, column: Column, target: Column | None, far: bool) -> bool:
+    if not target and is_named(column, _words.SPLIT_FACTOR):
+        return False
     if _labels_rows(table, column) or not column.integral:
         return _labels_rows(table, column)
     if target:
@@ -114,25 +120,62 @@ def _has_decimals(column: Column) -> bool:
     return bool((column.plain % 1 > 0).any())
 
 
-def _interval_ends(columns: Sequence[Column]) -> list[Column]:
-    """Columns such as ETS-lo-90 and yhat_upper, beside the forecast that they surround."""
+def _interval_ends(table: Table, columns: Sequence[Column]) -> list[Column]:
+    """Columns headed as ends of an interval, which name their forecast or lie on its two sides."""
+    ends = [column for column in columns if is_named(column, _words.INTERVAL_END)]
+    values = _readable(table, columns) if ends else {}
+
+    def side(end: Column, forecast: Column) -> int:
+        gaps = values[end] - values[forecast]
+        signs = np.sign(gaps[np.abs(gaps) > 0])
+        # A mean may now and then leave the quantiles round it.
+        return int(np.sign(signs.sum())) if len(signs) and abs(signs.mean()) >= 0.8 else 0
+
     titles = {column.title for column in columns}
-    ends = ((column, _INTERVAL_END.fullmatch(column.title)) for column in columns)
-    return [column for column, end in ends if end and end[1] in titles]
+    found = {end for end in ends if (own := _OWN_END.fullmatch(end.title)) and own[1] in titles}
+    for forecast in (column for column in values if column not in ends):
+        sides = {end: own for end in ends if end in values and (own := side(end, forecast))}
+        if len(set(sides.values())) == 2:
+            found.update(sides)
+    return [end for end in ends if end in found]
+
+
+def _question_symmetry(table: Table, columns: Sequence[Column]) -> None:
+    """Note two forecasters that are an interval round a third in all but their names."""
+    values = _readable(table, columns) if 3 <= len(columns) <= _FEW_COLUMNS else {}
+    complete = np.isfinite(list(values.values())).all(0)
+    if complete.sum() < _ENOUGH_ROWS:
+        return
+    ranked = sorted(values, key=lambda column: values[column][complete].mean())
+    for trio in itertools.combinations(ranked, 3):
+        below, above = np.diff([values[column][complete] for column in trio], axis=0)
+        if (np.abs(above - below) < 0.05 * (above + below)).all():
+            low, middle, high = (quoted(column.label) for column in trio)
+            table.notes.append(
+                f"Kept {low} and {high}, though they look like the ends of an interval round "
+                f"{middle}; --columns names the forecasters."
+            )
+            return
+
+
+def _readable(table: Table, columns: Sequence[Column]) -> dict[Column, Array]:
+    """The columns' numbers, or none. A fault is reported later, if its column is kept."""
+    columns = [column for column in columns if column.kind == "number"]
+    try:
+        return dict(zip(columns, table.apart().numbers(columns).T, strict=True))
+    except FileError:
+        return {}
 
 
 def _far_from(table: Table, target: Column, columns: Sequence[Column]) -> list[Column]:
     """The columns that are nowhere near the outcomes."""
-    columns = [column for column in columns if column.kind == "number"]
-    try:
-        outcomes, *others = table.apart().numbers([target, *columns]).T
-    except FileError:
-        # A column that cannot be read may yet be left out; if it is not, it is reported later.
+    others = _readable(table, [target, *columns])
+    if (outcomes := others.pop(target, None)) is None:
         return []
-    errors, level = [_distance(values, outcomes) for values in others], _centre(outcomes)
+    errors, level = [_distance(values, outcomes) for values in others.values()], _centre(outcomes)
     # A forecast is off by a few times the outcomes' spread or the best error, or by a little.
     near = max(2.5 * _distance(level, outcomes), 5 * min(errors, default=0.0), 0.05 * abs(level))
-    return [column for column, error in zip(columns, errors, strict=True) if near < error < np.inf]
+    return [column for column, error in zip(others, errors, strict=True) if near < error < np.inf]
 
 
 def _centre(values: Array) -> float:
@@ -208,7 +251,7 @@ def choose(
     if level is not None and level not in settled:
         return _prices(table, columns, level)
     if not settled and len(columns) > 1:
-        _refuse_mixed_fields(table, columns)
+        _question_fields(table, columns)
         if aside := [
             c for c in columns if _words.is_named(c, _words.VOLUME) or _sums_others(c, columns)
         ]:
@@ -361,7 +404,7 @@ def _prices(table: Table, columns: Sequence[Column], level: int) -> list[Column]
         found = price_rank(column.heading[level])
         return found is None, column.kind == "empty", found or 0
 
-    chosen = []
+    chosen, prices = [], []
     for own in assets.values():
         best = min(own, key=rank)
         rivals = [column for column in own if rank(column) == rank(best)]
@@ -371,6 +414,7 @@ def _prices(table: Table, columns: Sequence[Column], level: int) -> list[Column]
             )
         if not rank(best)[0] or not best.heading[level]:
             chosen.append(best)
+            prices.append(best if rank(best)[2] == 0 else _adjusted(table, best, own, level))
     taken, left = (
         [c.heading[level] for c in columns if (c in chosen) == kept] for kept in (True, False)
     )
@@ -378,10 +422,29 @@ def _prices(table: Table, columns: Sequence[Column], level: int) -> list[Column]
         f"Took {listed(filter(None, taken))} as the price, and left out {listed(left)}; --columns "
         "chooses another."
     )
-    return chosen
+    return prices
 
 
-def _refuse_mixed_fields(table: Table, columns: Sequence[Column]) -> None:
+def _adjusted(table: Table, price: Column, fields: Sequence[Column], level: int) -> Column:
+    """A raw price, adjusted for splits if one of its asset's fields is known to do that."""
+    factors = [field for field in fields if is_named(field, _words.SPLIT_FACTOR)]
+    for factor in sorted(factors, key=lambda field: not is_named(field, _words.DIVISOR)):
+        raw, name = quoted(price.heading[level]), quoted(factor.heading[level])
+        if len(factor.distinct(2)) < 2 and not is_named(factor, _words.DIVISOR):
+            continue
+        if not is_named(factor, _words.DIVISOR):
+            table.notes.append(
+                f"{name} records a split or another adjustment, and was not applied; unless {raw} "
+                "is adjusted already, give adjusted prices."
+            )
+            break
+        values, divisors = table.numbers([price, factor]).T
+        table.notes.append(f"Divided {raw} by {name}, to adjust it for splits.")
+        return dataclasses.replace(price, content=values / np.where(divisors > 0, divisors, np.nan))
+    return price
+
+
+def _question_fields(table: Table, columns: Sequence[Column]) -> None:
     """Several measures of one asset are not several assets, even if its price is not known."""
     titles = [column.title for column in columns]
     ask = "name the price with --columns, or name them all if they are series"
@@ -400,6 +463,29 @@ def _refuse_mixed_fields(table: Table, columns: Sequence[Column]) -> None:
         places = ", ".join(str(column.place) for column in columns)
         shown = listed(titles) if all(titles) else f"columns {places}"
         raise table.error(f"{shown} look like fields of one asset, such as its high and low; {ask}")
+    priced = [title for title in titles if price_rank(title) is not None and len(title) > 1]
+    if sign := _product(table, columns) or (
+        priced and not tickers and f"{quoted(priced[0])} is headed as a price"
+    ):
+        table.notes.append(
+            f"Each column was read as an asset, though {sign}; if they describe one asset, name "
+            "its price with --columns."
+        )
+
+
+def _product(table: Table, columns: Sequence[Column]) -> str:
+    """Words for a column that moves as the product of two others, as a fund's size does."""
+    values = _readable(table, columns) if 3 <= len(columns) <= _FEW_COLUMNS else {}
+    whole = (np.array(list(values.values())) > 0).all(0)
+    if whole.sum() < _ENOUGH_ROWS:
+        return ""
+    moves = {column: np.diff(np.log(own[whole])) for column, own in values.items()}
+    for product, a, b in itertools.permutations(moves, 3):
+        least = min(np.abs(moves[a]).mean(), np.abs(moves[b]).mean())
+        varied = min(np.ptp(moves[a]), np.ptp(moves[b])) > least
+        if varied and np.abs(moves[product] - moves[a] - moves[b]).mean() < 0.05 * least:
+            return f"{quoted(product.label)} is {quoted(a.label)} times {quoted(b.label)}"
+    return ""
 
 
 def _form_bars(columns: Sequence[Column]) -> bool:

@@ -68,28 +68,24 @@ class Panel:
         return np.column_stack([column.content for column in self.columns])
 
     def take(self, rows: list[int]) -> "Panel":
-        dates = self.dates
-        if dates:
-            offsets = np.broadcast_to(dates.offsets, len(self.times))[rows]
-            dates = dates._replace(stamps=dates.stamps[rows], offsets=offsets)
         return dataclasses.replace(
             self,
             columns=[column.take(rows) for column in self.columns],
             keys=[column.take(rows) for column in self.keys],
             times=[self.times[row] for row in rows],
             lines=[self.lines[row] for row in rows],
-            dates=dates,
+            dates=self.dates and self.dates.take(rows),
         )
 
 
-def spread(panel: Panel, keys: list[Column], shared: Sequence[Column] = ()) -> Panel:
+def _spread(panel: Panel, keys: list[Column], shared: Sequence[Column] = ()) -> Panel:
     """A column for each value of `keys`. A `shared` column is the same for all, and stays one."""
     assert panel.dates is not None
     count, others = len(panel.times), [key for key in panel.keys if key not in keys]
     moments = np.c_[groups(others, count), panel.dates.stamps]
     _, firsts, rows = np.unique(moments, axis=0, return_index=True, return_inverse=True)
     rows, series = rows.ravel(), groups(keys, count)
-    _require_room(panel.source, len(firsts), int(series.max()) + 1)
+    _require_fits(panel.source, len(firsts), int(series.max()) + 1)
     cells = [key.cells for key in keys]
     headings = [tuple(own[row] for own in cells) for row in np.unique(series, return_index=True)[1]]
     result = dataclasses.replace(panel, keys=others).take(firsts.tolist())
@@ -107,13 +103,9 @@ def spread(panel: Panel, keys: list[Column], shared: Sequence[Column] = ()) -> P
 def joined(panels: Sequence[Panel], source: str) -> Panel:
     """The panels' series side by side, with a row for each time that any of them has."""
     dates = [_dates_to_match(panel, panels) for panel in panels]
-    stamps = [each.stamps for each in dates]
-    days = [np.floor((each.stamps + each.offsets) / DAY) * DAY for each in dates]
-    if dates[0].calendar and all(len(np.unique(each)) == len(each) for each in days):
-        # Daily closes belong together, though each market has its own hour and time zone.
-        stamps = days
+    stamps = _by_day(dates) or [each.stamps for each in dates]
     every, firsts = np.unique(np.concatenate(stamps), return_index=True)
-    _require_room(source, len(every), sum(len(panel.columns) for panel in panels))
+    _require_fits(source, len(every), sum(len(panel.columns) for panel in panels))
     columns: list[Column] = []
     for panel, own in zip(panels, stamps, strict=True):
         wide = np.full((len(panel.columns), len(every)), np.nan)
@@ -135,6 +127,38 @@ def joined(panels: Sequence[Panel], source: str) -> Panel:
     )
 
 
+def _by_day(dates: Sequence[Dates]) -> list[Array] | None:
+    """Each series' days, if none has two values on a day.
+
+    Daily prices belong together, though each market has its own hour and time zone. Days are cut at
+    midnight, or at noon if that leaves fewer: in UTC, an eastern midnight falls on the day before.
+    """
+    daily = all((np.diff(each.stamps) > 0.9 * DAY).all() for each in dates)
+    options = [
+        [np.floor((each.stamps + each.offsets + shift) / DAY) * DAY for each in dates]
+        for shift in (0, DAY / 2)[: 1 + daily]
+        if dates[0].calendar
+    ]
+    options = [days for days in options if all(len(np.unique(own)) == len(own) for own in days)]
+    return min(options, key=lambda days: len(np.unique(np.concatenate(days))), default=None)
+
+
+def _one_row_a_day(table: Table, panel: Panel) -> Panel:
+    """The panel with the rows of a day joined, if they only differ in which series they fill."""
+    known = ~np.isnan(panel.values)
+    if panel.keys or panel.dates is None or not known.any(0).all() or known.all(0).any():
+        return panel
+    days = _by_day([panel.dates.take(own) for own in known.T])
+    if days is None or len(np.unique(np.concatenate(days))) == known.any(1).sum():
+        return panel
+    table.notes.append("Joined the rows of the same day, which differ in their hour or time zone.")
+    singles = (dataclasses.replace(panel, columns=[column]) for column in panel.columns)
+    rows = (np.flatnonzero(own).tolist() for own in known.T)
+    return joined(
+        [single.take(own) for single, own in zip(singles, rows, strict=True)], panel.source
+    )
+
+
 def _dates_to_match(panel: Panel, panels: Sequence[Panel]) -> Dates:
     if panel.dates is None:
         problem = "has no dates to match with the others'; name their column with --date-column"
@@ -153,12 +177,11 @@ def _dates_to_match(panel: Panel, panels: Sequence[Panel]) -> Dates:
     raise FileError(f"{panel.source}: {problem}")
 
 
-def _require_room(source: str, rows: int, columns: int) -> None:
+def _require_fits(source: str, rows: int, columns: int) -> None:
     if rows * columns > _MOST_SPREAD:
         raise FileError(
             f"{source}: its {columns:,} series at {rows:,} different times are too many to set "
-            "side "
-            "by side; give them common dates"
+            "side by side; give them common dates"
         )
 
 
@@ -203,7 +226,9 @@ def _panel(table: Table, request: Request) -> Panel:
         reshaped=table.turned,
         percent=any(isinstance(c.content, str) and "%" in c.content for c in columns),
     )
-    panel = _widened(table, _in_order(table, panel), request)
+    panel = _one_row_a_day(table, _widened(table, _in_order(table, panel), request))
+    if panel.dates and not clock.guessed and (rows := repeat(panel.dates.stamps, panel.keys)):
+        raise repeat_error(table, clock, keys, repeat(stamps, keys) or rows)
     if panel.keys:
         count = groups(panel.keys, len(panel.times)).max() + 1
         table.notes.append(
@@ -233,10 +258,12 @@ def _clock_and_keys(table: Table, request: Request) -> tuple[Clock, list[Column]
     free, forecasts = [column for column in others if column not in taken], bool(request.target)
     keys = given or find_keys(table, clock, free, forecasts)
     if clock.dates and (rows := repeat(clock.dates.stamps, keys)):
-        if not clock.guessed:
+        if clock.guessed:
+            clock = Clock([], None, clock.others + clock.columns)
+            keys = given or find_keys(table, clock, free, forecasts)
+        elif keys or not any("" in (column.cells[row] for row in rows) for column in free):
+            # Only rows that fill each other's blanks may yet be joined.
             raise repeat_error(table, clock, keys, rows)
-        clock = Clock([], None, clock.others + clock.columns)
-        keys = given or find_keys(table, clock, free, forecasts)
     table.notes.extend(filter(None, [clock.note]))
     return clock, keys
 
@@ -279,7 +306,7 @@ def _widened(table: Table, panel: Panel, request: Request) -> Panel:
         return panel
     each = " and ".join(quoted(key.label) for key in keys)
     table.notes.append(f"Made a series of {quoted(own[0].label)} for each {each}.")
-    panel = spread(panel, keys, shared)
+    panel = _spread(panel, keys, shared)
     # The keys' cells are now headings, among which there may be fields, or names asked for.
     return dataclasses.replace(panel, columns=choose(table, panel.columns, request))
 

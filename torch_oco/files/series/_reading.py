@@ -30,7 +30,7 @@ from torch_oco.files.series._words import Request, folded, is_field, matching
 
 Names = str | Sequence[str] | None
 
-_SUFFIXES = re.compile(r"(\.(csv|tsv|txt|dat|xlsx|parquet|pq|gz|zip))+$", re.I)
+_SUFFIXES = re.compile(r"(\.(csv|tsv|txt|dat|xlsx|parquet|pq|gz|bz2|xz|zip))+$", re.I)
 _ARGUMENT = re.compile(r"--(columns|date-column|series-column)|--(date-order|decimal|missing)")
 
 

@@ -166,7 +166,9 @@ class Table:
     def numbers(self, columns: Sequence[Column]) -> Array:
         """The columns side by side, with NaN where a value is missing."""
         decimal, marks = self.form.decimal or self._find_decimal(columns), set[str]()
-        values = np.empty((len(self.lines), len(columns)))
+        # Columns that were spread by their keys no longer have a cell for each line.
+        spread = bool(columns) and not isinstance(columns[0].content, str)
+        values = np.empty((len(columns[0].content if spread else self.lines), len(columns)))
         for index, column in enumerate(columns):
             typed = not isinstance(column.content, str)
             if column.plain is not None and (decimal == "." or typed):

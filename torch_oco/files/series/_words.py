@@ -148,6 +148,12 @@ COUNTER = _any_of(
 )
 #: The outcomes in a table of forecasts. It is matched as written, since Y is a ticker.
 OUTCOME = _any_of(r"y|y[ _]true|[Aa]ctuals?|[Tt]arget|[Oo]bserved|[Oo]utcome|[Tt]ruth")
+#: An end of a forecast's interval: a word such as lower, or a quantile other than the median.
+INTERVAL_END = _any_of(
+    r"(.*[ \d])?(lo|hi|low(er)?|high(er)?|upper|lwr|upr|[lu](b|cl|ci|pl)|min|max)( ?\d.*| .*)?",
+    r"(?!(.*\D)?(50|0 50*)( %|th.*)?$)"
+    r"((.* )?(p|q|quantile|percentile|[cp]i) ?\d.*|0 \d+|[\d ]+(%|th.*)|[lu] ?\d\d)",
+)
 #: The label of a row that sums up the others.
 SUMMARY = _any_of(
     r"(.* )?(sub ?)?totals?( .*)?|sum(me|a)?|all|overall|summary",
@@ -170,7 +176,14 @@ PRICES = (
         r"(px )?last( (price|trade|sale))?|price( usd)?|prc|prccd|settle(ment)?( price)?",
         r"kurs|zuletzt|dernier|cours|ultimo|precio|цена",
     ),
-    _any_of(r"nav|px|mid( price)?|value|rate|c"),
+    _any_of(r"(nav|net asset value)( per (share|unit))?|px|mid( price)?|value|rate|c"),
+)
+#: What raw prices are divided by, in CRSP's and Compustat's tables, to adjust them for splits.
+DIVISOR = _any_of(r"cfacpr|ajex(di|m|q)?")
+#: Any field that records splits.
+SPLIT_FACTOR = _any_of(
+    DIVISOR.pattern,
+    r"c?fac(pr|shr)|(.* )?splits?( .*)?|(.* )?adj(ust(ed|ment)?)? ?(factor|ratio|coef\w*)",
 )
 #: The other fields of a quote.
 FIELDS = _any_of(
@@ -178,6 +191,9 @@ FIELDS = _any_of(
     r"[ohlv]|v?wap|vw|average( price)?|bidlo|askhi|(prev(ious)?|pre) close|volume(from|to)",
     r"(.* )?(volume|vol|turnover|dividends?|splits?|change|chg|trades|transactions)( .*)?",
     r"open ?int(erest)?|market ?cap|capital gains|div cash|shrout|amount|ret(urn)?s?|repaired",
+    r"(.* )?(outstanding|net assets|aum|tna|premium|discount|distributions?)( .*)?",
+    r"((number|no) of )?(shares|units)( in issue)?|(total|fund) (assets|size)",
+    SPLIT_FACTOR.pattern,
     r"eroffnung(skurs)?|erster|(tages)?(hoch|tief)|volumen|umsatz|stuecke",
     r"ouverture|(plus )?(haut|bas)|apertura|abertura|m[ai][xn]im[oa]|massimo",
     r"otwarcie|najwyzszy|najnizszy|wolumen|开盘价?|最[高低]价?|成交[量额]|始値|高値|安値|出来高",

@@ -1,10 +1,17 @@
-"""A game tree from an OpenSpiel game. Nothing here runs unless the caller has imported it."""
+"""OpenSpiel's games and policies. Nothing here runs unless the caller has imported OpenSpiel."""
 
 import sys
 from collections.abc import Callable
 from typing import Any
 
-from torch_oco._game_tree import GameTree, ImperfectRecall, TreeBuilder, TreeError, distinct
+from torch_oco._game_tree import (
+    GameTree,
+    ImperfectRecall,
+    TreeBuilder,
+    TreeError,
+    TreePlayer,
+    distinct,
+)
 from torch_oco.games.tree._size import require_small
 
 # OpenSpiel's numbers for who moves.
@@ -22,6 +29,31 @@ def from_openspiel(game: Any, limit: int) -> GameTree:
         return _converted(game, limit).tree(title, ("Player 1", "Player 2"))
     except TreeError as error:
         raise ValueError(f"{title}: {error}") from None
+
+
+def policy_strategy(policy: Any, game: Any, player: TreePlayer, seat: int) -> dict[Any, Any]:
+    """What an OpenSpiel policy, of Python or C++, plays at each of a player's information sets."""
+    if not is_openspiel(game) or game.get_type().dynamics.name == "SIMULTANEOUS":
+        # With no states to ask about, the policy must know the sets by their names.
+        if not hasattr(policy, "to_tabular"):
+            return {name: policy.get_state_policy(name) for name in player.information_sets}
+        table = policy if hasattr(policy, "state_lookup") else policy.to_tabular()
+        rows, legal = table.action_probability_array, table.legal_actions_mask
+        places = {name: table.state_lookup.get(name) for name in player.information_sets}
+        return {name: rows[at][legal[at] > 0] for name, at in places.items() if at is not None}
+    strategy, names, waiting = {}, set(player.information_sets), [game.new_initial_state()]
+    by_string = game.get_type().provides_information_state_string
+    while waiting:
+        state = waiting.pop()
+        moves = state.legal_actions()
+        if state.current_player() == seat:
+            name = state.information_state_string(seat) if by_string else None
+            name = name if name in names else state.history_str()
+            if name not in strategy:
+                mix = policy.action_probabilities(state)
+                strategy[name] = [mix.get(move, 0.0) for move in moves]
+        waiting += map(state.child, moves)
+    return strategy
 
 
 def _converted(game: Any, limit: int) -> TreeBuilder:

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from torch_oco._checks import real_tensor
 from torch_oco._game_tree import GameTree, TreePlayer, brief
+from torch_oco.games.tree._openspiel import policy_strategy
 from torch_oco.games.tree._sources import game_tree
 from torch_oco.maps import InformationSets
 from torch_oco.proofs import TreeProof
@@ -38,16 +39,14 @@ def exploitability(game: Any, strategies: Any) -> float:
     """
     tree = game_tree(game)
     proof = TreeProof(tree)
-    sides = zip(tree.players, proof.sets, _pair(tree, strategies), strict=True)
+    sides = zip(tree.players, proof.sets, _pair(game, tree, strategies), strict=True)
     found = proof.certify(*(_weights(*side) for side in sides))
     return (found.upper - found.lower) / 2
 
 
-def _pair(tree: GameTree, strategies: Any) -> Sequence[Any]:
-    if hasattr(strategies, "to_tabular"):
-        policy = strategies if hasattr(strategies, "state_lookup") else strategies.to_tabular()
-        rows, legal = policy.action_probability_array, policy.legal_actions_mask
-        strategies = {name: rows[at][legal[at] > 0] for name, at in policy.state_lookup.items()}
+def _pair(game: Any, tree: GameTree, strategies: Any) -> Sequence[Any]:
+    if _is_policy(strategies):
+        strategies = strategies, strategies
     if isinstance(strategies, Mapping):
         first, second = (set(player.information_sets) for player in tree.players)
         if shared := first & second:
@@ -62,7 +61,14 @@ def _pair(tree: GameTree, strategies: Any) -> Sequence[Any]:
             f"strategies is {brief(strategies)}; give a pair, one for each player, as in "
             "result.strategies"
         )
-    return strategies
+    return [
+        policy_strategy(own, game, tree.players[seat], seat) if _is_policy(own) else own
+        for seat, own in enumerate(strategies)
+    ]
+
+
+def _is_policy(strategy: object) -> bool:
+    return hasattr(strategy, "action_probabilities")
 
 
 def _weights(player: TreePlayer, sets: InformationSets, strategy: Any) -> Vector:
@@ -117,6 +123,9 @@ def _listed(player: TreePlayer, strategy: Mapping[Any, Any]) -> Vector:
             numbers = (
                 list(given) if hasattr(given, "__len__") and not isinstance(given, str) else []
             )
+            if all(isinstance(entry, tuple) and len(entry) == 2 for entry in numbers):
+                # OpenSpiel's tables pair each action's number with its probability.
+                numbers = [probability for _, probability in sorted(numbers)]
             fits = len(numbers) == len(actions)
         if not fits:
             raise ValueError(

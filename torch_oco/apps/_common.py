@@ -1,20 +1,23 @@
-"""What the apps on tables share: reading the table, playing down its rows, and small quadratic
-programs over the simplex.
-"""
+"""What several apps share: tables, playing down their rows, and exact or paired solves."""
 
+import dataclasses
+import re
+import time
 from collections.abc import Callable
 from contextlib import _GeneratorContextManager
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torch_oco._checks import ArrayLike, real_tensor
+from torch_oco._checks import ArrayLike, number, real_tensor
 from torch_oco._modes import plain_modes
 from torch_oco.files import SeriesTable, is_frame, read_frame
 from torch_oco.monitor import Curves
 from torch_oco.players import Player
+from torch_oco.robust import RobustProblem, RobustResult
 
 Array = NDArray[np.float64]
 REGRET_CHART = {
@@ -97,6 +100,33 @@ def walk(
         weights[t + 1] = x.numpy()
         curves.step((played or 0) + t + 1, player if played is None else None)
     return weights
+
+
+def nominal_and_robust(
+    nominal: RobustProblem,
+    robust: RobustProblem,
+    maximize: bool,
+    tol: float,
+    time_limit: float | None,
+    **options: Any,
+) -> tuple[RobustResult, RobustResult]:
+    """Both solves, within one time limit and one Ctrl-C. The `options` are the robust one's."""
+    solve = RobustProblem.maximize if maximize else RobustProblem.minimize
+    started = time.monotonic()
+    limit = None if time_limit is None else number(time_limit, "time_limit", zero=True)
+    first = solve(nominal, tol, time_limit=limit and limit / 2)
+    second = solve(
+        robust,
+        tol,
+        max_rounds=0 if first.message == "interrupted" else 100_000,
+        time_limit=limit and max(limit - (time.monotonic() - started), 0.0),
+        **options,
+    )
+    if limit:
+        # The message names this solve's share of the time, and the user gave the whole.
+        message = re.sub(r"(?<=time limit of )\S+", f"{limit:g}", second.message)
+        second = dataclasses.replace(second, message=message)
+    return first, second
 
 
 def simplex_minimiser(curvature: Array, pull: Array, start: Array) -> Array:
