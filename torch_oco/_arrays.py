@@ -61,14 +61,14 @@ def sparse_rows(value: ArrayLike, name: str) -> Any:
     if not isinstance(value, Tensor):
         rows = sparse.csr_array(value.astype(np.float64, copy=False))
     elif value.dense_dim():
-        rows = sparse.csr_array(value.detach().to_dense().double().cpu().numpy())
+        rows = sparse.csr_array(value.detach().to_dense().cpu().double().numpy())
     elif value.layout == torch.sparse_csr:
-        parts = (value.detach().values().double(), value.col_indices(), value.crow_indices())
+        parts = (value.detach().values().cpu().double(), value.col_indices(), value.crow_indices())
         rows = sparse.csr_array(tuple(part.cpu().numpy() for part in parts), shape=shape)
     else:
-        entries = value.detach().to_sparse_coo().cpu()
-        places = tuple(entries._indices().numpy())
-        rows = sparse.csr_array((entries._values().double().numpy(), places), shape=shape)
+        entries = value.detach().to_sparse_coo().cpu().double().coalesce()
+        places = tuple(entries.indices().numpy())
+        rows = sparse.csr_array((entries.values().numpy(), places), shape=shape)
     if not rows.has_canonical_format:
         rows = rows.copy()
         rows.sum_duplicates()

@@ -87,7 +87,7 @@ def test_a_group_added_later(kind):
     train(player, lambda: (x.sum() - y[0]).backward(), 30)
     assert y[0] > 0.9
     assert player.average()[1].sum().item() == pytest.approx(1)
-    assert player.regret() <= player.guarantee()
+    assert player.regret() < player.guarantee()
 
 
 def test_named_parameters_are_named_in_errors(kind):

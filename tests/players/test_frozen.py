@@ -89,7 +89,7 @@ def test_the_guarantee_holds_when_gradients_come_and_go(kind, rule):
         player.zero_grad()
         player.step(lambda x=x, target=target: (x - target).abs().sum().backward())
         if kind is not DESCENT or not isinstance(rule, oco.Smooth):
-            assert player.regret() <= player.guarantee()
+            assert player.regret() < player.guarantee()
 
 
 @every_player

@@ -51,7 +51,11 @@ def test_least_squares_is_ridge_regression(forgetting):
     model = oco.OnlineLinear(3, "squared", forgetting=forgetting)
     model.learn(x, y)
     roots = forgetting ** (np.arange(80)[::-1] / 2)
-    design = np.r_[np.c_[x, np.ones(80)] * roots[:, None], np.c_[np.diag(x.std(0)), np.zeros(3)]]
+    ridge = x.std(0) * min(np.e * forgetting**80, 1) ** 0.5
+    design = np.r_[
+        np.c_[x, np.ones(80)] * roots[:, None],
+        np.c_[np.diag(ridge), np.zeros(3)],
+    ]
     exact = np.linalg.lstsq(design, np.r_[y * roots, np.zeros(3)], rcond=None)[0]
     assert [*model.weights.tolist(), model.intercept] == pytest.approx(exact, rel=1e-4)
 
@@ -77,6 +81,39 @@ def test_forgetting_follows_a_change():
         for f in (1, 0.98)
     )
     assert fading < 2 < 4 < plain
+
+
+def recursive_least_squares(x, y, forgetting):
+    """Each row's forecast, from the exact fit to the rows before it."""
+    design, forecasts = np.c_[x - x[0], np.ones(len(x))], []
+    for t in range(len(x) // 2, len(x)):
+        roots = forgetting ** (np.arange(t)[::-1] / 2)
+        fit = np.linalg.lstsq(design[:t] * roots[:, None], y[:t] * roots, rcond=None)[0]
+        forecasts.append(design[t] @ fit)
+    return np.array(forecasts)
+
+
+@pytest.mark.parametrize("kind", ["plain", "quiet", "far", "trend", "twins", "noise"])
+@pytest.mark.parametrize("forgetting", [0.9, 0.95])
+def test_forgetting_does_not_shrink_the_fit(kind, forgetting):
+    random = np.random.default_rng(0)
+    x = random.normal(size=(300, 2))
+    x[:, 0] += {"trend": np.arange(300), "twins": 30 * x[:, 1]}.get(kind, 0)
+    noise = {"quiet": 1e-3, "noise": 30}.get(kind, 0.1)
+    y = x @ [3, -2] + 1e7 * (kind == "far") + noise * random.normal(size=300)
+    ours = margins(oco.OnlineLinear(2, "squared", forgetting=forgetting), x, y)[150:]
+    theirs = recursive_least_squares(x, y, forgetting)
+    assert np.linalg.norm(ours - y[150:]) < 1.05 * np.linalg.norm(theirs - y[150:])
+
+
+def test_soft_labels_are_fitted_by_their_cross_entropy():
+    x, _ = stream("logistic", 600)
+    chances, model = 1 / (1 + np.exp(-(x @ TRUTH + 0.5))), oco.OnlineLinear(5)
+    found = margins(model, x, chances)
+    assert model.weights[:3].tolist() == pytest.approx(TRUTH[:3], rel=0.1)
+    ours, best = (np.mean(np.logaddexp(0, m) - chances * m) for m in (found, x @ TRUTH + 0.5))
+    assert model.regret() == pytest.approx(ours)
+    assert ours - best <= model.regret([*TRUTH, 0.5]) < 0.05
 
 
 def test_inversions_are_rare_enough_to_cost_d_squared_a_row(monkeypatch):
@@ -117,6 +154,7 @@ def test_any_kind_of_row_and_either_kind_of_label():
         ([[1, 2], [1, np.nan]], [0, 1], "x holds nan"),
         ([1, 2, 3], 1, "row of 2 features"),
         ([[1, 2], [3, 4]], [1, 2], "y holds 2"),
+        ([1, 2], -0.5, "y holds -0.5"),
         ([1, 2], [0, 1], "one a row"),
         (["a", "b"], 1, "real numbers"),
     ],

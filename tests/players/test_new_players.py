@@ -53,7 +53,7 @@ def test_regret_matchings_guarantee(variant, weights, tree):
     for t in range(60):
         x.grad = (x - player.average()[0]).sign() + torch.randn_like(x) * (t % 3 == 0)
         player.step()
-        assert player.regret() <= player.guarantee()
+        assert player.regret() < player.guarantee()
     assert player.guarantee() < 60 / 60**0.5
     assert geometry.contains(x).all()
 
@@ -143,7 +143,7 @@ def test_trackings_guarantee_in_every_set(case):
     for _ in range(8):
         x.grad = (x - player.average()[0]).sign() + 0.1 * torch.randn_like(x)
         player.step()
-        assert player.regret() <= player.guarantee()
+        assert player.regret() < player.guarantee()
         assert case.map.contains(x)
 
 

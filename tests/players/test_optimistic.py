@@ -20,7 +20,7 @@ def test_the_guarantee_holds_under_any_hints(case, rule, weighting):
         x.grad = (x - player.average()[0]).sign() + 0.1 * torch.randn_like(x)
         weight = 0.1 + t % 4 if weighting == "given" else None
         player.step(weight=weight, hint=-3 * x.grad if t % 3 else None)
-        assert player.regret() <= player.guarantee()
+        assert player.regret() < player.guarantee()
 
 
 def test_a_good_hint_beats_the_last_gradient_which_beats_none():

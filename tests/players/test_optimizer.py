@@ -288,3 +288,52 @@ def test_a_parameter_moved_from_outside_is_followed_and_voids_the_guarantee():
 def test_bad_settings_are_named(settings, cause):
     with pytest.raises((TypeError, ValueError), match=cause):
         oco.WeightedMirrorDescent([torch.zeros(3)], **settings)
+
+
+@every_kind
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
+@pytest.mark.parametrize("way", ["weights first", "player first", "pickle"])
+def test_a_checkpoint_from_inside_averaged_resumes_exactly(kind, dtype, way):
+    unbroken, saver, resumed = (mixed(kind, dtype) for _ in range(3))
+    for player in (unbroken, saver):
+        train(player, 0, 4)
+        parameters_of(player)[0].data.clamp_(max=0.01)
+    with saver.averaged(), saver.averaged():
+        saved = through_disk({"player": saver.state_dict(), "points": parameters_of(saver)})
+        pickled = pickle.dumps(saver)
+    if way == "player first":
+        resumed.load_state_dict(saved["player"])
+    for parameter, value in zip(parameters_of(resumed), saved["points"], strict=True):
+        parameter.data.copy_(value)
+    if way == "weights first":
+        resumed.load_state_dict(saved["player"])
+        same(parameters_of(resumed), parameters_of(unbroken))
+    for player in (pickle.loads(pickled) if way == "pickle" else resumed, saver, unbroken):
+        train(player, 4, 7)
+        saved.setdefault("ends", []).append(parameters_of(player) + player.average())
+    same(saved["ends"][:2], saved["ends"][2:] * 2)
+
+
+def test_a_gradient_at_a_checkpoints_averaged_weights_is_refused():
+    player = mixed(oco.WeightedMirrorDescent)
+    train(player, 0, 4)
+    with player.averaged():
+        twin = copy.deepcopy(player)
+    same(parameters_of(twin), player.average())
+    with pytest.raises(RuntimeError, match="saved inside averaged"):
+        twin.step()
+    same(parameters_of(twin), parameters_of(player))
+
+
+def test_averaged_gives_the_weights_back_after_an_exception():
+    player, unbroken = mixed(oco.WeightedMirrorDescent), mixed(oco.WeightedMirrorDescent)
+    train(player, 0, 4)
+    with player.averaged():
+        with pytest.raises(KeyError), player.averaged():
+            raise KeyError
+        same(parameters_of(player), player.average())
+    with pytest.raises(KeyError), player.averaged():
+        raise KeyError
+    train(player, 4, 6)
+    train(unbroken, 0, 6)
+    same(parameters_of(player), parameters_of(unbroken))

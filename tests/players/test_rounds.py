@@ -28,7 +28,7 @@ def play(player, points, rounds, seeds=None):
 
 @pytest.fixture
 def small_chunks(monkeypatch):
-    monkeypatch.setattr("torch_oco.players.rounds._layout._CHUNK", 1 << 17)
+    monkeypatch.setattr("torch_oco.players._layout._CHUNK", 1 << 17)
 
 
 def unrecognised(geometry):

@@ -1,4 +1,7 @@
-"""Theorems 1, 2 and 4 and the adaptive bounds: true regret <= regret() <= guarantee()."""
+"""Theorems 1, 2 and 4 and the adaptive bounds: true regret <= regret() < guarantee().
+
+`guarantee()` falls back on `regret()`, so only the strict inequality tests a theorem.
+"""
 
 import math
 
@@ -53,7 +56,7 @@ def test_theorem_1(case, weights, hostile):
     rule = oco.Lipschitz(1.0, T)
     true, player, width = play(case, oco.WeightedMirrorDescent, rule, weights, hostile)
     assert true == pytest.approx(player.regret(), abs=1e-7)
-    assert player.regret() <= player.guarantee()
+    assert player.regret() < player.guarantee()
     assert player.guarantee() == pytest.approx(
         math.sqrt(2 * width * thetas(weights).max() ** 2 * T)
     )
@@ -67,7 +70,7 @@ def test_theorem_2(name, weights, hostile):
     true, player, _ = play(case, oco.WeightedMirrorDescent, rule, weights, hostile, curvature=0.5)
     # The losses equal Lemma 1's models, so the bound is exact.
     assert true == pytest.approx(player.regret(), abs=1e-7)
-    assert player.regret() <= player.guarantee()
+    assert player.regret() < player.guarantee()
 
 
 def test_theorem_2_in_the_entropic_geometry():
@@ -85,7 +88,7 @@ def test_theorem_2_in_the_entropic_geometry():
     mean = thetas("linear") @ slopes.numpy()
     best, _ = BY_NAME["simplex"].minimum(lambda z: mean @ z - 2 * cp.sum(cp.entr(z)))
     assert total - best == pytest.approx(player.regret(), abs=1e-7)
-    assert player.regret() <= player.guarantee()
+    assert player.regret() < player.guarantee()
 
 
 @pytest.mark.parametrize("case", SETS, ids=names(SETS))
@@ -95,7 +98,7 @@ def test_theorem_2_in_the_entropic_geometry():
 def test_theorem_4(case, horizon, weights, hostile):
     rule = oco.Smooth(2.0, horizon)
     true, player, width = play(case, oco.OnlineMirrorProx, rule, weights, hostile, curvature=2.0)
-    assert true - 1e-8 <= player.regret() <= player.guarantee()
+    assert true - 1e-8 <= player.regret() < player.guarantee()
     assert player.guarantee() == pytest.approx(width * 2.0 * thetas(weights).max())
 
 
@@ -104,7 +107,7 @@ def test_theorem_4(case, horizon, weights, hostile):
 @pytest.mark.parametrize(("weights", "hostile"), [("uniform", True), ("linear", False)])
 def test_the_adaptive_bound(case, kind, weights, hostile):
     true, player, _ = play(case, kind, None, weights, hostile, curvature=1.0)
-    assert true - 1e-8 <= player.regret() <= player.guarantee()
+    assert true - 1e-8 <= player.regret() < player.guarantee()
 
 
 @pytest.mark.parametrize(
@@ -113,7 +116,7 @@ def test_the_adaptive_bound(case, kind, weights, hostile):
 )
 def test_a_wrong_constant_widens_the_guarantee(kind, rule):
     true, player, _ = play(BY_NAME["ball"], kind, rule, "linear", True, curvature=3.0)
-    assert true - 1e-8 <= player.regret() <= player.guarantee()
+    assert true - 1e-8 <= player.regret() < player.guarantee()
 
 
 def regrets_at(player, x, gradient, marks):
@@ -160,3 +163,40 @@ def test_a_falling_entropic_step_recovers_from_an_early_loser():
     slopes = torch.eye(2, dtype=torch.float64)
     (regret,) = regrets_at(player, x, lambda t: slopes[int(t <= 600)], [2000])
     assert regret < 0.02
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.bfloat16], ids=str)
+@pytest.mark.parametrize(
+    ("kind", "settings"),
+    [
+        (oco.WeightedMirrorDescent, {}),
+        (oco.WeightedMirrorDescent, {"step_size": oco.Lipschitz(1e-20, 9)}),
+        (oco.WeightedMirrorDescent, {"step_size": oco.StronglyConvex(1e-30)}),
+        (oco.OptimisticMirrorDescent, {}),
+        (oco.OnlineMirrorProx, {"step_size": oco.Smooth(1e-20)}),
+        (oco.Tracking, {}),
+    ],
+)
+def test_rounding_never_puts_the_guarantee_under_the_regret(kind, settings, dtype):
+    """No move can feel the gradient, or every move rounds away, so the theorem promises about 0."""
+    far = 1 / torch.finfo(dtype).eps ** 0.9
+    for geometry in (oco.Simplex(), oco.EuclideanSimplex(), oco.Box(0.3, 0.3), oco.Ball(1, far)):
+        x = geometry.center(torch.zeros(3, dtype=dtype)).clone()
+        player = kind([x], mirror_map=geometry, **settings)
+        for _ in range(9):
+            player.step(lambda x=x: setattr(x, "grad", torch.ones_like(x)))
+        assert player.regret() <= player.guarantee()
+
+
+@pytest.mark.parametrize("kind", [oco.OptimisticMirrorDescent, oco.OnlineMirrorProx, oco.Tracking])
+@pytest.mark.parametrize("slack_rounds", [0, 200])
+def test_a_multiplier_grows_as_under_plain_descent_and_still_gets_far(kind, slack_rounds):
+    """Plain descent reaches 0.38 on these gradients."""
+    x = torch.zeros(1)
+    player = kind([x], mirror_map=oco.Orthant(), maximize=True)
+    for violation in [-0.3] * slack_rounds + [0.3] * 60:
+        player.step(lambda violation=violation: setattr(x, "grad", torch.full((1,), violation)))
+    assert 0.1 < x.item() < 20
+    for _ in range(250):
+        player.step(lambda: setattr(x, "grad", 0.3 * (1 - x / 1000)))
+    assert x.item() == pytest.approx(1000, rel=0.05)

@@ -1,4 +1,7 @@
-"""One side of a game: any optimizer, driven through the parts of a round."""
+"""One side of a game: any optimizer, driven through the parts of a round.
+
+It is also all that other folders see of a player beyond its public methods.
+"""
 
 import copy
 import dataclasses
@@ -11,9 +14,14 @@ from torch import Tensor
 from torch.optim import LBFGS, Optimizer
 
 from torch_oco.maps import Geometry
-from torch_oco.players._rules import Adaptive, CoinBetting, StronglyConvex
-from torch_oco.players.optimizers import OptimisticMirrorDescent, Player, read_checkpoint
-from torch_oco.players.rounds import Batch, Round, is_constant, refusal
+from torch_oco.players._batch import Batch, Round, is_constant
+from torch_oco.players._betting import CoinBetting
+from torch_oco.players._checkpoint import read as read_checkpoint
+from torch_oco.players._guards import require_finite_gradient
+from torch_oco.players._layout import on_wide_device
+from torch_oco.players._optimistic import OptimisticMirrorDescent
+from torch_oco.players._player import Player
+from torch_oco.players._rules import Adaptive, StronglyConvex
 
 
 class Driver:
@@ -75,9 +83,7 @@ class Driver:
                 batch.keep_gradient()
             return
         for index, parameter in enumerate(self.parameters):
-            gradient = parameter.grad
-            if gradient is not None and not gradient.to_dense().isfinite().all():
-                raise refusal(f"{self.name}'s parameter {index}", gradient.to_dense())
+            require_finite_gradient(parameter, f"{self.name}'s parameter {index}")
 
     def commit(self, evaluate: Callable[[], Tensor]) -> None:
         """Step. An optimizer such as L-BFGS gets `evaluate` for its own line search."""
@@ -123,7 +129,7 @@ class Driver:
                     f"{self.name} has weight_decay, so its regret is not about this function; for "
                     "a proof write the penalty into the function itself"
                 )
-            unbounded = Geometry(group["mirror_map"]).radius(parameter).isinf().any()
+            unbounded = not _is_bounded(parameter, Geometry(group["mirror_map"]))
             if unbounded and not isinstance(group["step_size"], StronglyConvex):
                 return (
                     f"{self.name}'s {name} lives in {group['mirror_map']!r}, which is unbounded; "
@@ -139,7 +145,7 @@ class Driver:
     def scale(self) -> float:
         """The size of the terms <gradient, point> that this side has met."""
         batches = self.player._played_batches() if self.player and self.tracked else ()
-        return sum((batch.magnitude() for batch in batches), 0.0)
+        return sum((batch.sums.mean_magnitude() for batch in batches), 0.0)
 
     def sets(self) -> list[tuple[Tensor, Geometry]]:
         """Each parameter with its set. Another library's optimizer has none."""
@@ -156,16 +162,18 @@ class Driver:
         """The regret of each copy of one parameter's set."""
         assert self.player is not None
         batch, place = self._place_of(parameter)
-        return batch.share_of(batch.regrets(), place) / self.player._clock.total
+        return batch.layout.share_of(batch.sums.regrets(), place) / self.player._clock.total
 
     def guarantees(self, parameter: Tensor) -> Tensor | None:
-        """The step rule's promise for each of `regrets(parameter)`."""
+        """The step rule's promise for each of `regrets(parameter)`, and never less than those."""
         assert self.player is not None
         batch, place = self._place_of(parameter)
         if (promise := self.player._promise(batch)) is None:
             return None
-        excess = promise.excess + torch.zeros_like(promise.bound)
-        return batch.share_of(promise.bound + excess.clamp(min=0), place) / self.player._clock.total
+        bound = promise.bound + (promise.excess + torch.zeros_like(promise.bound)).clamp(min=0)
+        if batch.ledger:
+            bound = bound.maximum(batch.ledger.regrets())
+        return batch.layout.share_of(bound, place) / self.player._clock.total
 
     def _place_of(self, parameter: Tensor) -> tuple[Batch, int]:
         assert self.player is not None
@@ -254,11 +262,11 @@ class Driver:
             read_checkpoint(saved["optimizer"], self.player)
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
-        self.optimizer.load_state_dict(copy.deepcopy(saved["optimizer"]))
-        self._variables, self._switched = saved.get("variables"), saved.get("switched", False)
         with torch.no_grad():
             for parameter, value in zip(self.parameters, saved["parameters"], strict=True):
                 parameter.copy_(value)
+        self.optimizer.load_state_dict(copy.deepcopy(saved["optimizer"]))
+        self._variables, self._switched = saved.get("variables"), saved.get("switched", False)
 
 
 def agree_on_weights(drivers: Sequence[Driver]) -> None:
@@ -292,13 +300,17 @@ def _choose_rules(driver: Driver, rivals: Sequence[Driver]) -> None:
     if player is None or player.rounds or not player._defaulted:
         return
     bounded = all(
-        rival.player is not None and all(s.radius(p).isfinite().all() for p, s in rival.sets())
+        rival.player is not None and all(_is_bounded(*each) for each in rival.sets())
         for rival in rivals
     )
     if not bounded or isinstance(player, OptimisticMirrorDescent):
         for index in player._defaulted:
             if isinstance(player.param_groups[index]["step_size"], CoinBetting):
                 player.param_groups[index]["step_size"] = Adaptive()
+
+
+def _is_bounded(parameter: Tensor, geometry: Geometry) -> bool:
+    return bool(geometry.radius(on_wide_device(parameter)).isfinite().all())
 
 
 def _forget_last_move(optimizer: LBFGS) -> None:

@@ -1,4 +1,6 @@
-"""Step rules, each with the regret bound that it earns. docs/theory.md has the derivations.
+"""The rounds' weights w_t, and the step rules, each with the regret bound that it earns.
+
+Normalised, the weights are the paper's θ. docs/theory.md derives the bounds.
 
 A rule sets the inverse step a_t, and the move is Prox(w_t·gradient / a_t). Whenever a_t rises, the
 player pulls its dual point toward the start by the same ratio. Then, whatever the losses,
@@ -8,6 +10,7 @@ The rules here keep to operations that NumPy's arrays share with tensors.
 """
 
 import math
+import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,10 +21,15 @@ from torch import Tensor
 
 from torch_oco._arrays import library
 from torch_oco._checks import ArrayLike, count, finite_tensor, number
-from torch_oco.players._weights import Clock
+from torch_oco._pickles import Versioned
 
+Weights = str | float | None
+
+_NAMED = {"uniform": 0.0, "linear": 1.0}
+# Squared weights must stay within float64 over any run that can be played.
+_STEEPEST = 10.0
 # By the dtype's bytes. Keeps 0/0 out of a first step with no gradient, and a set of one point.
-_FLOORS = {4: 1e-18, 8: 1e-150}
+_LEAST_ROOTS = {4: 1e-18, 8: 1e-150}
 
 # The hooks of release 0.1, which a subclass may still define or call.
 _FORMER_NAMES = {
@@ -32,6 +40,52 @@ _FORMER_NAMES = {
     "stabilized": "_stabilised",
     "needs_bounded_set": "_needs_width",
 }
+
+
+def power_of(weights: Weights) -> float | None:
+    """The power p of the schedule w_t = t^p, or None where the user left it open."""
+    if weights is None:
+        return None
+    if isinstance(weights, str) and weights in _NAMED:
+        return _NAMED[weights]
+    if isinstance(weights, numbers.Real) and abs(float(weights)) <= _STEEPEST:
+        return float(weights)
+    raise ValueError(
+        f'weights must be "uniform", "linear" or a power of t within ±{_STEEPEST:g}, not '
+        f"{weights!r}; pass any other schedule round by round with step(weight=...)"
+    )
+
+
+@dataclass
+class Clock:
+    """Where a run stands: `rounds` counts them, the latest has `weight`, and all have `total`."""
+
+    power: float = 0.0
+    rounds: int = 0
+    weight: float = 0.0
+    total: float = 0.0
+    heaviest: float = 0.0
+    #: False once a round was given a weight of its own.
+    scheduled: bool = True
+
+    def tick(self, weight: float | None = None) -> "Clock":
+        """The clock one round later. `weight` replaces the scheduled one."""
+        planned = math.pow(self.rounds + 1, self.power)
+        weight = planned if weight is None else number(weight, "weight")
+        return Clock(
+            self.power,
+            self.rounds + 1,
+            weight,
+            self.total + weight,
+            max(self.heaviest, weight),
+            self.scheduled and weight == planned,
+        )
+
+    def peak(self, horizon: int | None) -> float:
+        """The largest weight seen so far, or scheduled up to `horizon`."""
+        if horizon is None or (self.power == 0 and not self.scheduled):
+            return self.heaviest
+        return max(self.heaviest, math.pow(horizon, self.power))
 
 
 class RuleState(NamedTuple):
@@ -57,7 +111,7 @@ Memory, Promise = RuleState, RegretBound
 RuleState.stiffness = RuleState.inverse_step  # type: ignore[attr-defined]
 
 
-class StepRule(ABC):
+class StepRule(Versioned, ABC):
     """The base of the step rules. A subclass needs only `inverse_step`.
 
     Each round the player calls `observe`, then `inverse_step`, and steps by `clock.weight` over the
@@ -128,7 +182,7 @@ _keep_former_names(StepRule)
 
 
 def _root(values: Tensor) -> Tensor:
-    return values**0.5 + _FLOORS[values.itemsize]
+    return values**0.5 + _LEAST_ROOTS[values.itemsize]
 
 
 @dataclass(frozen=True)
@@ -266,37 +320,3 @@ class Adaptive(StepRule):
 
     def before_lookahead(self, state: RuleState, clock: Clock, size: Tensor) -> Tensor:
         return state.tally + (state.tally == 0) * (clock.weight * size) ** 2
-
-
-@dataclass(frozen=True)
-class CoinBetting:
-    """A method for free parameters that needs no step size, and the default for them.
-
-    Each entry bets on the sign of its next gradient, and lies as far from its start as the bet is
-    large. Winnings raise the bets, so a far optimum is reached in a number of rounds that grows
-    with the logarithm of its distance. Scaling the loss changes nothing. Against any point at a
-    distance D, an entry's regret is of order D·sqrt(L·Σ|g|·log(DT)), L being its largest |g|.
-
-    Args:
-        first_move: How far each entry moves on its first gradient. By default 0.03 in a model of
-            up to 10,000 entries, and less in a larger one. In a model that starts from zeros, an
-            entry moves the less the steeper it is, so that features need no scaling.
-
-    >>> from torch_oco import WeightedMirrorDescent
-    >>> x = torch.zeros(1)
-    >>> player = WeightedMirrorDescent([x], step_size=CoinBetting())
-    >>> for _ in range(200):
-    ...     x.grad = x - 1000
-    ...     player.step()
-    >>> round(x.item())
-    1000
-
-    After Orabona and Tommasi's COCOB, with Krichevsky and Trofimov's bets.
-    """
-
-    first_move: float | None = None
-
-    def __post_init__(self) -> None:
-        if self.first_move is not None:
-            move = number(self.first_move, "CoinBetting's first_move")
-            object.__setattr__(self, "first_move", move)

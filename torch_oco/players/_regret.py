@@ -5,6 +5,7 @@ gradients' lengths and `reach` bounds the points' lengths: the rounding margin r
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -14,7 +15,7 @@ from torch_oco._arrays import Array
 from torch_oco._precision import rounding
 from torch_oco.maps import Geometry, MirrorMap
 from torch_oco.players import _shards
-from torch_oco.players.rounds._layout import Layout
+from torch_oco.players._layout import Layout
 
 State = dict[str, Any]
 
@@ -23,15 +24,18 @@ PER_COPY = ("sum_inner", "sum_size", "reach", "sum_divergence")
 
 
 class Ledger:
-    """Keeps the sums in `state`, as a layout's arrays. A `curved` one adds what Lemma 1 needs."""
+    """Keeps the sums in `state`, as a layout's arrays.
 
-    def __init__(self, layout: Layout, state: State, curved: bool) -> None:
-        self._layout, self._state = layout, state
+    `alpha` is the losses' declared strong convexity, or 0. Above 0, Lemma 1's sums are kept too.
+    """
+
+    def __init__(self, layout: Layout, state: State, alpha: float) -> None:
+        self._layout, self._state, self._alpha = layout, state, alpha
         if "sum_point" not in state:
             zeros = layout.ops.lengths(state["point"]) * 0
             state |= {name: layout.filled(0.0, torch.float64) for name in ENTRIES[:2]}
             state |= dict.fromkeys(PER_COPY[:3], zeros) | {"total_weight": 0.0}
-            if curved:
+            if alpha:
                 origin = layout.rows(layout.shaped(state["point"]), torch.float64)
                 state |= {"origin": origin, "sum_divergence": zeros}
                 state["sum_dual"] = layout.filled(0.0, torch.float64)
@@ -40,8 +44,13 @@ class Ledger:
         """Charge `point` with `gradient`, whose rows have this `length`."""
         layout, state = self._layout, self._state
         arrays = point, gradient, state["sum_point"], state["sum_gradient"]
-        chunks = layout.chunks(arrays, 2, torch.float64)
-        inner = layout.gathered([self._add(weight, *chunk) for chunk in chunks])
+        ops, parts = layout.ops, []
+        for narrow_z, narrow_g, points, gradients, z, g in layout.chunks(arrays, 2, torch.float64):
+            z[...], g[...] = narrow_z, narrow_g
+            ops.accumulate(points, weight, z)
+            ops.accumulate(gradients, weight, g)
+            parts.append(ops.dots(g, z, g))
+        inner = parts[0] if len(parts) == 1 else layout.gathered(parts)
         if layout.sharded and layout.one_row:
             both = torch.cat([inner, length.square()])
             inner, squared = _shards.reduce(both, layout.parameters[0]).split(1)
@@ -59,19 +68,37 @@ class Ledger:
         """Let the margin cover a point whose rows have this `length`."""
         self._state["reach"] = self._layout.ops.larger(self._state["reach"], length)
 
-    def tensors(self) -> State:
+    def regrets(self, rivals: Sequence[Tensor] | None = None) -> Tensor:
+        """Each copy's unnormalised regret, against the whole set or a rival for each parameter."""
+        layout, sums = self._layout, self._tensors()
+        alpha = self._alpha if "sum_dual" in sums else 0.0
+        if rivals is None:
+            if layout.one_row:
+                return torch.full_like(sums["sum_inner"], math.inf)
+            return regret_bound(sums, layout.geometry, alpha)
+        if layout.sharded and layout.one_row:
+            sums["sum_gradient"] = _one_row(layout.stored(self._state["sum_gradient"]))
+            return regret_against(sums, layout.geometry, alpha, _one_row(rivals))
+        rival = layout.shaped(layout.join(rivals, torch.float64))
+        return regret_against(sums, layout.geometry, alpha, rival)
+
+    def average(self) -> list[Tensor]:
+        """The weighted mean of the points played, for each parameter."""
+        return self._layout.as_parameters(self._state["sum_point"] / self._state["total_weight"])
+
+    def mean_magnitude(self) -> float:
+        """The mean size of the terms <gradient, point>."""
+        sums = self._tensors()
+        radius = self._layout.geometry.radius(sums["sum_point"])
+        radius = torch.where(radius.isinf(), sums["reach"], radius)
+        return float(_magnitude(sums, radius).sum() / sums["total_weight"])
+
+    def _tensors(self) -> State:
         """The sums as the functions below take them, for `layout.geometry`."""
         layout, state = self._layout, self._state
         sums: State = {name: layout.shaped(state[name]) for name in ENTRIES if name in state}
         sums |= {name: layout.shaped_per_copy(state[name]) for name in PER_COPY if name in state}
         return sums | {"step": state["step"], "total_weight": state["total_weight"]}
-
-    def _add(self, weight: float, point: Array, gradient: Array, *arrays: Array) -> Array:
-        ops, (points, gradients, z, g) = self._layout.ops, arrays
-        z[...], g[...] = point, gradient
-        ops.accumulate(points, weight, z)
-        ops.accumulate(gradients, weight, g)
-        return ops.dots(g, z, g)
 
 
 def gap_at(geometry: MirrorMap, alpha: float, point: Tensor, gradient: Tensor) -> float:
@@ -91,7 +118,7 @@ def regret_bound(state: State, geometry: Geometry, alpha: float) -> Tensor:
     radius = geometry.radius(total)
     linear = state["sum_inner"] + geometry.support(-total)
     bound: Tensor = torch.where(
-        radius.isinf(), math.inf, linear + _noise(state, geometry) * magnitude(state, radius)
+        radius.isinf(), math.inf, linear + _margin(state, geometry) * _magnitude(state, radius)
     )
     if not alpha:
         return bound
@@ -105,7 +132,7 @@ def regret_against(state: State, geometry: Geometry, alpha: float, rival: Tensor
     """Bound Σw·(f(z_t) - f(rival)) for each copy."""
     size = _length(geometry, rival)
     bound: Tensor = state["sum_inner"] - geometry.sum(state["sum_gradient"] * rival)
-    scale = magnitude(state, size)
+    scale = _magnitude(state, size)
     if alpha:
         # Σw·V_{z_t}(rival) from sums about the origin, by the three-point identity.
         origin, weight = state["origin"], state["total_weight"]
@@ -117,16 +144,17 @@ def regret_against(state: State, geometry: Geometry, alpha: float, rival: Tensor
         )
         duals = _length(geometry, state["sum_dual"]) + _length(geometry, home)
         scale = scale + alpha * (apart.abs() + duals * _length(geometry, rival - origin))
-    return bound + _noise(state, geometry) * scale
+    return bound + _margin(state, geometry) * scale
 
 
-def magnitude(state: State, radius: Tensor) -> Tensor:
+def _magnitude(state: State, radius: Tensor) -> Tensor:
     """A bound on Σw·|g|·(|z_t| + |z|) for points z within `radius` of the origin."""
     size: Tensor = state["sum_size"] * (state["reach"] + radius)
     return size
 
 
-def _noise(state: State, geometry: Geometry) -> float:
+def _margin(state: State, geometry: Geometry) -> float:
+    """The rounding error of the sums, as a share of their magnitude."""
     terms: int = state["step"] + geometry.size(state["sum_gradient"])
     return rounding(terms)
 
@@ -134,3 +162,7 @@ def _noise(state: State, geometry: Geometry) -> float:
 def _length(geometry: Geometry, tensor: Tensor) -> Tensor:
     norms: Tensor = torch.linalg.vector_norm(geometry.rows(tensor), dim=-1)
     return norms
+
+
+def _one_row(tensors: Sequence[Tensor]) -> Tensor:
+    return torch.cat([_shards.whole(tensor).reshape(1, -1) for tensor in tensors], -1)

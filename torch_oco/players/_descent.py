@@ -1,18 +1,33 @@
 """Weighted online mirror descent: the paper's Algorithm 1."""
 
-import math
-
 import torch
-from torch import Tensor
 
 from torch_oco._checks import number
 from torch_oco.maps import Euclidean
-from torch_oco.players.optimizers._groups import warn_of_ignored
-from torch_oco.players.optimizers._player import Player
-from torch_oco.players.rounds import is_sharded, local, reduce, refusal, whole
+from torch_oco.players._betting import Betting
+from torch_oco.players._groups import warn_of_ignored
+from torch_oco.players._guards import foreach, require_finite_gradient, seem_finite
+from torch_oco.players._mirror import MirrorBatch
+from torch_oco.players._player import Player
+from torch_oco.players._rules import Clock
 
-# On a longer gradient, a sum of its own is the quicker test for NaN.
-_SHORT = 1 << 14
+_add, _add_in_place = foreach("add"), foreach("add_")
+
+
+class Descent(MirrorBatch):
+    """Algorithm 1. The parameters hold z_t, and their gradient is ξ_t."""
+
+    def plan(self, clock: Clock) -> None:
+        """z_{t+1} = Prox_{z_t}(γ_t·ξ_t)."""
+        gradient, size = self.direction(self.gradient, self.length, "tangent")
+        step = self.step_after(clock, size)
+        z = self.prox(self.iterate("point"), step, gradient)
+        self.move_to(z.point, z.length)
+        self.proceed_from(z)
+
+
+# A `Player` that defines no update of its own plays this one.
+Player._update = Descent
 
 
 class WeightedMirrorDescent(Player):
@@ -35,7 +50,7 @@ class WeightedMirrorDescent(Player):
     Ho-Nguyen and Kılınç-Karzan, Algorithm 1 and Theorems 1 to 3.
     """
 
-    _bets = True
+    _betting = Betting
 
     def _is_stateless(self) -> bool:
         return not self._track and all(
@@ -51,7 +66,7 @@ class WeightedMirrorDescent(Player):
 
     @torch.no_grad()
     def _descend(self, weight: float | None) -> None:
-        """torch.optim.SGD's own operations, which also keep a sparse gradient sparse."""
+        """`Descent` with no set, rule or sums. It is SGD's own operations, sparse ones included."""
         clock, steps, every = self._tick(weight), [], []
         for group in self.param_groups:
             warn_of_ignored(group, self)
@@ -61,43 +76,17 @@ class WeightedMirrorDescent(Player):
             sign = 1.0 if group["maximize"] else -1.0
             if parameters and (decay := group["weight_decay"]):
                 dense = [gradient.to_dense() for gradient in gradients]
-                gradients = list(torch._foreach_add(dense, parameters, alpha=-sign * float(decay)))
+                gradients = list(_add(dense, parameters, alpha=-sign * float(decay)))
             if parameters:
                 steps.append((parameters, gradients, sign * lr))
                 every += gradients
-        if every and not _seem_finite(every):
-            self._require_finite_gradients()
+        if every and not seem_finite(every):
+            for parameter, name, _ in self._members():
+                require_finite_gradient(parameter, name)
         for parameters, gradients, step in steps:
             if len(set(map(type, gradients))) == 1:
-                torch._foreach_add_(parameters, gradients, alpha=step)
+                _add_in_place(parameters, gradients, alpha=step)
             else:
                 for parameter, gradient in zip(parameters, gradients, strict=True):
                     parameter.add_(gradient, alpha=step)
         self._clock = clock
-
-    def _require_finite_gradients(self) -> None:
-        for parameter, name, _ in self._members():
-            if (gradient := parameter.grad) is not None:
-                values = gradient.coalesce().values() if gradient.is_sparse else whole(gradient)
-                if not values.isfinite().all():
-                    raise refusal(name, values)
-
-
-def _seem_finite(gradients: list[Tensor]) -> bool:
-    """A quick test. It also fails where a sum overflows, and on short sparse gradients."""
-    sharded = None
-    if set(map(type, gradients)) != {Tensor}:
-        sharded = next(filter(is_sharded, gradients), None)
-        gradients = list(map(local, gradients))
-    flags = torch.tensor([0.0, 1.0], dtype=torch.float32, device=gradients[0].device)
-    short = [gradient for gradient in gradients if gradient.numel() <= _SHORT]
-    found = flags[:1]
-    try:
-        # GradScaler's test of many tensors in one call, here with a scale of 1.
-        torch._amp_foreach_non_finite_check_and_unscale_(short, found, flags[1:])
-        if len(short) < len(gradients):
-            sums = [gradient.sum() for gradient in gradients if gradient.numel() > _SHORT]
-            found += 0 * torch.stack(sums).sum()
-    except RuntimeError:
-        found += math.nan
-    return not (found if sharded is None else reduce(found, sharded))

@@ -1,5 +1,6 @@
 """What the online players share: their settings, their rounds and their regret."""
 
+import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -9,18 +10,23 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from torch_oco._arrays import Array, wrapped
 from torch_oco._checks import ArrayLike
 from torch_oco.maps import EuclideanMap, MirrorMap
+from torch_oco.players import _groups
+from torch_oco.players._batch import Batch, Group, Round, members
+from torch_oco.players._betting import CoinBetting
+from torch_oco.players._checkpoint import BatchedOptimizer
 from torch_oco.players._guards import refuse_scaled_closure, uncompiled
-from torch_oco.players._rules import CoinBetting, RegretBound, StepRule, StronglyConvex
-from torch_oco.players._weights import Clock, Weights, power_of
-from torch_oco.players.optimizers import _groups
-from torch_oco.players.optimizers._batched import BatchedOptimizer
-from torch_oco.players.rounds import Batch, Group, Member, Round, State, members
-from torch_oco.players.updates import BettingStep, CustomStep, MirrorProxStep, MirrorStep
+from torch_oco.players._layout import Member, on_wide_device
+from torch_oco.players._regret import State
+from torch_oco.players._rules import Clock, RegretBound, StepRule, StronglyConvex, Weights, power_of
+from torch_oco.players._shards import is_sharded, local, reduce
 
 # At a restart, this much weight returns to every choice, so that an old loser can come back.
 _FRESH_SHARE = 0.01
+# Keeps the user's keys apart from ours in a parameter's dictionary.
+_PREFIX = "own_"
 
 
 class Player(BatchedOptimizer):
@@ -58,14 +64,20 @@ class Player(BatchedOptimizer):
 
     #: Whether a round takes a gradient before it plays.
     _lookahead: ClassVar[bool] = False
-    #: Whether `CoinBetting` can be played, and so is the default on free parameters.
-    _bets: ClassVar[bool] = False
+    #: The update that it plays.
+    _update: ClassVar[type[Batch]]
+    #: Its update under `CoinBetting`, if it has one. That is then its default on free parameters.
+    _betting: ClassVar[type[Batch] | None] = None
     #: Settings beyond the common ones, which a group may also hold.
     _options: dict[str, Any] = {}  # noqa: RUF012
     #: The groups that bet because the user chose no rule.
     _defaulted: tuple[int, ...] = ()
     #: The ignored options of which the user has been told.
     _warned: frozenset[str] = frozenset()
+    #: Inside `averaged()`, the values that the parameters will get back.
+    _live: dict[Tensor, Tensor] | None = None
+    #: Whether its state may have been saved inside `averaged()`, and it has not stepped since.
+    _just_loaded = False
 
     def __init__(
         self,
@@ -81,7 +93,6 @@ class Player(BatchedOptimizer):
     ) -> None:
         self._chosen_power = power_of(weights)
         self._staged: Round | None = None
-        self._averaging = False
         # The gradients that the latest step left behind, which are stale and not the user's.
         self._left: list[tuple[int, int]] = []
         # Starts are written only once every group has been accepted.
@@ -163,35 +174,40 @@ class Player(BatchedOptimizer):
         bound = 0.0
         for batch in self._played_batches():
             own = None if rivals is None else [rivals[p] for p in batch.layout.parameters]
-            bound += float(batch.regrets(own).sum())
+            bound += float(batch.sums.regrets(own).sum())
         return math.inf if math.isnan(bound) else bound / (self._clock.total or 1.0)
 
     def guarantee(self) -> float | None:
         """What the step rule's theorem promises for `regret()` after the rounds so far.
 
-        Gradients that break a declared `bound` or `lipschitz` widen it, so it stays true. It is
-        None where no theorem applies: before the first round, under a constant step or an `lr`
-        other than 1, on an unbounded set, or after the parameters were moved from outside.
+        Gradients that break a declared `bound` or `lipschitz` widen it, and so does rounding: it is
+        never under `regret()`. It is None where no theorem applies: before the first round, under a
+        constant step or an `lr` other than 1, on an unbounded set, or after the parameters were
+        moved from outside.
         """
         return guarantee_of([self])
 
     def average(self) -> list[Tensor]:
         """The weighted mean of the points played, one tensor for each parameter."""
         self._require_sums("average")
-        return self._per_batch(Batch.average)
+        return self._per_batch(lambda batch: batch.sums.average())
 
     @contextmanager
     def averaged(self) -> Iterator[None]:
-        """Hold `average()` in the parameters for the length of a `with` block."""
-        parameters = self._parameters()
-        means, kept = self.average(), [parameter.detach().clone() for parameter in parameters]
-        outer, self._averaging = self._averaging, True
+        """Hold `average()` in the parameters for the length of a `with` block.
+
+        A checkpoint may be saved inside it. `load_state_dict` then gives parameters that hold the
+        average their live values back, so load the model's weights first.
+        """
+        parameters, outer = self._parameters(), self._live
+        means, kept = self.average(), [(p, p.detach().clone()) for p in parameters]
+        self._live = outer or dict(kept)
         try:
             _groups.assign(list(zip(parameters, means, strict=True)))
             yield
         finally:
-            _groups.assign(list(zip(parameters, kept, strict=True)))
-            self._averaging = outer
+            _groups.assign(kept)
+            self._live = outer
 
     def played(self) -> list[Tensor]:
         """The point charged with the latest round's loss, one tensor for each parameter."""
@@ -199,12 +215,19 @@ class Player(BatchedOptimizer):
             self._require_sums("played")
         return self._per_batch(lambda batch: batch.layout.as_parameters(batch.state["played"]))
 
-    def __getstate__(self) -> dict[str, Any]:
-        kept = ("_chosen_power", "_averaging", "_starts", "_defaulted")
-        return super().__getstate__() | {key: getattr(self, key) for key in kept}
+    def state_dict(self) -> dict[str, Any]:
+        self._follow_live()
+        return super().state_dict()
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state | {"_staged": None, "_left": []})
+    def _stored(self) -> dict[str, Any]:
+        self._follow_live()
+        kept = {key: getattr(self, key) for key in ("_chosen_power", "_starts", "_defaulted")}
+        averaging = self._live is not None or self._just_loaded
+        return super()._stored() | kept | {"_averaging": averaging}
+
+    def _restore(self, fields: dict[str, Any], version: int) -> None:
+        self._just_loaded = fields.pop("_averaging", False)
+        super()._restore(fields | {"_staged": None, "_left": []}, version)
         for settings in (self.defaults, *self.param_groups):
             settings.setdefault("weight_decay", 0.0)
 
@@ -212,19 +235,20 @@ class Player(BatchedOptimizer):
 
     def _complete(self, group: Group) -> None:
         """Check a new group's settings, and fill in those left open."""
-        _groups.complete(group, self, bets=self._bets, rules=type(self).update is Player.update)
+        bets, rules = self._betting is not None, type(self).update is Player.update
+        _groups.complete(group, self, bets=bets, rules=rules)
 
     def _batch_class(self, group: Group) -> type[Batch]:
-        if type(self).update is not Player.update:
-            return CustomStep
-        if isinstance(group["step_size"], CoinBetting):
-            return BettingStep
-        return MirrorProxStep if self._lookahead else MirrorStep
+        return self._own_batch_class(group) if type(self).update is Player.update else _UsersUpdate
+
+    def _own_batch_class(self, group: Group) -> type[Batch]:
+        bets = isinstance(group["step_size"], CoinBetting)
+        return self._betting if bets and self._betting else self._update
 
     def _batch(self, kind: type[Batch], listed: Sequence[Member], group: Group) -> Batch:
         _groups.warn_of_ignored(group, self)
-        if kind is CustomStep:
-            return CustomStep(listed, group, self._track, self.update, self.initial_state)
+        if kind is _UsersUpdate:
+            return _UsersUpdate(listed, group, self._track, self.update, self.initial_state)
         return kind(listed, group, self._track)
 
     # A round, in parts, so that a game can interleave two players.
@@ -235,10 +259,13 @@ class Player(BatchedOptimizer):
         self._commit(played)
 
     def _begin(self, weight: float | None) -> Round:
-        clock = self._tick(weight)
+        clock, self._just_loaded = self._tick(weight), False
         return Round(self._batches.current(self.param_groups, self, playing=True), clock)
 
     def _call(self, closure: Callable[[], Any] | None) -> Any:
+        """The closure's loss, with its gradient left in the parameters."""
+        if self._just_loaded:
+            self._resume(closure is not None)
         if closure is None:
             return None
         refuse_scaled_closure()
@@ -246,7 +273,7 @@ class Player(BatchedOptimizer):
             return closure()
 
     def _tick(self, weight: float | None) -> Clock:
-        if self._averaging:
+        if self._live is not None:
             raise RuntimeError("step() was called inside averaged(); leave the block first")
         return self._clock.tick(weight)
 
@@ -266,11 +293,48 @@ class Player(BatchedOptimizer):
         """Begin a new run from the present point, drawn a little toward an entropic centre."""
         for parameter, _, group in self._members():
             if parameter.requires_grad and not isinstance(group["mirror_map"], EuclideanMap):
-                point = parameter.detach()
+                point = on_wide_device(parameter.detach())
                 center = group["mirror_map"].center(point)
                 _groups.assign([(parameter, point.lerp(center, _FRESH_SHARE))])
         self._batches.replace({})
         self._clock = Clock(self._clock.power)
+
+    # Checkpoints that are saved inside `averaged()`.
+
+    def _follow_live(self) -> None:
+        """Make sure that the state holds the live values, which the parameters may not."""
+        if (live := self._live) is not None:
+            for batch in self._played_batches():
+                batch.follow(batch.layout.join([live[p] for p in batch.layout.parameters]))
+
+    def _after_load(self) -> None:
+        self._leave_average()
+        self._just_loaded = True
+
+    def _leave_average(self) -> bool:
+        """If the parameters hold the average, give them their live values. Returns whether so."""
+        moves = []
+        for batch in self._played_batches() if self._track and self._live is None else ():
+            layout = batch.layout
+            live, means = layout.as_parameters(batch.state["point"]), batch.sums.average()
+            for parameter, value, mean in zip(layout.parameters, live, means, strict=True):
+                if _are_equal(value, mean):
+                    continue
+                if not _are_equal(parameter, mean):
+                    return False
+                moves.append((parameter, value))
+        _groups.assign(moves)
+        return bool(moves)
+
+    def _resume(self, fresh_gradient: bool) -> None:
+        """Before the first step after a load, which the model's own load may have followed."""
+        self._just_loaded = False
+        if self._leave_average() and not fresh_gradient:
+            raise RuntimeError(
+                "this gradient was taken at the averaged weights of a checkpoint that was saved "
+                "inside averaged(). The live weights are back now, so compute it again; or load "
+                "the model's weights before the player's state"
+            )
 
     # For the reports.
 
@@ -298,4 +362,71 @@ def guarantee_of(players: Sequence[Player]) -> float | None:
         if promise
     )
     # Some theorems are met with equality, and regret() is rounded upward.
-    return (bound + max(excess, 0.0)) / players[0]._clock.total * (1 + 1e-11)
+    promised = (bound + max(excess, 0.0)) / players[0]._clock.total * (1 + 1e-11)
+    # A theorem is about exact arithmetic. What rounding has added to it, regret() has measured.
+    measured = sum(p.regret() for p in players) if all(p._track for p in players) else -math.inf
+    return math.inf if math.isnan(promised) else max(promised, measured)
+
+
+def _are_equal(a: Tensor, b: Tensor) -> bool:
+    """Whether two tensors are equal, on every process if they are sharded."""
+    differ = (local(a) != local(b)).any().float()
+    return not (reduce(differ, a) if is_sharded(a) else differ)
+
+
+class _UsersUpdate(Batch):
+    """`Player.update` on one parameter. It works on a copy, so a failure changes nothing."""
+
+    def __init__(
+        self,
+        members: Sequence[Member],
+        group: Group,
+        track: bool,
+        update: Callable[[Tensor, Tensor, State, Group], Tensor],
+        initial_state: Callable[[Tensor, Group], State],
+    ) -> None:
+        super().__init__(members, group, track)
+        self._update, self._initial_state = update, initial_state
+
+    @classmethod
+    def pools(cls, group: Group) -> bool:
+        return False
+
+    def load(self, stored: Sequence[State]) -> None:
+        super().load(stored)
+        own = {k[len(_PREFIX) :]: v for k, v in stored[0].items() if k.startswith(_PREFIX)}
+        point = self._for_user(self.state["point"])
+        self._own = own if stored[0] else self._initial_state(point, self.group)
+
+    def stored(self) -> list[State]:
+        return [super().stored()[0] | {_PREFIX + key: value for key, value in self._own.items()}]
+
+    @torch.no_grad()
+    def plan(self, clock: Clock) -> None:
+        layout, name, rows = self.layout, self.members[0].name, self.spare["point"]
+        if self.missing:
+            self._next_own = self._own
+            self.stay()
+            return
+        point, gradient = self._for_user(self.state["point"]), self._for_user(self.gradient)
+        self._next_own = copy.deepcopy(self._own)
+        target = self._update(point, gradient, self._next_own, self.group)
+        if not isinstance(target, Tensor) or target.shape != point.shape:
+            found = f"shape {tuple(target.shape)}" if isinstance(target, Tensor) else repr(target)
+            raise TypeError(
+                f"update() returned {found} for {name}; return the next point, a tensor of shape "
+                f"{tuple(point.shape)}"
+            )
+        layout.shaped(rows).copy_(target)
+        self.require_finite(self.ops.lengths(rows))
+        wrapped(rows).nan_to_num_()
+        layout.shaped(rows).copy_(layout.geometry.project(layout.shaped(rows)))
+        self.move_to(rows, self.ops.lengths(rows))
+
+    def commit(self, clock: Clock) -> None:
+        self._own = self._next_own
+        super().commit(clock)
+
+    def _for_user(self, rows: Array) -> Tensor:
+        """A copy of `rows`, shaped as the parameter and on its device."""
+        return self.layout.shaped(rows).to(self.members[0].parameter.device, copy=True)

@@ -1,4 +1,4 @@
-"""A player's checkpoint as plain data, which the default `torch.load` accepts.
+"""A player's state as torch expects it, and its checkpoint, which the default `torch.load` reads.
 
 torch.distributed.checkpoint drops the top-level header. So each group repeats its own part of it,
 and each parameter's state repeats the clock.
@@ -6,18 +6,22 @@ and each parameter's state repeats the clock.
 
 import ast
 import dataclasses
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
-from torch.optim import Optimizer
+from torch.optim.optimizer import Optimizer, ParamsT
 
+from torch_oco._pickles import Versioned
 from torch_oco.maps import Geometry
-from torch_oco.players._rules import Adaptive, CoinBetting
-from torch_oco.players._weights import Clock
-from torch_oco.players.rounds import VERSION, Group, State
+from torch_oco.players._batch import VERSION, Batch, Batches, Group, members
+from torch_oco.players._betting import CoinBetting
+from torch_oco.players._guards import uncompiled
+from torch_oco.players._regret import State
+from torch_oco.players._rules import Adaptive, Clock
 
 FORMAT = 1
 
@@ -49,6 +53,107 @@ def read_header(checkpoint: object, owner: object) -> Mapping[str, Any]:
     if saved["class"] != name:
         raise ValueError(f"the checkpoint is of {saved['class']}, not {name}; resume it with that")
     return saved
+
+
+class BatchedOptimizer(Versioned, Optimizer):
+    """Shows batches and their clock as `state`, as a checkpoint and as a pickle."""
+
+    #: Whether a checkpoint has put it at a round that it had not played itself.
+    _resumed = False
+
+    def __init__(
+        self, params: ParamsT, defaults: dict[str, Any], clock: Clock, track: bool
+    ) -> None:
+        self._clock, self._track, self._batches = clock, track, Batches()
+        super().__init__(params, defaults)
+
+    @property
+    @uncompiled
+    def state(self) -> defaultdict[Tensor, State]:
+        """Each parameter's state. The tensors are views that hold until the next step."""
+        stored = self._batches.dictionaries([] if self._is_stateless() else self.param_groups, self)
+        # Distributed checkpoints keep no top-level key, and give a step to an empty state.
+        common = common_state(self._clock, self._track)
+        for parameter in self._parameters():
+            stored[parameter].update(common)
+        return stored
+
+    @state.setter
+    def state(self, stored: dict[Tensor, State]) -> None:
+        self._batches.replace(stored)
+
+    def state_dict(self) -> dict[str, Any]:
+        """The state as tensors, numbers and strings. It omits the parameters, as in torch."""
+
+        def describe(_: Optimizer, checkpoint: dict[str, Any]) -> dict[str, Any]:
+            return described(checkpoint, self, self._clock, self._track)
+
+        # As a hook, so that the user's own hooks see the finished checkpoint.
+        with self.register_state_dict_post_hook(describe, prepend=True):
+            return super().state_dict()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Resume from `state_dict()` of a player with the same shapes, sets and step rules."""
+        loaded = []
+
+        def take(_: Optimizer, checkpoint: dict[str, Any]) -> dict[str, Any]:
+            loaded.append(read(checkpoint, self))
+            return {"state": {}, "param_groups": loaded[0].groups}
+
+        def restore(_: Optimizer) -> None:
+            self._resumed |= loaded[0].clock.rounds not in (0, self._clock.rounds)
+            self.state, _groups, self._clock, self._track = loaded[0]
+            self._after_load()
+
+        # torch would cast the float64 sums to each parameter's dtype, so they go around it, between
+        # the user's hooks for before and after.
+        with (
+            self.register_load_state_dict_pre_hook(take),
+            self.register_load_state_dict_post_hook(restore, prepend=True),
+        ):
+            super().load_state_dict(state_dict)
+
+    def _stored(self) -> dict[str, Any]:
+        state = {p: copied(own) for p, own in self.state.items()}
+        own = {"state": state, "_clock": dataclasses.asdict(self._clock), "_track": self._track}
+        return Optimizer.__getstate__(self) | own
+
+    def _restore(self, fields: dict[str, Any], version: int) -> None:
+        """torch's `load_state_dict` ends here too, with only the state and the groups."""
+        # Release 0.1 pickled a `Clock`, and a cache under "_hedges".
+        rest = {key: value for key, value in fields.items() if key not in ("state", "_hedges")}
+        if (clock := rest.get("_clock")) is not None:
+            rest["_clock"] = Clock(**(clock if isinstance(clock, dict) else vars(clock)))
+        Optimizer.__setstate__(self, rest | {"_batches": Batches()})
+        self.state = fields["state"]
+
+    def _after_load(self) -> None:
+        """Called once a checkpoint is in place, before the user's hooks."""
+
+    def _is_stateless(self) -> bool:
+        """Whether a round is bare gradient descent, which keeps nothing."""
+        return False
+
+    def _parameters(self) -> list[Tensor]:
+        return [parameter for group in self.param_groups for parameter in group["params"]]
+
+    def _members(self) -> Iterator[tuple[Tensor, str, Group]]:
+        for group, listed in members(self.param_groups):
+            yield from ((parameter, name, group) for parameter, name in listed)
+
+    def _all_batches(self) -> list[Batch]:
+        idle = not self._clock.rounds or self._is_stateless()
+        return [] if idle else self._batches.current(self.param_groups, self)
+
+    def _played_batches(self) -> list[Batch]:
+        return [batch for batch in self._all_batches() if batch.state["step"]]
+
+    def _per_batch(self, report: Callable[[Batch], list[Tensor]]) -> list[Tensor]:
+        """`report` for each parameter, or a copy of one that has played no round."""
+        found: dict[Tensor, Tensor] = {}
+        for batch in self._played_batches():
+            found.update(zip(batch.layout.parameters, report(batch), strict=True))
+        return [found[p] if p in found else p.detach().clone() for p in self._parameters()]
 
 
 class Loaded(NamedTuple):
@@ -104,7 +209,7 @@ def read(checkpoint: Any, player: Optimizer) -> Loaded:
         group.pop("torch_oco", None)
         groups.append(group | {key: ours[key] for key in ("mirror_map", "step_size")})
         for key, parameter in zip(theirs["params"], ours["params"], strict=True):
-            states[parameter] = copied(checkpoint["state"].get(key, {}), parameter.device)
+            states[parameter] = copied(checkpoint["state"].get(key, {}), parameter)
             if states[parameter].get("version", 0) > VERSION:
                 raise ValueError(
                     f"the checkpoint's state has version {states[parameter]['version']}, newer "
@@ -113,13 +218,20 @@ def read(checkpoint: Any, player: Optimizer) -> Loaded:
     return Loaded(states, groups, Clock(**saved["clock"]), bool(saved["track"]))
 
 
-def copied(saved: Mapping[str, Any], device: torch.device | None = None) -> State:
-    """A private copy of a parameter's state. Unlike torch's own loader, it keeps float64."""
+def copied(saved: Mapping[str, Any], parameter: Tensor | None = None) -> State:
+    """A private copy of a state, on the device of `parameter` if that has the dtype.
+
+    Unlike torch's own loader, it keeps float64.
+    """
+
+    def copy(value: Tensor) -> Tensor:
+        device = value.device if parameter is None else parameter.device
+        if parameter is not None and parameter.is_mps and value.dtype == torch.float64:
+            device = torch.device("cpu")
+        return value.to(device, copy=True, memory_format=torch.contiguous_format)
+
     return {
-        key: value.to(device, copy=True, memory_format=torch.contiguous_format)
-        if isinstance(value, Tensor)
-        else value
-        for key, value in saved.items()
+        key: copy(value) if isinstance(value, Tensor) else value for key, value in saved.items()
     }
 
 

@@ -1,6 +1,7 @@
 """Parameter groups: their settings, and where their parameters start."""
 
 import difflib
+import re
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -11,41 +12,16 @@ from torch.nn.parameter import is_lazy
 
 from torch_oco._checks import ArrayLike, finite_tensor, number, require_finite
 from torch_oco.maps import VAST, Box, Euclidean, Geometry, MirrorMap, Orthant
-from torch_oco.players._rules import Adaptive, CoinBetting, StepRule
-from torch_oco.players.rounds import (
-    Group,
-    Member,
-    is_frozen,
-    is_sharded,
-    local,
-    members,
-    on_wide_device,
-    part_of,
-    whole,
-)
+from torch_oco.players._batch import Group, is_frozen, members
+from torch_oco.players._betting import CoinBetting
+from torch_oco.players._layout import Member, on_wide_device
+from torch_oco.players._rules import Adaptive, StepRule
+from torch_oco.players._shards import is_sharded, local, part_of, whole
 
 # Other optimizers' options that change the update. Any other key may be the user's own label.
-_FOREIGN = frozenset(
-    [
-        "alpha",
-        "amsgrad",
-        "beta1",
-        "beta2",
-        "betas",
-        "centered",
-        "dampening",
-        "decoupled_weight_decay",
-        "differentiable",
-        "eps",
-        "etas",
-        "lambd",
-        "lr_decay",
-        "momentum",
-        "momentum_decay",
-        "nesterov",
-        "rho",
-        "step_sizes",
-    ]
+_FOREIGN = re.compile(
+    "alpha|amsgrad|beta[12s]|centered|dampening|decoupled_weight_decay|differentiable|eps|etas"
+    "|lambd|lr_decay|momentum|momentum_decay|nesterov|rho|step_sizes"
 )
 
 
@@ -95,7 +71,7 @@ def warn_of_ignored(group: Group, player: Any) -> None:
         unset = group[key] is None or (isinstance(group[key], int | float) and not group[key])
         # A subclass of the user's may well read the key.
         ours = type(player).__module__.partition(".")[0] == "torch_oco"
-        if ours and (key in _FOREIGN or near) and not unset:
+        if ours and (_FOREIGN.fullmatch(str(key)) or near) and not unset:
             mend = f"did you mean {near[0]}?" if near else "drop it, or use torch.optim's own"
             name = type(player).__name__
             warnings.warn(f"{name} ignores {key}={group[key]!r}; {mend}", stacklevel=4)
@@ -155,13 +131,14 @@ def starts(listed: Sequence[Member], group: Group) -> list[tuple[Tensor, Tensor]
 
 @torch.no_grad()
 def assign(pairs: list[tuple[Tensor, Tensor]]) -> None:
+    """Write each value into its parameter."""
     for parameter, value in pairs:
         local(parameter).copy_(part_of(value, parameter) if is_sharded(parameter) else value)
     torch.clear_autocast_cache()
 
 
 def per_parameter(groups: list[Group], value: ArrayLike, name: str) -> dict[Tensor, Tensor] | None:
-    """An array, or a list with one for each parameter, in float64 where the device has it."""
+    """An array, or a list with one for each parameter, in float64 on a device that has it."""
     if value is None:
         return None
     parameters = [member.parameter for _, listed in members(groups) for member in listed]
@@ -183,4 +160,4 @@ def per_parameter(groups: list[Group], value: ArrayLike, name: str) -> dict[Tens
     if given != wanted:
         raise ValueError(f"the {name} has shapes {given}; give one for each parameter: {wanted}")
     pairs = zip(parameters, points, strict=True)
-    return {p: x.to(p.device, p.dtype if p.is_mps else x.dtype) for p, x in pairs}
+    return {p: x.to("cpu" if p.is_mps else p.device) for p, x in pairs}
