@@ -46,7 +46,9 @@ torch.save = save
 torch_oco.solve_matrix_game(numpy.load("game.npy"), max_rounds=5, checkpoint="saved.pt")
 """
     assert subprocess.run([sys.executable, "-c", dying]).returncode == 9
+    assert list(Path().glob(".saved.pt.*"))
     assert oco.solve_matrix_game(TABLE, max_rounds=0, checkpoint="saved.pt").rounds == 5
+    assert not list(Path().glob(".saved.pt.*"))
     assert main(["game", "game.npy", "--checkpoint", "saved.pt"]) == 0
 
 

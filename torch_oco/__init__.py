@@ -9,7 +9,7 @@ import types as _types
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
-from torch_oco import _pickles
+from torch_oco import _pickles, _released
 from torch_oco._version import __version__
 
 if TYPE_CHECKING:
@@ -218,7 +218,8 @@ class _Package(_types.ModuleType):
             public = {}
             for folder in _FOLDERS:
                 module = _import_module(f"{__name__}.{folder}")
-                _pickles.adopt(module, __all__)
+                _pickles.publish(module, __all__)
+                _released.add_former_names(module)
                 public |= {key: getattr(module, key) for key in module.__all__ if key in __all__}
             vars(self).update(public)
         if name not in vars(self):
@@ -227,8 +228,9 @@ class _Package(_types.ModuleType):
 
     def __setattr__(self, name: str, value: object) -> None:
         # Python binds each folder here once it is loaded, whoever imported it: pickle, for one.
-        if getattr(value, "__name__", None) == f"{__name__}.{name}":
-            _pickles.adopt(_sys.modules[f"{__name__}.{name}"], __all__)
+        if isinstance(value, _types.ModuleType):
+            _pickles.publish(value, __all__)
+            _released.add_former_names(value)
         super().__setattr__(name, value)
 
     def __dir__(self) -> list[str]:
@@ -236,4 +238,4 @@ class _Package(_types.ModuleType):
 
 
 _sys.modules[__name__].__class__ = _Package
-_sys.meta_path.append(_pickles.FormerModules())
+_sys.meta_path.append(_released.FormerModules())

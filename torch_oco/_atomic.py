@@ -1,17 +1,20 @@
 """Files that appear whole or not at all."""
 
 import os
+import re
 import stat
-import tempfile
+import sys
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
 _PAUSES = (0.02, 0.1, 0.3)
+# On a disk that has no locks, a draft is taken for abandoned after this many seconds.
+_ABANDONED = 3600
 
 
 def require_writable(path: Path) -> None:
@@ -20,9 +23,38 @@ def require_writable(path: Path) -> None:
         if path.is_dir():
             raise IsADirectoryError(0, "it is a folder")
         if not _is_stream(path):
-            tempfile.TemporaryFile(dir=path.resolve().parent).close()
+            try_creating(path.resolve())
     except OSError as error:
         raise OSError(f"{path}: cannot be written ({error.strerror}); choose another") from None
+
+
+def try_creating(path: Path) -> None:
+    """Make and remove a file beside `path`.
+
+    Not by `tempfile`, which on Windows retries without end in a folder that denies new files.
+    """
+    (draft := _draft(path)).touch()
+    draft.unlink(missing_ok=True)
+
+
+def lock(path: Path, held: ExitStack) -> bool | None:
+    """Lock a file until `held` is closed or this process ends.
+
+    Returns False if it is locked already, and None if this system or disk cannot lock it.
+    """
+    if sys.platform == "win32":
+        return None
+    import fcntl
+
+    try:
+        file = held.enter_context(open(path, "r+b"))  # noqa: SIM115
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        return False if isinstance(error, BlockingIOError) else None
+    # A forked child shares the lock. It must neither keep it after us, nor end it.
+    owner = os.getpid()
+    held.callback(lambda: os.getpid() == owner and fcntl.flock(file, fcntl.LOCK_UN))
+    return True
 
 
 @contextmanager
@@ -33,20 +65,39 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
             yield file
         return
     target = path.resolve()
-    draft = target.with_name(f".{target.name[:48]}.{os.getpid()}.{threading.get_ident()}.part")
+    draft = _draft(target)
+    _remove_abandoned(target)
     old = target.stat() if target.exists() else None
     # The draft of a private file is private from its first byte.
     opener = partial(os.open, mode=0o600 if old else 0o666)
-    try:
+    with ExitStack() as held:
+        held.callback(draft.unlink, missing_ok=True)
         with open(draft, "wb", opener=opener) as file:
+            lock(draft, held)
             if old:
                 _take_over_access(draft, old)
             yield file
             file.flush()
             os.fsync(file.fileno())
         _replace(draft, target)
-    finally:
-        draft.unlink(missing_ok=True)
+
+
+def _draft(target: Path) -> Path:
+    return target.with_name(f".{target.name[:48]}.{os.getpid()}.{threading.get_ident()}.part")
+
+
+def _remove_abandoned(target: Path) -> None:
+    """Remove the drafts of `target` that killed runs left. One that is being written is locked."""
+    pattern = re.compile(rf"\.{re.escape(target.name[:48])}\.\d+\.\d+\.part")
+    with suppress(OSError):
+        for name in filter(pattern.fullmatch, os.listdir(target.parent)):
+            with suppress(OSError), ExitStack() as held:
+                free = lock(draft := target.with_name(name), held)
+                if free is None:
+                    # Windows itself refuses to remove a file that is open.
+                    free = os.name == "nt" or time.time() - draft.stat().st_mtime > _ABANDONED
+                if free:
+                    draft.unlink()
 
 
 def _take_over_access(draft: Path, old: os.stat_result) -> None:

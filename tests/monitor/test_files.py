@@ -3,7 +3,9 @@
 import errno
 import os
 import stat
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -77,3 +79,38 @@ def test_a_failed_last_save_still_gives_the_answer(monkeypatch):
         assert oco.solve_matrix_game(TABLE, checkpoint="saved.pt").status == "optimal"
     assert "lacks the end" in str(told[-1].message)
     assert not os.listdir()
+
+
+@pytest.mark.skipif(os.name == "nt", reason="an open file cannot be removed there anyway")
+def test_a_later_save_removes_abandoned_drafts_and_no_other_file():
+    others = [".other.pt.7.7.part", ".saved.pt.notes.part"]
+    for name in (*others, ".saved.pt.7.7.part"):
+        Path(name).write_text("half")
+    with replacing(Path("saved.pt")) as draft, ThreadPoolExecutor(1) as pool:
+        pool.submit(write, "saved.pt").result()
+        draft.write(b"the later")
+    assert sorted(os.listdir()) == [*others, "saved.pt"]
+    assert Path("saved.pt").read_bytes() == b"the later"
+
+
+def write(name):
+    with replacing(Path(name)) as file:
+        file.write(b"the earlier")
+
+
+@pytest.mark.parametrize("option", ["log_dir", "checkpoint"])
+def test_a_folder_that_denies_new_files_is_tried_once(option, monkeypatch):
+    """Windows denies them though `os.access` allows them, and `tempfile` then tries for ever."""
+    tries = []
+
+    def denied(path, *_, **__):
+        tries.append(path)
+        assert len(tries) < 10
+        raise PermissionError(errno.EACCES, "Access is denied")
+
+    with monkeypatch.context() as patch:
+        patch.setattr("tempfile._os", SimpleNamespace(**vars(os) | {"name": "nt", "open": denied}))
+        patch.setattr(os, "open", denied)
+        with pytest.raises(OSError, match=r"out.*Access is denied"):
+            oco.solve_matrix_game(TABLE, **{option: "out"})
+    assert len(tries) == 1

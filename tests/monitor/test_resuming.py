@@ -1,8 +1,6 @@
 """A run continues its own curves, and never drops another's."""
 
-import itertools
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 import torch
@@ -75,16 +73,12 @@ def test_two_names_in_one_folder_each_continue_their_own():
     assert not Path("log/run-3").exists()
 
 
-def test_a_run_continued_within_a_second_is_read_in_order(monkeypatch):
-    """A file's name ends in a count of the process's writers, and "10" sorts before "9"."""
-    counts = itertools.count(9)
-    counter = SimpleNamespace(get=lambda: next(counts))
-    monkeypatch.setattr("tensorboard.summary.writer.event_file_writer._global_uid", counter)
-    with oco.watch(first := new_player(), "log"):
-        play(4, first)
-    with oco.watch(second := new_player(state=first.state_dict()), "log"):
-        play(2, second)
-    assert steps("log") == list(range(1, 7))
+def test_a_run_continued_many_times_within_a_second_is_read_in_order():
+    player = new_player()
+    for _ in range(11):
+        with oco.watch(player := new_player(state=player.state_dict()), "log"):
+            play(1, player)
+    assert steps("log") == list(range(1, 12))
 
 
 def test_two_runs_that_cannot_be_told_apart_are_both_kept():

@@ -7,6 +7,7 @@ import lzma
 import pickle
 from pathlib import Path
 
+import matplotlib
 import pytest
 import torch
 from torch.testing import assert_close
@@ -33,7 +34,10 @@ def old_checkpoint(name):
 
 
 def test_everything_loads_with_its_fields_prints_and_pickles_again():
-    for name in PARTS["pickles"]:
+    for name, part in PARTS["pickles"].items():
+        # Matplotlib opens only its own version's figures.
+        if name == "panels" and matplotlib.__version__.encode() not in part:
+            continue
         item = old(name)
         assert repr(item), name
         assert type(pickle.loads(pickle.dumps(item))) is type(item), name

@@ -1,21 +1,51 @@
 """Two optimizers playing a zero-sum game whose payoff may change every round."""
 
-from collections.abc import Callable
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from torch import Tensor
 from torch.optim import Optimizer
 
 from torch_oco._checks import number
-from torch_oco.games._repeated import RepeatedGame, Run
+from torch_oco._pickles import Versioned
+from torch_oco._released import game_fields
+from torch_oco.functions.closures import Closure, probe, probe_changing, probe_reading
 from torch_oco.loop import CheckpointPath, RunOptions
-from torch_oco.monitor import Dashboard, LogTarget, interval_charts, player_settings, regret_chart
-from torch_oco.players import header, read_header
-from torch_oco.proofs import Ending, Interval, Result, Tolerance
-from torch_oco.search import play
+from torch_oco.monitor import (
+    Dashboard,
+    LogTarget,
+    Snapshot,
+    add_player,
+    interval_charts,
+    interval_scalars,
+    player_settings,
+    regret_chart,
+)
+from torch_oco.players import Driver, agree_on_weights, guarantee_of, header, read_header
+from torch_oco.proofs import (
+    Account,
+    Ending,
+    GameSums,
+    History,
+    Interval,
+    Result,
+    Tolerance,
+    crossed_bounds,
+    game_interval,
+    verdict,
+)
+from torch_oco.search import best_reply, play
+
+_CHECK_EVERY = 10
+# The rounds of a best reply, for each end of an interval that must be proved afresh.
+_AFRESH_ROUNDS = 1000
+_AFRESH_TOL = 1e-9
 
 
-class SaddlePointGame:
+class SaddlePointGame(Versioned):
     """`min_player` lowers `payoff()` and `max_player` raises it, one move each a round.
 
     The order of play follows from the players. Two that use one gradient move together. A
@@ -59,23 +89,30 @@ class SaddlePointGame:
         if not callable(payoff):
             raise TypeError("payoff must be a function of no arguments, such as lambda: x @ A @ y")
         self.min_player, self.max_player = min_player, max_player
-        self._repeated = RepeatedGame(payoff, min_player, max_player, certify=certify)
+        self._repeated = _RepeatedGame(payoff, min_player, max_player, certify=certify)
         charts = {**interval_charts("game"), **regret_chart("min_player")}
         charts |= regret_chart("max_player")
         self._dashboard = Dashboard(log_dir, "game", charts, self._settings)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        own = vars(self)
-        own.update(state)
-        if own.pop("_seats", None):
-            # Release 0.1 kept the rounds here. They are loaded as a checkpoint of that release.
-            players, sums = (self.min_player, self.max_player), own.pop("_sums")
-            game = RepeatedGame(own.pop("payoff"), *players, certify=own.pop("_certify"))
-            if sums["rounds"]:
-                game.load_state_dict(
-                    {"sums": sums} | {d.name: d.state_dict() for d in game.drivers}
-                )
-            self._repeated = game
+    def _stored(self) -> dict[str, Any]:
+        fields, state = super()._stored(), self._repeated.state_dict()
+        for driver in self._repeated.drivers:
+            del state[driver.name]["optimizer"], state[driver.name]["parameters"]
+        fields["_repeated"] = (self.payoff, self._repeated.closure.unprovable, state)
+        return fields | {"_dashboard": self._dashboard.destination}
+
+    def _restore(self, fields: dict[str, Any], version: int) -> None:
+        fields = fields if version else game_fields(fields)
+        (payoff, unprovable, state), log = fields.pop("_repeated"), fields.pop("_dashboard")
+        SaddlePointGame.__init__(self, payoff, fields["min_player"], fields["max_player"])
+        vars(self).update(fields)
+        self._dashboard.destination = log
+        self._repeated.closure.unprovable = unprovable or self._repeated.closure.unprovable
+        if state:
+            players = {
+                d.name: d.state_dict() | state.get(d.name, {}) for d in self._repeated.drivers
+            }
+            self._repeated.load_state_dict(state | players)
 
     @property
     def payoff(self) -> Callable[[], Tensor]:
@@ -119,7 +156,7 @@ class SaddlePointGame:
         tolerance = Tolerance.optional(tol, atol)
         options = RunOptions(rounds, time_limit, None, progress, checkpoint)
         with self._repeated.closure.modes():
-            search = Run(self._repeated, tolerance)
+            search = _Run(self._repeated, tolerance)
             ending = play(
                 f"{header(self)['class']}.run",
                 search,
@@ -178,3 +215,222 @@ class SaddlePointGame:
         for driver in self._repeated.drivers:
             settings |= player_settings(driver.name, driver.optimizer)
         return settings
+
+
+class _RepeatedGame:
+    """Plays the rounds of a `SaddlePointGame`, and keeps the sums behind its interval."""
+
+    def __init__(
+        self,
+        payoff: Callable[[], Tensor],
+        min_player: Optimizer,
+        max_player: Optimizer,
+        *,
+        certify: bool,
+    ) -> None:
+        self.drivers = (
+            Driver("min_player", min_player, ascends=False),
+            Driver("max_player", max_player, ascends=True),
+        )
+        first, second = ({id(p) for p in driver.parameters} for driver in self.drivers)
+        if first & second:
+            raise ValueError("min_player and max_player share a parameter; give each its own")
+        self.closure = Closure(payoff, "payoff", self.drivers, certify=certify)
+        self._accounts = (Account(self.drivers[0]), Account(self.drivers[1]))
+        self._sums = GameSums()
+        # The round that `payoff` is told it is in, when an earlier one is looked at again.
+        self._replayed: int | None = None
+        with self.closure.modes():
+            agree_on_weights(self.drivers)
+
+    @property
+    def rounds(self) -> int:
+        return int(self._sums.rounds) if self._replayed is None else self._replayed
+
+    def play(self, weight: float | None) -> Tensor:
+        """Play one round, or none of it if anything fails."""
+        with self.closure.round():
+            return self._play(weight)
+
+    def _play(self, weight: float | None) -> Tensor:
+        drivers, rounds = self.drivers, self.rounds
+        try:
+            weights = [driver.begin(rounds, weight) for driver in drivers]
+            if any(driver.looks_ahead for driver in drivers):
+                self.closure.differentiate(rounds)
+                for driver in drivers:
+                    driver.look_ahead()
+            tangent = self.closure.differentiate(rounds, final=True)
+            probe_reading(self.closure)
+            for driver in drivers:
+                driver.finish()
+            # Another library's step may fail, so it goes before anything of ours is stored.
+            for driver in sorted(drivers, key=lambda driver: driver.player is not None):
+                driver.commit(lambda: self.closure.differentiate(rounds).value)
+        except BaseException:
+            for driver in drivers:
+                driver.undo()
+            raise
+        weight = next((w for w in weights if w is not None), weight or 1.0)
+        self._sums = self._sums.after(weight, tangent.number, self.closure.accuracy())
+        for account, moved in zip(self._accounts, tangent.displacements, strict=False):
+            account.add(weight, moved)
+        return tangent.value
+
+    def interval(self) -> Interval:
+        """The interval that the players' regrets give, with no call of the payoff."""
+        if not self.rounds:
+            return Interval(math.nan)
+        if self.closure.obstacle():
+            return Interval(self._sums.payoff / self._sums.weight)
+        return game_interval(self._sums, *self._accounts)
+
+    def checked_interval(self) -> Interval:
+        """`interval`, once the payoff has been probed; widened if the sums are not trusted."""
+        closure, log, interval = self.closure, self.closure.log, self.interval()
+        if not self.rounds or closure.obstacle():
+            return interval
+        closure.review()
+        if log.changed:
+            return self._checked_changing()
+        sound = log.seen and log.trusted and log.convexity == "proved"
+        if sound and interval.gap >= 0:
+            return interval
+        # After a load, the first round's payoff shows whether it goes by the round's index.
+        for index in [self.rounds - 1] if log.seen else [self.rounds - 1, 0]:
+            with self._replaying(index):
+                closure.look()
+        if log.changed:
+            return self._checked_changing()
+        means = self._means()
+        with self._replaying(self.rounds - 1):
+            probe(closure, means)
+            if not log.trusted:
+                options, tolerance = RunOptions(_AFRESH_ROUNDS), Tolerance(_AFRESH_TOL, None)
+                below, above = (best_reply(closure, s, means, options, tolerance) for s in (0, 1))
+                return interval.holding(below.lower, -above.lower)
+        if interval.gap < 0:
+            raise crossed_bounds(interval.lower, interval.upper, "payoff is convex-concave")
+        return interval
+
+    def _checked_changing(self) -> Interval:
+        """Probe a changing payoff: a value that left torch and came back looks like new data."""
+        with self._replaying(self.rounds - 1):
+            probe_changing(self.closure, self._means())
+        return self.interval()
+
+    def _means(self) -> list[list[Tensor]]:
+        return [account.mean(self._sums.weight) for account in self._accounts]
+
+    @contextmanager
+    def _replaying(self, index: int) -> Iterator[None]:
+        """Have `rounds` read `index`, so that the payoff takes that round's data."""
+        self._replayed = index
+        try:
+            yield
+        finally:
+            self._replayed = None
+
+    def result(self, interval: Interval, ending: Ending, history: History = ()) -> Result:
+        if obstacle := self.closure.obstacle():
+            ending = Ending.uncertified(obstacle)
+        x, y = (account.strategy(self._sums.weight) for account in self._accounts)
+        return Result(
+            x=x,
+            y=y,
+            **interval._asdict(),
+            rounds=self.rounds,
+            **ending._asdict(),
+            convexity=self.closure.convexity,
+            history=history if self.closure.log.trusted else history[-1:],
+        )
+
+    def snapshot(self) -> Snapshot:
+        snapshot = Snapshot(interval_scalars("game", *self.interval()))
+        snapshot.scalars["game/guarantee"] = None if self.closure.obstacle() else self.guarantee()
+        for driver in self.drivers:
+            add_player(snapshot, driver.name, driver.optimizer)
+        return snapshot
+
+    def guarantee(self) -> float | None:
+        players = [driver.player for driver in self.drivers if driver.player]
+        with self.closure.modes():
+            return guarantee_of(players) if len(players) == 2 else None
+
+    def state_dict(self) -> dict[str, Any]:
+        with self.closure.modes():
+            return {
+                "sums": dataclasses.asdict(self._sums),
+                "payoff": self.closure.log.state_dict(),
+                "nudges": [account.state_dict() for account in self._accounts],
+                **{driver.name: driver.state_dict() for driver in self.drivers},
+            }
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        with self.closure.modes():
+            for driver in self.drivers:
+                driver.require_fit(state_dict[driver.name])
+            self.closure.log.load_state_dict(state_dict.get("payoff"))
+            for driver in self.drivers:
+                driver.load_state_dict(state_dict[driver.name])
+        for account, saved in zip(self._accounts, state_dict.get("nudges", [{}] * 2), strict=True):
+            account.load_state_dict(saved)
+        self._sums = GameSums(**state_dict["sums"])
+
+    def edited(self) -> bool:
+        """Whether the payoff's data differ from those on which the loaded rounds were played."""
+        if not self.rounds or self.closure.obstacle():
+            return False
+        with self._replaying(self.rounds - 1):
+            return self.closure.log.edited(self.closure.look)
+
+    def restart(self) -> None:
+        """Forget the rounds, and keep the points."""
+        for account in self._accounts:
+            account.restart()
+        self.closure.log.restart()
+        self._sums = GameSums()
+
+
+class _Run:
+    """A game, as the run loop sees it."""
+
+    def __init__(self, game: _RepeatedGame, tolerance: Tolerance | None) -> None:
+        self._repeated, self._tolerance = game, tolerance
+        self._interval, self._target = Interval(math.nan), 0.0
+        self._next_check = 0
+        self.snapshot = game.snapshot
+
+    @property
+    def rounds(self) -> int:
+        return self._repeated.rounds
+
+    def advance(self) -> Ending | None:
+        self._repeated.play(None)
+        if self.rounds == _CHECK_EVERY:
+            # A payoff that is to be refused is refused early.
+            self._repeated.checked_interval()
+        if self.rounds % (_CHECK_EVERY if self._tolerance else _CHECK_EVERY**2):
+            return None
+        if not self._verdict(self._repeated.interval()) or self.rounds < self._next_check:
+            return None
+        # The check is costly, and may keep failing if the sums are not trusted.
+        self._next_check = 2 * self.rounds
+        return self.conclude()
+
+    def conclude(self) -> Ending | None:
+        return self._verdict(self._repeated.checked_interval())
+
+    def interval(self) -> tuple[float, float, float]:
+        return self._interval
+
+    def standing(self) -> tuple[float, float]:
+        return self._interval.gap, self._target
+
+    def _verdict(self, interval: Interval) -> Ending | None:
+        self._interval = interval
+        if self._tolerance is None:
+            return None
+        scale = sum(driver.scale() for driver in self._repeated.drivers)
+        self._target = self._tolerance.target(interval.lower, interval.upper, scale)
+        return verdict(interval.gap, self._target)

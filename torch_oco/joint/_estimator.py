@@ -9,9 +9,16 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torch_oco._checks import ArrayLike, finite_tensor, number
+from torch_oco.functions.closures import (
+    Closure,
+    Tangent,
+    joined,
+    probe,
+    probe_changing,
+    probe_reading,
+)
 from torch_oco.players import Driver
-from torch_oco.proofs import ErrorProof, Observation, joined
-from torch_oco.search import Closure, Tangent, probe, probe_changing, probe_reading
+from torch_oco.proofs import ErrorProof, Observation
 
 
 class Estimator:
@@ -20,7 +27,7 @@ class Estimator:
     Attributes:
         steps: How many estimates have been used. The next is number `steps` + 1.
         closure: g, or None for an outside estimate.
-        doubted: Whether g has been seen to change, or may have, since this was last reset.
+        changed: Whether g has been seen to change, or may have, since this was last reset.
     """
 
     def __init__(
@@ -43,11 +50,11 @@ class Estimator:
             )
             if self.modulus:
                 self._proof = ErrorProof(self.driver, self.modulus, fixed)
-        self._error_bound = error_bound
+        self.error_bound = error_bound
         self.steps = 0
         # A bound on the error that the estimate had when it was `_bounded`.
         self._bound, self._bounded = math.inf, self._outside()
-        self.doubted = False
+        self.changed = False
 
     def step(self, error: float | None = None, quick: bool = False) -> float:
         """Move the estimate. Returns a bound on the error that it had before the move.
@@ -77,10 +84,10 @@ class Estimator:
         return min(self._declared(), self._proof.carried() if self._proof else math.inf)
 
     def probe(self) -> None:
-        """Test g's convexity and its gradients, if a bound rests on them and they are in doubt."""
-        if not (self._proof and (loss := self.closure) and loss.witness.doubtful):
+        """Test g's convexity and gradients, if a bound rests on them and they are not proved."""
+        if not (self._proof and (loss := self.closure) and loss.log.unproved):
             return
-        if loss.witness.changed:
+        if loss.log.changed:
             probe_changing(loss, [self.tensors])
         else:
             probe(loss, [self.tensors])
@@ -90,7 +97,7 @@ class Estimator:
         if self.driver:
             self.driver.forget()
         if self.closure:
-            self.closure.witness.restart()
+            self.closure.log.restart()
         if self._proof:
             self._proof.restart()
 
@@ -116,8 +123,8 @@ class Estimator:
             "estimate": self.copies(),
             **(self._proof.state_dict() if self._proof else {"observed": {}}),
             "estimates": self.steps,
-            "doubted": self.doubted,
-            "estimation_loss": self.closure.witness.state_dict() if self.closure else None,
+            "doubted": self.changed,
+            "estimation_loss": self.closure.log.state_dict() if self.closure else None,
         }
 
     def latest_error(self) -> float:
@@ -127,25 +134,26 @@ class Estimator:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.assign(self.fitted(state["estimate"]))
         self.steps = state.get("estimates", state["rounds"][0])
-        self.doubted = state.get("doubted", False)
+        self.changed = state.get("doubted", False)
         self._bound, self._bounded = state["latest"]["error"], self._outside()
         if self.closure:
-            self.closure.witness.load_state_dict(state.get("estimation_loss"))
+            self.closure.log.load_state_dict(state.get("estimation_loss"))
         if self._proof:
             self._proof.load_state_dict(state)
 
     def _descend(self, driver: Driver, closure: Closure, quick: bool) -> float:
+        """Step the optimizer. Returns the bound on the error that its first gradient proves."""
         proof = self._proof
-        if proof and closure.witness.needs_nudge and proof.needs_restart():
+        if proof and closure.log.perturbs and proof.needs_restart():
             self.restart()
         seen: list[Observation] = []
 
         def evaluate() -> Tensor:
             tangent = closure.differentiate(self.steps)
             if proof:
-                if closure.witness.changed:
+                if closure.log.changed:
                     probe_reading(closure)
-                proof.allow(tangent.nudges)
+                proof.allow(tangent.displacements)
                 seen.extend([] if seen else [self._observe(tangent, quick)])
             return tangent.value
 
@@ -166,22 +174,22 @@ class Estimator:
         assert closure is not None
         assert proof is not None
         _require_no_obstacle(closure)
-        self.doubted |= closure.witness.changed or not closure.witness.vouched
-        if not closure.witness.vouched:
+        self.changed |= closure.log.changed or not closure.log.trusted
+        if not closure.log.trusted:
             proof.distrust()
-            closure.witness.restart()
+            closure.log.restart()
         # Another library's optimizer has no sets.
         free = quick or self.driver is None or self.driver.player is None
         sets = [None if free else member.geometry for member in closure.members()]
-        return proof.observe(
-            sets, *tangent.in_float64(), closure.accuracy(), closure.witness.changed
-        )
+        return proof.observe(sets, *tangent.in_float64(), closure.accuracy(), closure.log.changed)
 
     def _declared(self) -> float:
-        bound = self._error_bound
+        """The user's own bound on the next estimate's error."""
+        bound = self.error_bound
         return math.inf if bound is None else checked_error(bound(self.steps + 1))
 
     def _outside(self) -> Tensor | None:
+        """The estimate as one vector, if it comes from outside."""
         return joined(self.tensors) if self.tensors and self.driver is None else None
 
     def _outside_error(self) -> float:

@@ -7,11 +7,11 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torch_oco._checks import ArrayLike, count, number
-from torch_oco.joint._budget import Spending
+from torch_oco._pickles import Versioned
+from torch_oco._released import joint_fields
 from torch_oco.joint._estimator import Estimator
 from torch_oco.joint._pair import Pair
-from torch_oco.joint._released import migrated
-from torch_oco.joint._runs import TERMS, Finishing, Run, Together
+from torch_oco.joint._runs import TERMS, Run, Solving, Spending, Together
 from torch_oco.loop import CheckpointPath, RunOptions, run
 from torch_oco.monitor import (
     Dashboard,
@@ -31,7 +31,7 @@ _FOR_ESTIMATE = (
 )
 
 
-class JointEstimation:
+class JointEstimation(Versioned):
     """Minimise f(x, u*) while u*, the minimiser of an estimation loss g, is still being computed.
 
     Each round, `x_player` takes a step on the objective at the present estimate, and then
@@ -122,16 +122,43 @@ class JointEstimation:
             restart_every=every,
             certify=certify,
         )
-        self._modes = self._pair.closure.modes
         charts = {**interval_charts("joint"), **regret_chart("x_player")}
         charts["Lemma 2: regret and penalties"] = lines(*(f"joint/{term}" for term in TERMS))
         self._dashboard = Dashboard(log_dir, "joint", charts, self._settings)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if "_pair" not in state:
-            self._pair = migrated(vars(self))
-            self._modes = self._pair.closure.modes
+    def _stored(self) -> dict[str, Any]:
+        pair, estimator = self._pair, self._pair.estimator
+        with pair.closure.modes():
+            state = pair.state_dict()
+        for player in state["players"]:
+            del player["optimizer"], player["parameters"]
+        arguments = {
+            "objective": self.objective,
+            "estimation_loss": estimator.closure and estimator.closure.function,
+            "estimate": estimator.tensors,
+            **pair.lemma._asdict(),
+            "strong_convexity": estimator.modulus,
+            "error_bound": estimator.error_bound,
+            "drifting": pair.drifting,
+            "restart_every": pair.restart_every,
+        }
+        own = (arguments, [closure.unprovable for closure in pair.closures], state)
+        return super()._stored() | {"_pair": own, "_dashboard": self._dashboard.destination}
+
+    def _restore(self, fields: dict[str, Any], version: int) -> None:
+        fields = fields if version else joint_fields(fields)
+        (arguments, unprovable, state), log = fields.pop("_pair"), fields.pop("_dashboard")
+        players = {name: fields[name] for name in ("x_player", "u_player")}
+        JointEstimation.__init__(self, **arguments, **players)
+        vars(self).update(fields)
+        self._dashboard.destination = log
+        for closure, reason in zip(self._pair.closures, unprovable, strict=False):
+            closure.unprovable = reason or closure.unprovable
+        if state:
+            saved = zip(self._pair.drivers, state["players"], strict=True)
+            whole = [driver.state_dict() | own for driver, own in saved]
+            with self._pair.closure.modes():
+                self._pair.load_state_dict(state | {"players": whole})
 
     @property
     def objective(self) -> Callable[[], Tensor]:
@@ -161,7 +188,7 @@ class JointEstimation:
             error: A bound on the error of this round's estimate.
             weight: Replaces this round's scheduled weight.
         """
-        with self._modes():
+        with self._pair.closure.modes():
             value = self._pair.play(estimate, error, weight)
             if self._dashboard.due(self.rounds):
                 self._dashboard.write(self.rounds, Run(self._pair).snapshot)
@@ -187,7 +214,7 @@ class JointEstimation:
         tolerance = Tolerance.optional(tol, atol)
         search = Together(self._pair, tolerance, None if estimates is None else iter(estimates))
         options = RunOptions(rounds, time_limit, None, progress, checkpoint)
-        with self._modes():
+        with self._pair.closure.modes():
             ending = play(
                 f"{header(self)['class']}.run",
                 search,
@@ -208,17 +235,17 @@ class JointEstimation:
         time_limit: float | None = None,
         progress: bool = False,
     ) -> JointResult:
-        """Play rounds until the estimate has settled, and finish the decision with the engine.
+        """Play rounds until the estimate has settled, and then solve for the decision.
 
-        The engine is that of `solve_saddle`, which gains digits far faster than a player. Its
-        decision is the result's `x`, in float64; the parameters stay where the players left them.
+        That solve is `solve_saddle`'s, which gains digits far faster than a player. Its decision is
+        the result's `x`, in float64; the parameters stay where the players left them.
         The arguments are as in `solve_saddle`.
         """
         if obstacle := self._pair.closure.obstacle():
             raise ValueError(f"solve() stops by its proof, but {obstacle}; or use run()")
         options = RunOptions(max_rounds, time_limit, None, progress)
-        with self._modes():
-            search = Finishing(self._pair, Tolerance(tol, atol), options)
+        with self._pair.closure.modes():
+            search = Solving(self._pair, Tolerance(tol, atol), options)
             ending = run(search, options, self._dashboard)
             return self._result(search, ending, tuple(options.history))
 
@@ -237,33 +264,33 @@ class JointEstimation:
                 "not drift; use run() for an outside or a drifting estimate"
             )
         options = RunOptions(None, time_limit, None, progress)
-        with self._modes():
+        with self._pair.closure.modes():
             search = Spending(self._pair, count(gradients, "gradients"))
             ending = run(search, options, self._dashboard)
             return self._result(search, ending, tuple(options.history))
 
     def result(self) -> JointResult:
         """The mean decision, the latest estimate and the interval after the rounds so far."""
-        with self._modes():
+        with self._pair.closure.modes():
             search = Run(self._pair)
             search.conclude()
             return self._result(search, Ending.limit())
 
     def restart(self) -> None:
         """Forget the steps and averages so far, and go on from the present points."""
-        with self._modes():
+        with self._pair.closure.modes():
             self._pair.restart()
 
     def close(self) -> None:
         """Log the latest round and close the log. `run` does this itself."""
         if self.rounds:
-            with self._modes():
+            with self._pair.closure.modes():
                 self._dashboard.write(self.rounds, Run(self._pair).snapshot, last=True)
         self._dashboard.close()
 
     def state_dict(self) -> dict[str, Any]:
         """Both players, their parameters, the estimate and the run's sums, as plain data."""
-        with self._modes():
+        with self._pair.closure.modes():
             return {"torch_oco": header(self), **self._pair.state_dict()}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -272,7 +299,7 @@ class JointEstimation:
         If the closures' data have been edited since, no bound rests on the saved sums.
         """
         read_header(state_dict, self)
-        with self._modes():
+        with self._pair.closure.modes():
             self._pair.load_state_dict(state_dict)
         self._dashboard.resume(self.rounds)
 

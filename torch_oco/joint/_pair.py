@@ -9,11 +9,20 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torch_oco._checks import ArrayLike
+from torch_oco.functions.closures import Closure, holding, joined, probe
 from torch_oco.joint._estimator import Estimator, checked_error
 from torch_oco.loop import RunOptions
 from torch_oco.players import Driver
-from torch_oco.proofs import Account, Convexity, JointBounds, JointSums, Lemma2, Tolerance, joined
-from torch_oco.search import Closure, Reply, best_reply, holding, probe
+from torch_oco.proofs import (
+    Account,
+    Convexity,
+    JointBounds,
+    JointSums,
+    Lemma2,
+    Tolerance,
+    tangent_bounds,
+)
+from torch_oco.search import Reply, best_reply
 
 # A result may spend one round in this many, up to the most, on a lower bound that works at a kink.
 _REFINEMENT_SHARE = 10
@@ -21,7 +30,7 @@ _MOST_REFINEMENT = 200
 
 
 class Pair:
-    """Plays either side, or both.
+    """Plays rounds of the decision, of the estimate, or of both.
 
     Attributes:
         rounds: The number of rounds of all kinds.
@@ -56,9 +65,13 @@ class Pair:
         return [self.driver, *filter(None, [self.estimator.driver])]
 
     @property
+    def closures(self) -> list[Closure]:
+        return [self.closure, *filter(None, [self.estimator.closure])]
+
+    @property
     def calls(self) -> int:
         """How often the two closures have been called."""
-        return sum(closure.calls for closure in (self.closure, self.estimator.closure) if closure)
+        return sum(closure.calls for closure in self.closures)
 
     def play(
         self,
@@ -104,8 +117,8 @@ class Pair:
 
     def restart_decision(self) -> None:
         self.account.restart()
-        self.closure.witness.restart()
-        self.sums, self._decisions, self.estimator.doubted = JointSums(), 0, False
+        self.closure.log.restart()
+        self.sums, self._decisions, self.estimator.changed = JointSums(), 0, False
 
     def mean(self) -> list[Tensor]:
         """The mean decision. A frozen parameter is data, and is taken as it is now."""
@@ -123,9 +136,9 @@ class Pair:
             return JointBounds(self.value)
         self.closure.review()
         self.driver.require_in_step(self._decisions)
-        error, here = self.estimator.error(), self.closure.tangent_bounds(self.rounds)
+        error, here = self.estimator.error(), tangent_bounds(self.closure, self.rounds)
         with holding(self.driver.parameters, self.mean()):
-            now = self.closure.tangent_bounds(self.rounds, exact=True)
+            now = tangent_bounds(self.closure, self.rounds, exact=True)
         closure = self.closure
         return self.lemma.bounds(
             now._replace(lower=max(now.lower, here.lower)),
@@ -134,23 +147,22 @@ class Pair:
             self.sums,
             closure.accuracy(),
             drifting=self.drifting,
-            trusted=closure.witness.vouched
-            and not (closure.witness.changed or self.estimator.doubted),
+            trusted=closure.log.trusted and not (closure.log.changed or self.estimator.changed),
         )
 
     def refined(self, bounds: JointBounds, tol: float) -> JointBounds:
-        """`bounds`, with the engine's lower bound where one point's is useless, as at a kink."""
+        """`bounds`, with a best reply's lower bound where a tangent's is useless, as at a kink."""
         rounds = min(self.rounds // _REFINEMENT_SHARE, _MOST_REFINEMENT)
         # That shows as a gap far above the regret.
         loose = bounds.value - bounds.lower - bounds.penalty
         if not (rounds and loose > 2 * max(bounds.regret, tol * abs(bounds.value))):
             return bounds
         options, tolerance = RunOptions(rounds), Tolerance(tol, None)
-        reply = best_reply(self.closure, 0, [self.mean()], options, tolerance, finishing=False)
+        reply = best_reply(self.closure, 0, [self.mean()], options, tolerance, polish=False)
         return bounds.with_lower(reply.lower)
 
     def best_reply(self, options: RunOptions, tolerance: Tolerance) -> Reply:
-        """The engine's decision for the present estimate. It moves nothing."""
+        """The best decision for the present estimate. It moves nothing."""
         return best_reply(self.closure, 0, [self.mean()], options, tolerance)
 
     def probe(self) -> None:
@@ -180,7 +192,7 @@ class Pair:
             "decisions": self._decisions,
             "sums": dataclasses.asdict(self.sums),
             "latest": {"value": self.value, "error": self.estimator.latest_error()},
-            "objective": self.closure.witness.state_dict(),
+            "objective": self.closure.log.state_dict(),
             "nudges": self.account.state_dict(),
             "players": [driver.state_dict() for driver in self.drivers],
             **self.estimator.state_dict(),
@@ -195,7 +207,7 @@ class Pair:
         pairs = list(zip(self.drivers, state["players"], strict=True))
         for driver, saved in pairs:
             driver.require_fit(saved)
-        self.closure.witness.load_state_dict(state.get("objective"))
+        self.closure.log.load_state_dict(state.get("objective"))
         for driver, saved in pairs:
             driver.load_state_dict(saved)
         self.estimator.load_state_dict(state)
@@ -206,9 +218,8 @@ class Pair:
 
     def keep_if_unedited(self) -> bool:
         """After a load: begin again at round 0 if a fixed closure's data differ from the saved."""
-        closures = filter(None, (self.closure, self.estimator.closure))
         if not any(
-            not (c.obstacle() or c.witness.changed) and c.witness.edited(c.look) for c in closures
+            not (c.obstacle() or c.log.changed) and c.log.edited(c.look) for c in self.closures
         ):
             return True
         self.rounds = self.estimator.steps = 0
@@ -234,8 +245,8 @@ class Pair:
         except BaseException:
             driver.undo()
             raise
-        for nudge in tangent.nudges:
-            self.account.add(weight, nudge)
+        for moved in tangent.displacements:
+            self.account.add(weight, moved)
         self.value = tangent.number
         self.sums = self.sums.after(weight, self.value, closure.accuracy().terms, bound)
         self.rounds, self._decisions = self.rounds + 1, self._decisions + 1

@@ -1,14 +1,16 @@
 """The ways to run a joint estimation, as the run loop sees them."""
 
 import math
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from torch_oco._checks import ArrayLike
+from torch_oco.functions.closures import joined
 from torch_oco.joint._pair import Pair
 from torch_oco.loop import RunOptions
 from torch_oco.monitor import Snapshot, add_player, interval_scalars
-from torch_oco.proofs import Ending, JointBounds, Tolerance, joined, verdict
+from torch_oco.proofs import Ending, JointBounds, Tolerance, verdict
 
 TERMS = ("regret", "gradient_penalty", "value_penalty")
 
@@ -22,13 +24,23 @@ _LARGEST_SHARE = 0.45
 # An estimator has stalled after this many checks that gain under a tenth, and these rounds.
 _STALLED_CHECKS = 3
 _LEAST_PATIENCE = 100
+# A trial has this many rounds, and the estimator's steps grow by the factor between two trials.
+_TRIAL_ROUNDS = 4
+_SPACING = 4
+# The decision gets at least this share of the budget. An estimator that would take more is so slow
+# that its own error then outweighs the decision's.
+_RESERVE = 0.15
+# The closing proof takes a gradient of g, two of f and a value of f.
+_PROOF_CALLS = 4
+# Without a bound, the estimate's error is guessed from two runs of this many moves.
+_WINDOW = 8
 
 
 class Run:
     """What all runs share.
 
     Attributes:
-        bounds: The latest.
+        bounds: The latest bounds.
         decision: The point that they are for, if that is not the players' mean.
     """
 
@@ -63,15 +75,16 @@ class Run:
         return snapshot
 
     def _check(self, refine: bool) -> Ending | None:
+        """Update the bounds. Without bounds for the truth, the value must also be steady to end."""
         earlier, bounds = self.bounds.value, self._pair.bounds()
         if refine and bounds.holds_for:
             tol = 0.1 * self._tolerance.tol if self._tolerance else _FINEST
             bounds = self._pair.refined(bounds, tol)
-        ending = self._judged(bounds)
+        ending = self._verdict(bounds)
         steady = bounds.holds_for == "truth" or abs(bounds.value - earlier) <= self._target
         return ending if steady else None
 
-    def _judged(self, bounds: JointBounds) -> Ending | None:
+    def _verdict(self, bounds: JointBounds) -> Ending | None:
         self.bounds, self._bounded_at = bounds, self.rounds
         if self._tolerance is None or bounds.holds_for is None:
             return None
@@ -102,14 +115,14 @@ class Together(Run):
         if self._tolerance is None:
             # These checks serve only the history.
             self._next_check *= 2
-            return self._judged(self._pair.bounds())
+            return self._verdict(self._pair.bounds())
         self._next_check += max(_CHECK_EVERY, self.rounds // _CHECK_EVERY)
-        # Refining is dear, so it waits until the regret says that it may be enough.
+        # Refining is costly, so it waits until the regret says that it may be enough.
         return self._check(refine=self.bounds.regret <= self._target)
 
 
-class Finishing(Run):
-    """Rounds of both sides until the estimate has settled, and then the engine on the decision."""
+class Solving(Run):
+    """Rounds of both sides until the estimate has settled, and then a solver on the decision."""
 
     def __init__(self, pair: Pair, tolerance: Tolerance, options: RunOptions) -> None:
         super().__init__(pair, tolerance)
@@ -117,47 +130,48 @@ class Finishing(Run):
         self._played, self._next_check = 0, 1
         self._estimate = pair.estimator.copies()
         self._least_error, self._stalls = math.inf, 0
-        # The target as the latest finish showed it, which knows the value better than the players.
+        # The target as the latest solve showed it, which knows the value better than the players.
         self._true_target = math.inf
 
     def advance(self) -> Ending | None:
         self.decision, self.method = None, Run.method
         if self._pair.estimator.driver is None:
-            return self._finish(self._pair.bounds(), last=True)
+            return self._solve_decision(self._pair.bounds(), last=True)
         self._pair.play(None, None, None, quick=True)
         self._played += 1
         if self._played < self._next_check:
             return None
         self._next_check = math.ceil(1.5 * self._next_check)
         bounds, earlier = self._pair.bounds(), self._least_error
-        ending, doubt = self._judged(bounds), self._doubt(bounds)
+        ending, cost = self._verdict(bounds), self._error_cost(bounds)
         share = _PENALTY_SHARE if self._least_error < earlier / 2 else _LARGEST_SHARE
-        settled = doubt <= share * min(self._target, self._true_target)
+        settled = cost <= share * min(self._target, self._true_target)
         if ending and (settled or bounds.holds_for == "truth"):
             return ending
         stalled = self._stalls >= _STALLED_CHECKS and self._played >= _LEAST_PATIENCE
-        return self._finish(bounds, last=stalled) if settled or stalled else None
+        return self._solve_decision(bounds, last=stalled) if settled or stalled else None
 
     def conclude(self) -> Ending | None:
         if self.decision is None:
             self._check(refine=not self._options.limits.hurried)
         return None
 
-    def _doubt(self, bounds: JointBounds) -> float:
+    def _error_cost(self, bounds: JointBounds) -> float:
         """What the estimate's error costs each end: proven, or else guessed from its last moves."""
-        doubt = error = bounds.value_penalty
+        cost = error = bounds.value_penalty
         if bounds.holds_for != "truth":
-            error, doubt = self._pair.effect_since(self._estimate)
+            error, cost = self._pair.effect_since(self._estimate)
             self._estimate = self._pair.estimator.copies()
             # One decision may happen not to feel a move that the best decision would.
             if error > math.sqrt(self._asked.tol) * float(joined(self._estimate).norm()):
-                doubt = math.inf
+                cost = math.inf
         self._stalls = 0 if error < 0.9 * self._least_error else self._stalls + 1
         self._least_error = min(self._least_error, error)
-        return doubt
+        return cost
 
-    def _finish(self, bounds: JointBounds, last: bool) -> Ending | None:
-        self._judged(bounds)
+    def _solve_decision(self, bounds: JointBounds, last: bool) -> Ending | None:
+        """Solve for the decision at the present estimate. If `last`, end whatever the gap."""
+        self._verdict(bounds)
         target = min(self._target, self._true_target)
         spent = min(bounds.penalty / target, _LARGEST_SHARE) if target else 0.0
         reply = self._pair.best_reply(self._options, self._asked.share((1 - 2 * spent) * 0.8))
@@ -165,7 +179,7 @@ class Finishing(Run):
         if reply.upper + bounds.penalty < bounds.upper:
             bounds = bounds.with_decision(reply.value, reply.upper)
             self.decision, self.method = reply.point, reply.method
-        if ending := self._judged(bounds):
+        if ending := self._verdict(bounds):
             return ending
         self._true_target = self._target
         if bounds.penalty <= _PENALTY_SHARE * self._target:
@@ -176,3 +190,87 @@ class Finishing(Run):
             f"the estimate's error is bounded only by {bounds.estimate_error:.2g}, which no longer "
             "falls; ask for a larger tol, or improve the estimator"
         )
+
+
+class Spending(Run):
+    """One step of one side a round, until the closures have been called `gradients` times.
+
+    Rounds of the decision are wasted while the estimate is poor, since its mean must later be begun
+    again. So the estimator goes first, until Lemma 2's value penalty is below the regret that the
+    decision would reach on all that is left. After 1, 4, 16, ... of its steps, a short trial of the
+    decision measures that regret, which is extrapolated at the rate 1/T. With no constants,
+    a secant stands in for G, and the error is extrapolated from the shrinking moves.
+    """
+
+    def __init__(self, pair: Pair, gradients: int) -> None:
+        super().__init__(pair)
+        self._left, self._reserve = gradients - _PROOF_CALLS, _RESERVE * gradients
+        self._moves: deque[float] = deque(maxlen=2 * _WINDOW)
+        self._estimate = pair.estimator.copies()
+        # How much f changes for a unit move of the estimate.
+        self._sensitivity = pair.lemma.lipschitz or 0.0
+        # A trial's regret times its gradients, which stays level at the rate 1/T.
+        self._pace = 0.0
+        self._steps, self._cost = self._schedule(), 1
+
+    def advance(self) -> Ending | None:
+        if self._left < self._cost:
+            return self.conclude() or Ending.limit()
+        calls = self._pair.calls
+        step = next(self._steps)
+        self._left, calls = self._left - (self._pair.calls - calls), self._pair.calls
+        step()
+        self._cost = self._pair.calls - calls
+        self._left -= self._cost
+        return None
+
+    def conclude(self) -> Ending | None:
+        return self._check(refine=False)
+
+    def _schedule(self) -> Iterator[Callable[[], object]]:
+        steps, next_trial = 0, 1
+        while self._left > self._reserve and not (steps and self._settled()):
+            yield self._step_estimate
+            steps += 1
+            if steps == next_trial and self._left > self._reserve + 2 * _TRIAL_ROUNDS:
+                yield from self._trial()
+                next_trial *= _SPACING
+        self._pair.restart_decision()
+        while True:
+            yield self._pair.decide
+
+    def _step_estimate(self) -> None:
+        tensors = self._pair.estimator.tensors
+        before = joined(tensors).clone()
+        self._pair.estimate()
+        self._moves.append(float((joined(tensors) - before).norm()))
+
+    def _trial(self) -> Iterator[Callable[[], object]]:
+        pair, left, values = self._pair, self._left, []
+        pair.restart_decision()
+        for _ in range(_TRIAL_ROUNDS):
+            yield pair.decide
+            values.append(pair.value)
+        regret = pair.regret()
+        regret = regret if regret < math.inf else max(values) - min(values)
+        self._pace = max(regret, 0.0) * (left - self._left)
+        if pair.lemma.lipschitz is None:
+            distance, change = pair.effect_since(self._estimate)
+            self._sensitivity = max(self._sensitivity, change / distance if distance else 0.0)
+            self._estimate = pair.estimator.copies()
+
+    def _settled(self) -> bool:
+        error = self._pair.estimator.known_error()
+        error = error if error < math.inf else self._guessed_error()
+        return error < math.inf and self._sensitivity * error <= self._pace / self._left
+
+    def _guessed_error(self) -> float:
+        """What is left to travel, if the moves go on shrinking as they have."""
+        moves = list(self._moves)
+        if len(moves) < 2 * _WINDOW:
+            return math.inf
+        earlier, later = max(moves[:_WINDOW]), max(moves[_WINDOW:])
+        if later >= earlier:
+            return math.inf if later else 0.0
+        ratio: float = (later / earlier) ** (1 / _WINDOW)
+        return later / (1 - ratio) if ratio < 1 else math.inf

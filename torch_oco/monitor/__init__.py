@@ -1,5 +1,6 @@
 """TensorBoard, progress bars and figures. No other part of the package imports their libraries."""
 
+from torch_oco.monitor import _figures  # noqa: F401
 from torch_oco.monitor._charts import (
     Charts,
     Snapshot,
@@ -8,13 +9,11 @@ from torch_oco.monitor._charts import (
     lines,
     regret_chart,
 )
-from torch_oco.monitor._curves import Curves
+from torch_oco.monitor._curves import Curves, Progress
 from torch_oco.monitor._dashboard import Dashboard
-from torch_oco.monitor._folders import writable
-from torch_oco.monitor._progress import Progress
-from torch_oco.monitor._targets import LogTarget, NamedLog
+from torch_oco.monitor._panels import Panels
+from torch_oco.monitor._targets import LogTarget, NamedLog, writable
 from torch_oco.monitor._watch import Watcher, add_player, player_settings, watch
-from torch_oco.monitor.figures import Panels
 
 __all__ = [
     "Charts",

@@ -1,7 +1,16 @@
 """Linearisations and multipliers in, bounds out. Nothing here knows how a point was found."""
 
 from torch_oco.proofs._evidence import Evidence, Mean, Point, Sample, record_of
+from torch_oco.proofs._joint import (
+    ErrorProof,
+    JointBounds,
+    JointResult,
+    JointSums,
+    Lemma2,
+    Observation,
+)
 from torch_oco.proofs._margins import Accuracy, crossed_bounds, narrow_rounding
+from torch_oco.proofs._regrets import Account, GameSums, game_interval, tangent_bounds
 from torch_oco.proofs._result import (
     Convexity,
     History,
@@ -35,11 +44,6 @@ from torch_oco.proofs._status import (
 )
 from torch_oco.proofs._table import allow_for_conversion, product_error, table_bounds
 from torch_oco.proofs._tree import TreeCertificate, TreeGameResult, TreeProof
-from torch_oco.proofs.rounds._account import Account, Detour, carry_back, detour_cost
-from torch_oco.proofs.rounds._estimate import ErrorProof, Observation, joined
-from torch_oco.proofs.rounds._game import GameSums, game_interval
-from torch_oco.proofs.rounds._joint import JointBounds, JointSums, Lemma2, tangent_bounds
-from torch_oco.proofs.rounds._result import JointResult
 
 __all__ = [
     "AT_ROUNDING",
@@ -49,7 +53,6 @@ __all__ = [
     "Account",
     "Accuracy",
     "Convexity",
-    "Detour",
     "Domain",
     "Ending",
     "ErrorProof",
@@ -79,13 +82,10 @@ __all__ = [
     "TreeProof",
     "allow_for_conversion",
     "by_autograd",
-    "carry_back",
     "crossed_bounds",
-    "detour_cost",
     "draw",
     "falls_for_ever",
     "game_interval",
-    "joined",
     "narrow_rounding",
     "product_error",
     "record_of",

@@ -1,6 +1,7 @@
 """Ways to propose points. A search may use any heuristic, since it proves nothing."""
 
 from torch_oco.search._blend import blending_weights
+from torch_oco.search._closures import Reply, best_reply, play
 from torch_oco.search._engine import Engine
 from torch_oco.search._stall import STALLED, StallWatch
 from torch_oco.search._trust_box import TrustBox
@@ -32,17 +33,6 @@ from torch_oco.search.interior import (
     describable,
 )
 from torch_oco.search.level import Cut, MinimumLevels
-from torch_oco.search.rounds import (
-    Closure,
-    Reply,
-    Tangent,
-    best_reply,
-    holding,
-    play,
-    probe,
-    probe_changing,
-    probe_reading,
-)
 from torch_oco.search.saddle import SIDES, SaddleProblem, SaddleSearch
 
 __all__ = [
@@ -52,7 +42,6 @@ __all__ = [
     "SIDES",
     "SIMPLICES",
     "STALLED",
-    "Closure",
     "Cone",
     "ConicFinish",
     "ConicSolver",
@@ -72,7 +61,6 @@ __all__ = [
     "SparseFinish",
     "SparseGame",
     "StallWatch",
-    "Tangent",
     "TrustBox",
     "best_reply",
     "blending_weights",
@@ -80,13 +68,9 @@ __all__ = [
     "cone_of",
     "describable",
     "has_conic_form",
-    "holding",
     "in_play",
     "nearest_in",
     "play",
-    "probe",
-    "probe_changing",
-    "probe_reading",
     "rounds_before_finish",
     "solve_program",
     "wants_finish",

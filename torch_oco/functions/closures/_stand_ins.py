@@ -1,12 +1,33 @@
-"""Two ways to call a closure at another point than the one that its parameters hold."""
+"""Two ways to call a closure at another point than the one that its parameters hold.
+
+`holding` writes the point into the parameters, in their own dtype. `StandingIn` swaps them for
+float64 tensors in each operation. Where torch lacks a private name that is used here, a closure
+that gets past its stand-ins is still noticed, and is then called in the first way.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
+
+
+def without_modes() -> AbstractContextManager[object]:
+    """Hides our own looks at tensors from the modes that are recording or promoting a call."""
+    return getattr(torch._C, "DisableTorchFunction", nullcontext)()
+
+
+def unwrapped(tensor: Tensor) -> Tensor:
+    """The tensor inside the wrappers of vmap and its kin."""
+    try:
+        while torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+            tensor = torch._C._functorch.get_unwrapped(tensor)
+    except AttributeError:
+        # The public spelling, since torch 2.7.
+        return torch.func.debug_unwrap(tensor)
+    return tensor
 
 
 @contextmanager
@@ -28,18 +49,18 @@ def holding(parameters: Sequence[Tensor], values: Sequence[Tensor]) -> Iterator[
 def holding_unseen(parameters: Sequence[Tensor], values: Sequence[Tensor]) -> Iterator[None]:
     """`holding`, hidden from a reading that is being made and from the promotion to float64."""
     with ExitStack() as stack:
-        with _unwatched():
+        with _unrecorded():
             stack.enter_context(holding(parameters, [value.detach() for value in values]))
         try:
             yield
         finally:
-            with _unwatched():
+            with _unrecorded():
                 stack.close()
 
 
 @contextmanager
-def _unwatched() -> Iterator[None]:
-    with torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch():
+def _unrecorded() -> Iterator[None]:
+    with without_modes(), getattr(torch._C, "_DisableTorchDispatch", nullcontext)():
         yield
 
 
@@ -61,9 +82,7 @@ class StandingIn(TorchFunctionMode):
         return self._leaked or self._leads_to_parameter(value)
 
     def _leads_to_parameter(self, tensor: Tensor) -> bool:
-        while torch._C._functorch.is_functorch_wrapped_tensor(tensor):
-            tensor = torch._C._functorch.get_unwrapped(tensor)
-        if id(tensor) in self._ids:
+        if id(tensor := unwrapped(tensor)) in self._ids:
             return True
         waiting, seen = [tensor.grad_fn], set()
         for step in waiting:
@@ -100,7 +119,8 @@ class StandingIn(TorchFunctionMode):
         return self._known[id(value)][1]
 
     def _view_for(self, tensor: Tensor) -> Tensor:
-        with torch._C.DisableTorchFunction():
+        """The same view of a stand-in if `tensor` is a view of a parameter, and else `tensor`."""
+        with without_modes():
             for parameter, stand_in in self._pairs:
                 if (offset := offset_within(tensor, parameter)) is not None:
                     twin = stand_in.new_empty_strided(parameter.shape, parameter.stride())
@@ -111,7 +131,7 @@ class StandingIn(TorchFunctionMode):
 
 
 def offset_within(tensor: Tensor, parameter: Tensor) -> int | None:
-    """How many entries into the memory of `parameter` the `tensor` lies, if it lies within."""
+    """Where `tensor` starts in `parameter`'s memory, in entries; None if it is not a view of it."""
     if not (tensor.layout == parameter.layout == torch.strided and tensor.dtype == parameter.dtype):
         return None
     try:

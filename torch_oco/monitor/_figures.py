@@ -1,4 +1,4 @@
-"""The figure of each kind of result."""
+"""The figure of each kind of result. Importing this gives each `plot()`, without Matplotlib."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -6,9 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torch_oco.monitor.figures._convergence import Array
-from torch_oco.monitor.figures._panels import Panels, as_array
-from torch_oco.monitor.figures._text import short
+from torch_oco.monitor._panels import Array, Panels, as_array, ink, short
 from torch_oco.proofs import MatrixGameBatch, MatrixGameResult, Result, Status, TreeGameResult, draw
 
 if TYPE_CHECKING:
@@ -102,7 +100,7 @@ def _batch(result: MatrixGameBatch) -> "Figure":
     order, places = np.argsort(value), np.arange(1, len(value) + 1)
     values, gaps = panels.axes("Each game's value, inside its interval"), panels.axes("Its width")
     values.vlines(places, lower[order], upper[order], color="C0", alpha=0.4, rasterized=True)
-    values.plot(places, value[order], ".", color="0.15", markersize=4, rasterized=True)
+    values.plot(places, value[order], ".", color=ink(), markersize=4, rasterized=True)
     widths = (upper - lower)[order]
     for chosen, label, colour in ((solved[order], "solved", "C0"), (~solved[order], "open", "C3")):
         if chosen.any():

@@ -1,13 +1,10 @@
-"""A user's closure over optimizers' parameters, differentiated so that bounds may rest on it.
-
-It is read when it is first called, and again if it takes other steps. Where autograd's answer
-might not be a subgradient, every later call is made a tiny random nudge away.
-"""
+"""A user's closure over optimizers' parameters, differentiated so that bounds may rest on it."""
 
 import math
 import operator
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -15,23 +12,26 @@ from torch.autograd.graph import disable_saved_tensors_hooks
 
 from torch_oco._modes import plain_modes
 from torch_oco._precision import EPSILON, InFloat64
-from torch_oco.functions import Nudge, differentiate, require_curvature, require_scalar
-from torch_oco.maps import Geometry
-from torch_oco.players import Driver
-from torch_oco.proofs import Accuracy, Convexity, Interval, tangent_bounds
-from torch_oco.search.rounds._aliases import holds_alias
-from torch_oco.search.rounds._standing import StandingIn, holding, holding_unseen
-from torch_oco.search.rounds._tangent import Member, Tangent, handed_over, members_of
-from torch_oco.search.rounds._trust import (
-    Audit,
-    Confinement,
+from torch_oco.functions.closures._gradients import (
+    Accuracy,
+    GraphCheck,
+    Member,
+    Tangent,
     accumulate,
     distributed,
+    handed_over,
     hooked,
     hooks_changed,
+    members_of,
+    require_curvature,
     unhooked_gradients,
 )
-from torch_oco.search.rounds._witness import Witness
+from torch_oco.functions.closures._log import CallLog
+from torch_oco.functions.closures._stand_ins import StandingIn, holding, holding_unseen
+from torch_oco.functions.closures._trace import holds_alias
+from torch_oco.functions import Nudge
+from torch_oco.maps import Geometry
+from torch_oco.players import Driver
 
 _UNALTERED = "drop any hook, custom backward or option that alters gradients"
 
@@ -50,8 +50,9 @@ class Closure:
     Attributes:
         calls: How often it has been called.
         probed_at: That number, when its convexity was last probed.
+        unprovable: Why no bound can ever rest on it, or None.
         fetches: Whether it has given two values for one point and round.
-        witness: What is known of those calls.
+        log: What is known of those calls.
     """
 
     def __init__(
@@ -67,31 +68,33 @@ class Closure:
         self.function, self.name, self.drivers, self._others = function, name, drivers, others
         self._regrets, self.calls, self.probed_at = regrets, 0, 0
         self.fetches = False
-        self._obstacle = None if certify else "no interval was asked for (certify=False)"
+        self.unprovable = None if certify else "no interval was asked for (certify=False)"
         with self.modes():
             for tensor in (*self.parameters, *others):
                 _leave_inference_mode(tensor)
-            self._obstacle = self.obstacle()
-        self.witness = Witness(name, [not driver.ascends for driver in drivers])
+            self.unprovable = self.obstacle()
+        self.log = CallLog(name, [not driver.ascends for driver in drivers])
         self._members: list[Member] = []
         self._parameters: list[Tensor] = []
         self._maps = self._present_maps()
         self._groups: list[list[tuple[Tensor, Geometry]]] = []
         self._accuracy = Accuracy(0.0, 0)
-        self._nudges: dict[tuple[int, float], list[Nudge]] = {}
-        self._stands_in, self._confinement = True, Confinement()
+        self._perturbations: dict[tuple[int, float], list[Nudge]] = {}
+        self._stands_in = True
+        # Copies of the parameters as the last round left them.
+        self._left: list[Tensor] = []
 
     @property
     def parameters(self) -> list[Tensor]:
         return [parameter for driver in self.drivers for parameter in driver.parameters]
 
     @property
-    def convexity(self) -> Convexity | None:
-        return None if self.obstacle() else self.witness.convexity
+    def convexity(self) -> Literal["proved", "probed"] | None:
+        return None if self.obstacle() else self.log.convexity
 
     def members(self) -> list[Member]:
-        """The drivers' present parameters, which the private methods then rely on."""
-        if not self.witness.seen:
+        """The drivers' present parameters. It also refreshes what is cached about them."""
+        if not self.log.seen:
             # A checkpoint brings its own copies of the sets.
             self._review_sets()
         parameters = self._parameters = self.parameters
@@ -106,67 +109,67 @@ class Closure:
         return self._members
 
     def modes(self) -> AbstractContextManager[None]:
-        """What a call from the user is sheltered by. Autocast is the user's choice, and stays."""
+        """Turns autograd on and inference mode off. Autocast is the user's choice, and stays."""
         return plain_modes(self.drivers[0].parameters[0], grad=True, autocast=True)
 
-    def round(self) -> AbstractContextManager[None]:
-        """Encloses a round, so that it is played inside the sets whatever was edited before it."""
-        if self._obstacle:
-            return nullcontext()
+    @contextmanager
+    def round(self) -> Iterator[None]:
+        """Encloses a round. A parameter that was edited out of its set is first put back."""
+        if self.unprovable:
+            yield
+            return
         self._review_sets()
-        return self._confinement.round(self.members(), self.witness.note_edit)
+        with torch.no_grad():
+            for place, (z, geometry, _, driver) in enumerate(members := self.members()):
+                edited = place >= len(self._left) or not torch.equal(z, self._left[place])
+                if edited and not z.requires_grad and place < len(self._left):
+                    self.log.note_edit()  # A frozen parameter is data.
+                edited |= bool(getattr(driver.optimizer, "_optimizer_step_post_hooks", True))
+                if edited and z.numel() and not geometry.map.contains(z).all():
+                    z.copy_(geometry.enter(z.detach(), f"a parameter of {driver.name}"))
+        yield
+        self._left = [member.parameter.detach().clone() for member in members]
 
     def review(self) -> None:
         """Notice what has been edited since the last call."""
         self._review_sets()
-        self.witness.review()
+        self.log.review()
 
     def obstacle(self) -> str | None:
         """Why no bound can rest on it, if that is so."""
         found = (driver.obstacle() for driver in self.drivers if self._regrets)
-        return self._obstacle or next(filter(None, found), None)
+        return self.unprovable or next(filter(None, found), None)
 
     def accuracy(self) -> Accuracy:
         if not self._members:
             self.members()
-        witness, (precision, entries, *_) = self.witness, self._accuracy
-        assumed = Accuracy(max(precision, witness.precision), entries, witness.terms)
-        return assumed.after(witness.errors)
+        log, (precision, entries, *_) = self.log, self._accuracy
+        assumed = Accuracy(max(precision, log.precision), entries, log.terms)
+        return assumed.after(log.errors)
 
     def differentiate(self, index: int, final: bool = False) -> Tangent:
         """Leave each driver the gradient that it is to follow in round `index`.
 
         `final` marks the call that the round is charged with.
         """
-        if self._obstacle:
+        if self.unprovable:
             self.calls += 1
-            value = differentiate(self.function, self.name, self.parameters).detach()
-            tangent = Tangent(value, float(value))
+            with torch.enable_grad():
+                value = _require_scalar(self.function(), self.name)
+            _backward(value, self.parameters)
+            tangent = Tangent(value.detach(), value.item())
         else:
             # Curvature is tested, and the data are looked at anew, at rounds 1, 2, 4, 8, ...
             tangent = self._tangent(index, store=True, thorough=final and not index & (index + 1))
-            if tangent.nudged:
+            if tangent.perturbed:
                 tangent = handed_over(tangent, self._members, self.drivers)
         for driver in self.drivers:
             driver.orient()
         return tangent
 
     def tangent(self, index: int) -> Tangent:
-        """A linearisation at the parameters, or a nudge away. It leaves their gradients alone."""
+        """A linearisation at the parameters, or perturbed. It leaves their gradients alone."""
         return self._tangent(index, store=False, thorough=False)
-
-    def tangent_bounds(self, index: int, side: int = 0, exact: bool = False) -> Interval:
-        """Bounds on one side's least loss. With `exact`, the upper is for the parameters' own."""
-        tangent, driver = self.tangent(index), self.drivers[side]
-        sign = -1 if driver.ascends else 1
-        parts = [
-            (member.geometry, member.modulus, point, sign * gradient)
-            for member, point, gradient in zip(self.members(), *tangent.in_float64(), strict=True)
-            if member.driver is driver and member.parameter.requires_grad and point.numel()
-        ]
-        value = self.look() if exact and tangent.nudged else tangent.number
-        value = sign * math.inf if math.isnan(value) else value
-        return tangent_bounds(sign * tangent.number, parts, sign * value, self.accuracy())
 
     def look(self) -> float:
         """The value at the parameters themselves, which on an edge may be NaN."""
@@ -174,33 +177,33 @@ class Closure:
         return float(self._call(compare=True).detach())
 
     def look_for_alias(self) -> None:
-        if not self.witness.aliased and holds_alias(self.function, self.parameters):
-            self.witness.note_alias()
+        if not self.log.aliased and holds_alias(self.function, self.parameters):
+            self.log.note_alias()
 
     def give_up(self, cause: str, advice: str) -> None:
-        """Rest no bound on it from now on."""
-        self._obstacle, self.witness.vouched = f"{cause}; for a proof, {advice}", False
+        """Prove no bound from now on, and say why."""
+        self.unprovable, self.log.trusted = f"{cause}; for a proof, {advice}", False
 
     def at(self, points: Sequence[Tensor]) -> Tensor:
         """The value with float64 `points` standing in for the parameters.
 
         Raises:
-            Unfollowed: If the closure gets past its stand-ins, and its graph cannot be run instead.
+            NotReplayable: If it gets past its stand-ins, and its graph cannot be run instead.
         """
-        witness, reading = self.witness, self.witness.reading
-        if not reading or not reading.replayable or witness.changed or witness.aliased:
+        log, reading = self.log, self.log.reading
+        if not reading or not reading.replayable or log.changed or log.aliased:
             return self._standing_in(points, self._plain)
         if self._stands_in:
             try:
                 return self._standing_in(points, self._plain)
-            except Unfollowed:
+            except NotReplayable:
                 self._stands_in = False
         return self.on_graph(points)
 
     def on_graph(self, points: Sequence[Tensor]) -> Tensor:
         """The latest reading's value at `points`. It must be replayable."""
-        assert self.witness.reading
-        return self.witness.reading.evaluate(*points, *(u.detach() for u in self._others))
+        assert self.log.reading
+        return self.log.reading.evaluate(*points, *(u.detach() for u in self._others))
 
     def _present_maps(self) -> list[object]:
         groups = (group for driver in self.drivers for group in driver.optimizer.param_groups)
@@ -210,43 +213,45 @@ class Closure:
         """A player's set may be replaced, and what was proved on the old one is then in doubt."""
         maps, self._maps = self._maps, self._present_maps()
         if any(map(operator.is_not, maps, self._maps)):
-            self.witness.note_edit()
-            self._members, self._nudges = [], {}
+            self.log.note_edit()
+            self._members, self._perturbations = [], {}
 
     def _tangent(self, index: int, store: bool, thorough: bool) -> Tangent:
+        """`store` leaves the gradients in the parameters. `thorough` adds the costly checks."""
         self.members()
-        if not self.witness.needs_nudge:
+        if not self.log.perturbs:
             value = self._call(thorough)
-            if not (self.witness.changed or _finite(value)):
+            if not (self.log.changed or _finite(value)):
                 # It may be a term such as x·log x, which has a limit on the edge but no value.
-                self.witness.avoid_edges()
-            if not self.witness.needs_nudge:
+                self.log.avoid_edges()
+            if not self.log.perturbs:
                 points = self._parameters
                 return self._differentiated(value, points, points, index, store, thorough)
-            if self.witness.replay():
+            if self.log.replay():
                 # The graph of that call stands in for a second one, which might fetch new data.
                 points = self._leaves(index)
                 with torch.enable_grad():
                     value = self.on_graph(points)
                 return self._differentiated(value, points, points, index, store, thorough)
-        # Only float64 has room for a nudge that is tiny and yet breaks every tie.
-        precision = max(self._accuracy.precision, self.witness.precision)
+        # Only float64 has the digits for a perturbation that is tiny and yet breaks every tie.
+        precision = max(self._accuracy.precision, self.log.precision)
         narrow = precision > EPSILON
         if narrow and self._stands_in:
             points = self._leaves(index)
             try:
                 value = self._call(thorough, lambda call: self._standing_in(points, call))
                 return self._differentiated(value, points, points, index, store, thorough)
-            except Unfollowed:
+            except NotReplayable:
                 self._stands_in = False
         size = math.sqrt(precision) if narrow else 0.0
         parameters = self._parameters
-        with holding(parameters, self._nudged(index, size)):
+        with holding(parameters, self._perturbed(index, size)):
             points = [parameter.detach().clone() for parameter in parameters]
             value = self._call(thorough)
             return self._differentiated(value, parameters, points, index, store, thorough)
 
     def _plain(self) -> Tensor:
+        """Call it, unobserved by the log."""
         self.calls += 1
         try:
             return self.function()
@@ -263,11 +268,11 @@ class Closure:
         compare: bool = False,
     ) -> Tensor:
         with torch.enable_grad():
-            if self._obstacle:
+            if self.unprovable:
                 return self._plain()
-            if thorough or not self.witness.seen:
+            if thorough or not self.log.seen:
                 self.look_for_alias()
-            return self.witness.call(
+            return self.log.call(
                 self._plain,
                 self._groups,
                 self._others,
@@ -277,6 +282,7 @@ class Closure:
             )
 
     def _standing_in(self, points: Sequence[Tensor], call: Callable[[], Tensor]) -> Tensor:
+        """Run `call` in float64, with `points` in place of the parameters."""
         mode = StandingIn(self._parameters, points)
 
         def swapped() -> Tensor:
@@ -286,30 +292,31 @@ class Closure:
 
         try:
             # A new one each time, since its copies of the data would miss some kinds of change.
-            aliased = self.witness.aliased
+            aliased = self.log.aliased
             with holding_unseen(self._parameters, points) if aliased else nullcontext():
                 value: Tensor = InFloat64(swapped)()
         except RuntimeError as error:
-            raise Unfollowed(f"{self.name} cannot be run in float64 ({error})") from error
+            raise NotReplayable(f"{self.name} cannot be run in float64 ({error})") from error
         if isinstance(value, Tensor) and mode.leaks(value):
-            raise Unfollowed(f"{self.name} uses its parameters in compiled or custom code")
+            raise NotReplayable(f"{self.name} uses its parameters in compiled or custom code")
         return value
 
     def _leaves(self, index: int) -> list[Tensor]:
-        pairs = zip(self._nudged(index), self._members, strict=True)
+        pairs = zip(self._perturbed(index), self._members, strict=True)
         return [point.requires_grad_(member.parameter.requires_grad) for point, member in pairs]
 
-    def _nudged(self, index: int, least: float = 0.0) -> list[Tensor]:
-        members, least = self._members, max(least, self.witness.least_nudge)
-        if (key := (len(members), least)) not in self._nudges:
-            self._nudges = {
+    def _perturbed(self, index: int, least: float = 0.0) -> list[Tensor]:
+        """The parameters in float64, moved by round `index`'s perturbation."""
+        members, least = self._members, max(least, self.log.least_perturbation)
+        if (key := (len(members), least)) not in self._perturbations:
+            self._perturbations = {
                 key: [Nudge(m.geometry, least=least, seed=i) for i, m in enumerate(members)]
             }
         return [
-            nudge(z.detach().double(), index)
+            perturb(z.detach().double(), index)
             if z.requires_grad and z.numel()
             else z.detach().to(torch.float64, copy=True)
-            for z, nudge in zip(self._parameters, self._nudges[key], strict=True)
+            for z, perturb in zip(self._parameters, self._perturbations[key], strict=True)
         ]
 
     def _differentiated(
@@ -323,15 +330,12 @@ class Closure:
     ) -> Tangent:
         """The tangent of `value`, which was computed from `inputs` while they held `points`."""
         with torch.enable_grad():
-            value = require_scalar(value, self.name)
+            value = _require_scalar(value, self.name)
         parameters, live = self._parameters, [z for z in inputs if z.requires_grad]
         direct = inputs[0] is parameters[0]
         if store and direct:
-            for parameter in parameters:
-                parameter.grad = None
             raw = unhooked_gradients(value, live) if hooked(live) else []
-            # Unlike autograd.grad, backward lets DistributedDataParallel average the gradients.
-            value.backward(inputs=live, retain_graph=thorough)
+            _backward(value, parameters, keep_graph=thorough)
             gradients = [parameter.grad for parameter in parameters]
         else:
             found = iter(torch.autograd.grad(value, live, retain_graph=thorough, allow_unused=True))
@@ -339,10 +343,10 @@ class Closure:
         if thorough:
             self._require_curvature(value, inputs, gradients, index)
         shown = value.detach() if direct else value.detach().to(parameters[0].dtype)
-        nudged = points[0] is not parameters[0]
-        tangent = Tangent(shown, value.item(), points, gradients, nudged)
-        if thorough or not self.witness.errors:
-            self._audit(tangent, thorough)
+        perturbed = points[0] is not parameters[0]
+        tangent = Tangent(shown, value.item(), points, gradients, perturbed)
+        if thorough or not self.log.errors:
+            self._check(tangent, thorough)
         if store and not direct:
             accumulate(parameters, gradients)
             live, raw = parameters, gradients if hooked(parameters) else []
@@ -350,21 +354,21 @@ class Closure:
             self.give_up(f"a hook changes the gradient of {self.name}", _UNALTERED)
         return tangent
 
-    def _audit(self, tangent: Tangent, thorough: bool) -> None:
+    def _check(self, tangent: Tangent, thorough: bool) -> None:
         """Measure the closure's rounding, and test its gradients where no probe will."""
-        witness, errors = self.witness, (0.0, 0.0)
-        reading = witness.replay() if witness.changed else witness.reading
+        log, errors = self.log, (0.0, 0.0)
+        reading = log.replay() if log.changed else log.reading
         # Across processes the gradient is a mean, of which this closure is one part.
         own = not distributed()
-        tested, narrow = thorough and own and not witness.doubtful, witness.precision > EPSILON
+        tested, narrow = thorough and own and not log.unproved, log.precision > EPSILON
         if reading and reading.replayable and (tested or narrow):
-            audit = Audit(reading, tangent, self.members(), self._others)
-            if tested and audit.contradicts(self.accuracy()):
+            check = GraphCheck(reading, tangent, self.members(), self._others)
+            if tested and check.contradicts(self.accuracy()):
                 cause = f"autograd's answer for {self.name} contradicts its values"
                 self.give_up(cause, _UNALTERED)
             if narrow:
-                errors = audit.errors(slopes=own, precision=witness.precision)
-        witness.note_errors(errors)
+                errors = check.errors(slopes=own, precision=log.precision)
+        log.note_errors(errors)
 
     def _require_curvature(
         self, value: Tensor, inputs: Sequence[Tensor], gradients: Sequence[Tensor | None], seed: int
@@ -376,15 +380,35 @@ class Closure:
                     f"{self.name} gave {driver.name} no gradient, so no interval would hold; set "
                     "requires_grad on its parameters and look for .detach(), or pass certify=False"
                 )
-            if self.witness.convexity != "proved":
+            if self.log.convexity != "proved":
                 sets = [(inputs[i], self.members()[i].geometry) for i in own if inputs[i].numel()]
-                for i in own:
-                    inputs[i].grad = gradients[i]
                 require_curvature(value, sets, (self.name, driver.name), driver.ascends, seed)
 
 
-class Unfollowed(ValueError):
+class NotReplayable(ValueError):
     """A closure cannot be run on stand-ins for its parameters."""
+
+
+def _require_scalar(value: object, name: str) -> Tensor:
+    """`value`, if it is one finite number that autograd can follow."""
+    if not isinstance(value, Tensor) or not value.requires_grad:
+        raise TypeError(
+            f"{name} returned {type(value).__name__} with no gradient; compute it from the "
+            "parameters with torch operations, without .item(), .detach() or NumPy"
+        )
+    if value.numel() != 1:
+        raise ValueError(f"{name} returned shape {tuple(value.shape)}; return one number")
+    if not math.isfinite(value.item()):
+        raise ValueError(f"{name} returned {value.item()}, so nothing was changed; keep it finite")
+    return value.reshape(())
+
+
+def _backward(value: Tensor, parameters: Sequence[Tensor], keep_graph: bool = False) -> None:
+    """Leave the gradient of `value` in these parameters and no others."""
+    for parameter in parameters:
+        parameter.grad = None
+    # Unlike autograd.grad, backward lets DistributedDataParallel average the gradients.
+    value.backward(inputs=[z for z in parameters if z.requires_grad], retain_graph=keep_graph)
 
 
 def _finite(value: object) -> bool:

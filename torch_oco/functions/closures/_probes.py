@@ -1,0 +1,186 @@
+"""Tests of a closure whose convexity is not proved. They raise, and move no parameter."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_oco._modes import plain_modes
+from torch_oco.functions import not_convex
+from torch_oco.functions import examine
+from torch_oco.functions import Function
+from torch_oco.functions.closures._closure import Closure, NotReplayable
+from torch_oco.functions.closures._gradients import joined
+from torch_oco.functions.closures._stand_ins import holding
+from torch_oco.functions.closures._trace import Feedback
+from torch_oco.functions import interior
+from torch_oco.maps import Block
+from torch_oco.players import Driver
+
+#: For each of a closure's drivers, a tensor for each of its parameters.
+Points = Sequence[Sequence[Tensor]]
+
+# Tangents are compared at these shares of a segment, and may miss by this many margins.
+_SHARES = (0.0, 0.05, 1.0)
+_FORGIVEN = 100
+# A segment that may hold a jump is halved this often, after which no bend can hide the jump.
+_HALVINGS = 12
+# Such a segment stops this share short of the set's edge.
+_INSIDE = 0.01
+
+
+class SideLoss:
+    """One driver's loss, with the others held at `points`, as a function of one `block`.
+
+    The loss is the closure, negated if the driver ascends.
+    """
+
+    def __init__(self, closure: Closure, side: int, points: Points) -> None:
+        self.driver = closure.drivers[side]
+        self.name = "-" * self.driver.ascends + closure.name
+        self.variable = f"{self.driver.name}'s parameters"
+        self._points = [z.detach().double() for group in points for z in group]
+        self._free = [
+            index
+            for index, (parameter, _, _, driver) in enumerate(closure.members())
+            if driver is self.driver and parameter.requires_grad and parameter.numel()
+        ]
+        maps = {str(i): closure.members()[i].geometry.map for i in self._free}
+        starts = {str(i): self._points[i] for i in self._free}
+        only, *more = maps
+        sets, start = (maps, starts) if more else (maps[only], starts[only])
+        self.block = Block(sets, start, self.driver.name)
+
+    def whole(self, point: Tensor) -> list[Tensor]:
+        """A tensor for each of the closure's parameters, with `point` for the side's own."""
+        shown, whole = self.block.shown(point), list(self._points)
+        parts = shown.values() if isinstance(shown, dict) else [shown]
+        for index, part in zip(self._free, parts, strict=True):
+            whole[index] = part
+        return whole
+
+    def function(self, at: Callable[[list[Tensor]], Tensor]) -> Function:
+        """The loss, where `at` gives the closure's value. Any further arguments are ignored."""
+
+        def loss(point: Tensor, *_: Tensor) -> Tensor:
+            value = at(self.whole(point))
+            return -value if self.driver.ascends else value
+
+        loss.__name__ = self.name
+        return Function(loss, self.name)
+
+
+def probe(closure: Closure, points: Points) -> None:
+    """Raise if calls around `points` show a side's loss not to be convex.
+
+    They are made only where nothing is proved, and each time the closure's calls have doubled.
+    """
+    if closure.convexity == "probed" and closure.calls >= 2 * closure.probed_at:
+        calls = closure.calls
+        closure.look_for_alias()
+        with suppress(NotReplayable):
+            _examine(closure, points, closure.at)
+        base = [z.detach().double() for group in points for z in group]
+        for driver in closure.drivers:
+            _compare_tangents(closure, base, driver)
+        closure.calls = closure.probed_at = calls
+
+
+def probe_changing(closure: Closure, points: Points) -> None:
+    """`probe` a closure that changes, if its new data may be values taken out of its parameters.
+
+    Any other is not called, since a call may use up data.
+    """
+    closure.look_for_alias()
+    if not (feedback := closure.log.feedback):
+        return
+    if not closure.fetches:
+        try:
+            closure.fetches = abs(closure.look() - closure.look()) > 0
+        except StopIteration:
+            closure.fetches = True
+    if not closure.fetches:
+        probe(closure, points)
+    elif feedback is Feedback.LIKELY:
+        closure.give_up(
+            f"{closure.name} may use its parameters through NumPy or .item(), which autograd "
+            "cannot follow, and it cannot be tested since each call gives another value",
+            "use torch operations alone, or choose its data outside it",
+        )
+
+
+def probe_reading(closure: Closure) -> None:
+    """`probe` the graph of the latest call, if it is newly unproved. It makes no call."""
+    if closure.log.newly_unproved():
+        _examine(closure, [driver.parameters for driver in closure.drivers], closure.on_graph)
+
+
+def _examine(closure: Closure, points: Points, at: Callable[[list[Tensor]], Tensor]) -> None:
+    with plain_modes(points):
+        for side in range(len(points)):
+            loss = SideLoss(closure, side, points)
+            examine(loss.function(at), [loss.block], ["convex"], [loss.variable])
+
+
+class _Sample(NamedTuple):
+    """One side's loss at a share of a segment."""
+
+    share: float
+    value: float
+    point: Tensor
+    slope: Tensor
+
+
+def _compare_tangents(closure: Closure, base: Sequence[Tensor], driver: Driver) -> None:
+    """Raise if a tangent cuts `driver`'s loss, on segments around the float64 point `base`."""
+    generator = torch.Generator().manual_seed(0)
+    first, last, ahead, behind = (list(base) for _ in range(4))
+    for i, member in enumerate(closure.members()):
+        if member.driver is driver and member.parameter.requires_grad and base[i].numel():
+            size, geometry = float(base[i].abs().max()) or 1.0, member.geometry
+            first[i], last[i] = (interior(geometry, base[i], size, generator) for _ in range(2))
+            stride = 4 * max(size, 1.0) * (last[i] - first[i]).sign()
+            for end, sign in ((ahead, 1), (behind, -1)):
+                end[i] = geometry.project(base[i] + sign * stride).lerp(first[i], _INSIDE)
+    seen = [_sample(closure, driver, first, last, share) for share in _SHARES]
+    if closure.log.feedback:
+        seen += _toward_jump(partial(_sample, closure, driver, behind, ahead))
+    for here, there in itertools.permutations(filter(None, seen), 2):
+        excess = there.value - here.value - float(here.slope @ (there.point - here.point))
+        size = abs(here.value) + abs(there.value)
+        size += float(here.slope.abs() @ (here.point.abs() + there.point.abs()))
+        if excess < -_FORGIVEN * closure.accuracy().margin(size):
+            raise not_convex(closure.name, f"{driver.name}'s parameters", driver.ascends)
+
+
+def _toward_jump(look: Callable[[float], _Sample | None]) -> list[_Sample]:
+    """Halve a segment, and keep each time the half whose rise its slopes explain the less."""
+    ends = list(filter(None, map(look, (0.0, 1.0))))
+    for _ in range(_HALVINGS if len(ends) == 2 else 0):
+        if (middle := look((ends[0].share + ends[1].share) / 2)) is None:
+            break
+        ends = max([ends[0], middle], [middle, ends[1]], key=_unexplained)
+    return ends
+
+
+def _unexplained(ends: Sequence[_Sample]) -> float:
+    a, b = ends
+    return abs(b.value - a.value - float((a.slope + b.slope) @ (b.point - a.point)) / 2)
+
+
+def _sample(
+    closure: Closure, driver: Driver, first: Sequence[Tensor], last: Sequence[Tensor], share: float
+) -> _Sample | None:
+    own = [member.driver is driver for member in closure.members()]
+    with holding(closure.parameters, [a.lerp(b, share) for a, b in zip(first, last, strict=True)]):
+        if not math.isfinite(closure.look()):
+            return None
+        tangent = closure.tangent(0)
+        point, slope = (joined(list(itertools.compress(p, own))) for p in tangent.in_float64())
+    sign = -1 if driver.ascends else 1
+    return _Sample(share, sign * tangent.number, point, sign * slope)

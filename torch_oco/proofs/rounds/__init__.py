@@ -1,1 +1,0 @@
-"""Bounds from the rounds that users' own players have played."""
