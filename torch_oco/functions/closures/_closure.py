@@ -12,6 +12,7 @@ from torch.autograd.graph import disable_saved_tensors_hooks
 
 from torch_oco._modes import plain_modes
 from torch_oco._precision import EPSILON, InFloat64
+from torch_oco.functions import Nudge
 from torch_oco.functions.closures._gradients import (
     Accuracy,
     GraphCheck,
@@ -29,7 +30,6 @@ from torch_oco.functions.closures._gradients import (
 from torch_oco.functions.closures._log import CallLog
 from torch_oco.functions.closures._stand_ins import StandingIn, holding, holding_unseen
 from torch_oco.functions.closures._trace import holds_alias
-from torch_oco.functions import Nudge
 from torch_oco.maps import Geometry
 from torch_oco.players import Driver
 

@@ -8,9 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_oco._precision import length, rounding
-from torch_oco.functions import random_like
-from torch_oco.functions import gradients, leaves
-from torch_oco.functions import Reading
+from torch_oco.functions import Reading, gradients, leaves, random_like
 from torch_oco.maps import Euclidean, Geometry
 from torch_oco.players import Driver
 

@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_oco._precision import epsilon
-from torch_oco.functions import Reading, read_closure
+from torch_oco.functions import Reading, interior, read_closure
 from torch_oco.functions.closures._trace import Feedback, Trace
-from torch_oco.functions import interior
 from torch_oco.maps import Geometry
 
 # A closure that takes more kinds of steps than this is read no more, and taken to have kinks.

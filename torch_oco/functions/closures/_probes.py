@@ -11,14 +11,11 @@ import torch
 from torch import Tensor
 
 from torch_oco._modes import plain_modes
-from torch_oco.functions import not_convex
-from torch_oco.functions import examine
-from torch_oco.functions import Function
+from torch_oco.functions import Function, examine, interior, not_convex
 from torch_oco.functions.closures._closure import Closure, NotReplayable
 from torch_oco.functions.closures._gradients import joined
 from torch_oco.functions.closures._stand_ins import holding
 from torch_oco.functions.closures._trace import Feedback
-from torch_oco.functions import interior
 from torch_oco.maps import Block
 from torch_oco.players import Driver
 

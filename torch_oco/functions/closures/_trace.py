@@ -20,7 +20,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.overrides import TorchFunctionMode
 
-from torch_oco.functions.closures._stand_ins import offset_within, without_modes, unwrapped
+from torch_oco.functions.closures._stand_ins import offset_within, unwrapped, without_modes
 
 # The ways in which values leave torch. After the second kind they can come back as tensors unseen.
 _NUMBER_EXITS = frozenset({"item", "tolist", "__float__", "__int__", "__index__", "__bool__"})
