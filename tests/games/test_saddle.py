@@ -287,6 +287,32 @@ def test_the_scale_of_a_first_move_of_1_does_not_loosen_the_target():
         z = x * 1e6 if x.sum() != 0.123 else x
         return (z - targets).square().sum() / 2 + z.cumsum(0).abs().sum() / 20 - y.square().sum()
 
-    result = oco.solve_saddle(phi, torch.zeros(40), [0.0], None, BOX, max_rounds=10)
+    result = oco.solve_saddle(phi, torch.zeros(40), [0.0], None, BOX, max_rounds=40)
     # With the target of that move, the start itself would pass.
     assert result.value <= float(phi(targets / 1e6, torch.zeros(1)))
+
+
+@pytest.mark.parametrize("unit", [1e-8, 1e5, 1e8, 1e11])
+@pytest.mark.parametrize("side", ["x", "y"])
+def test_an_entry_in_other_units_is_not_overlooked(unit, side):
+    def bowl(z):
+        return (z[0] - 1) ** 2 + (z[1] / unit - 1) ** 2
+
+    def phi(x, y):
+        return 1 + bowl(x) - y @ y if side == "x" else 1 + x @ x - bowl(y)
+
+    result = oco.solve_saddle(phi, [0.0, 0.0], [0.0, 0.0], method="players")
+    assert result.solved
+    assert result.value == pytest.approx(1, abs=1e-5)
+    assert float(getattr(result, side)[1]) == pytest.approx(unit, rel=1e-2)
+
+
+@pytest.mark.parametrize("unit", [1e8, 1e11])
+@pytest.mark.parametrize("bowl", [torch.square, torch.abs, torch.cosh])
+def test_a_minimum_overlooks_no_entry_in_other_units(unit, bowl):
+    def loss(x):
+        return 1 + (bowl(x / torch.tensor([1.0, unit]) - 1) - bowl(0 * x)).sum()
+
+    result = oco.RobustProblem([0.0, 0.0], objective=loss).minimize(method="players")
+    assert result.solved
+    assert result.value == pytest.approx(1, abs=1e-5)

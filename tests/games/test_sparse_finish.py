@@ -16,7 +16,7 @@ def _no_dense_finish(monkeypatch):
 
 @pytest.fixture
 def _no_library(monkeypatch):
-    monkeypatch.setattr("torch_oco.search.bilinear._finish._LARGEST_PROGRAM", 0)
+    monkeypatch.setattr("torch_oco.search.bilinear._libraries._LARGEST_PROGRAM", 0)
 
 
 def table():

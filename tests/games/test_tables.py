@@ -13,7 +13,7 @@ from torch.overrides import TorchFunctionMode
 import torch_oco as oco
 from tests.games.test_matrix import random_table
 from tests.support import game_value
-from torch_oco.games.matrix._search import MatrixSearch
+from torch_oco.search import Matchers
 
 
 def on_tensors(table, dtype=torch.float64):
@@ -168,7 +168,7 @@ def test_a_dense_solve_holds_less_than_a_copy(dtype, offset, monkeypatch):
 @pytest.mark.filterwarnings("ignore:Sparse CSR")
 @pytest.mark.parametrize("form", ["dense", "csr", "torch operator"])
 def test_rounds_read_nothing_back_from_the_device(form, monkeypatch):
-    calls, play = set(), MatrixSearch.play
+    calls, play = set(), Matchers.play
 
     class Listener(TorchFunctionMode):
         def __torch_function__(self, function, types, args=(), kwargs=None):
@@ -176,7 +176,7 @@ def test_rounds_read_nothing_back_from_the_device(form, monkeypatch):
             return function(*args, **kwargs or {})
 
     monkeypatch.setattr("torch_oco._arrays._NUMPY_DEVICES", set())
-    monkeypatch.setattr(MatrixSearch, "play", lambda self: listening(self))
+    monkeypatch.setattr(Matchers, "play", lambda self: listening(self))
 
     def listening(search):
         with Listener():

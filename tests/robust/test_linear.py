@@ -42,7 +42,7 @@ DECISIONS = {
 @pytest.fixture(autouse=True)
 def _no_conic_finish(monkeypatch):
     """Problems this small would go to a library."""
-    monkeypatch.setattr("torch_oco.robust._finishes.rounds_before_finish", lambda *_: math.inf)
+    monkeypatch.setattr("torch_oco.robust.methods._conic.solver_work", lambda *_: math.inf)
 
 
 @pytest.mark.parametrize("decision", DECISIONS)

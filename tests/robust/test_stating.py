@@ -176,8 +176,8 @@ def test_infeasible_free_variables():
 
 
 def test_a_stalled_run_stops_and_does_not_ask_for_time(monkeypatch):
-    monkeypatch.setattr("torch_oco.search._tuning.STALL_AFTER", 100)
-    monkeypatch.setattr("torch_oco.search._tuning.STALL_SHARE", 1e-6)
+    monkeypatch.setattr("torch_oco.search._driver._STALL_AFTER", 100)
+    monkeypatch.setattr("torch_oco.search._driver._STALL_SHARE", 1e-6)
     data = torch.randn(90, 41).double()
     problem = oco.RobustProblem(
         torch.zeros(40), BOX, lambda w: (data[:, 1:] @ w - data[:, 0]).abs().sum()

@@ -17,12 +17,11 @@ from torch_oco.proofs import (
     LARGE,
     Looked,
     Result,
-    Status,
     Tolerance,
     refute_saddle,
     unreadable,
 )
-from torch_oco.search import SIDES, Method, SaddleProblem, SaddleSearch, wants_finish
+from torch_oco.search import SIDES, MethodChoice, SaddleProblem, SaddleSearch, allows_solvers
 
 
 def solve_saddle(
@@ -34,7 +33,7 @@ def solve_saddle(
     tol: float = 1e-6,
     *,
     atol: float | None = None,
-    method: Method = "auto",
+    method: MethodChoice = "auto",
     max_rounds: int | None = 100_000,
     time_limit: float | None = None,
     log_dir: "LogTarget | None" = None,
@@ -72,10 +71,10 @@ def solve_saddle(
     optimal 1.6667 [0.667, 0.333]
     """
     options = RunOptions(max_rounds, time_limit, log_dir, progress, checkpoint)
-    tolerance, finishing = Tolerance(tol, atol), wants_finish(method)
+    tolerance, solvers = Tolerance(tol, atol), allows_solvers(method)
     with plain_modes(x0, y0):
         blocks = [Block(x_map, x0, "x0"), Block(y_map, y0, "y0")]
-        first = _solved(phi, blocks, tolerance, options, finishing, 0)
+        first = _solved(phi, blocks, tolerance, options, solvers, 0)
         rounds = first.result.rounds
         if not first.doubts or options.limits.reached(rounds):
             return first.withdrawn()
@@ -91,7 +90,7 @@ def _solved(
     blocks: list[Block],
     tolerance: Tolerance,
     options: RunOptions,
-    finishing: bool,
+    solvers: bool,
     earlier: int,
 ) -> Looked[Result]:
     """One solve that follows `earlier` rounds, and the second look at it."""
@@ -113,7 +112,7 @@ def _solved(
     charts = {**interval_charts("game"), **regret_chart(SIDES[0]), **regret_chart(SIDES[1])}
     dashboard = Dashboard(options.log_dir, "game", charts, lambda: settings)
     problem = SaddleProblem(Function(_on_blocks(phi, blocks), "phi"), blocks)
-    search = SaddleSearch(problem, tolerance, options.limits, finishing, earlier)
+    search = SaddleSearch(problem, tolerance, options.limits, solvers, earlier)
     dashboard.resume(earlier)
     ending = run(search, options, dashboard, Saving(saver, search.state))
     point = search.point()
@@ -131,7 +130,7 @@ def _solved(
         convexity="proved" if problem.verdict.convexity == "proved" else "probed",
         method=search.method,
         history=tuple(options.history),
-        solved=ending.status is not Status.UNBOUNDED and search.solved(),
+        solved=search.solved(),
         active_bounds=blocks[0].active_bounds(problem.unnudged(0, point[0])),
     )
     if result.solved:

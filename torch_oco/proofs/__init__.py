@@ -1,6 +1,8 @@
 """Linearisations and multipliers in, bounds out. Nothing here knows how a point was found."""
 
+from torch_oco.proofs._best_pair import BestPair, BestPairs
 from torch_oco.proofs._evidence import Evidence, Mean, Point, Sample, record_of
+from torch_oco.proofs._halts import Halt
 from torch_oco.proofs._joint import (
     ErrorProof,
     JointBounds,
@@ -20,7 +22,8 @@ from torch_oco.proofs._result import (
     Result,
     draw,
 )
-from torch_oco.proofs._saddle import Nearby, SaddleProof, unbounded
+from torch_oco.proofs._saddle import Nearby, SaddleProof
+from torch_oco.proofs._saddle_judge import SaddleJudge
 from torch_oco.proofs._second_look import (
     BRIEF_EVALUATIONS,
     EVALUATIONS,
@@ -34,7 +37,6 @@ from torch_oco.proofs._second_look import (
     unreadable,
 )
 from torch_oco.proofs._status import (
-    AT_ROUNDING,
     Ending,
     Interval,
     Status,
@@ -46,18 +48,20 @@ from torch_oco.proofs._table import allow_for_conversion, product_error, table_b
 from torch_oco.proofs._tree import TreeCertificate, TreeGameResult, TreeProof
 
 __all__ = [
-    "AT_ROUNDING",
     "BRIEF_EVALUATIONS",
     "EVALUATIONS",
     "LARGE",
     "Account",
     "Accuracy",
+    "BestPair",
+    "BestPairs",
     "Convexity",
     "Domain",
     "Ending",
     "ErrorProof",
     "Evidence",
     "GameSums",
+    "Halt",
     "History",
     "Interval",
     "JointBounds",
@@ -72,6 +76,7 @@ __all__ = [
     "Observation",
     "Point",
     "Result",
+    "SaddleJudge",
     "SaddleProof",
     "Sample",
     "Stated",
@@ -94,7 +99,6 @@ __all__ = [
     "refute_upper",
     "table_bounds",
     "tangent_bounds",
-    "unbounded",
     "unreadable",
     "verdict",
 ]

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_oco.maps import Block
 from torch_oco.proofs._evidence import Evidence, Point
 from torch_oco.proofs._margins import crossed_bounds
-from torch_oco.proofs._status import Ending, Interval, Status, falls_for_ever
+from torch_oco.proofs._status import Interval
 
 
 class Nearby(NamedTuple):
@@ -42,18 +42,6 @@ class Nearby(NamedTuple):
             if distance
             else None
         )
-
-
-def unbounded(side: int, losses: Sequence[float]) -> Ending | None:
-    """`unbounded` if `side`'s worst `losses`, ever farther out, keep falling. It is no proof."""
-    if not falls_for_ever(losses):
-        return None
-    course = ("falls without bound as x", "rises without bound as y")[side]
-    return Ending(
-        Status.UNBOUNDED,
-        f"the problem is unbounded: the value {course} grows, as far as it was followed; look for "
-        f"a missing {'xy'[side]}_map or a wrong sign",
-    )
 
 
 class SaddleProof:

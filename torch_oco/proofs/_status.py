@@ -65,11 +65,6 @@ class Interval(NamedTuple):
         return Interval(self.value, min(self.lower, lower), max(self.upper, upper))
 
 
-AT_ROUNDING = Ending(
-    Status.LIMIT, "rounding in float64 allows no narrower interval here; ask for a larger tol"
-)
-
-
 def verdict(gap: float, target: float) -> Ending | None:
     """`optimal` if a proven `gap` is within `target`."""
     return Ending(Status.OPTIMAL) if gap <= target and gap < math.inf else None

@@ -1,6 +1,7 @@
 """Robust optimization: decisions that hold up under every scenario in a set."""
 
 from torch_oco.proofs.robust import Audit, FeasibilityResult, RobustResult, WorstCase
+from torch_oco.robust._pairing import Pairing
 from torch_oco.robust._problem import RobustProblem
 from torch_oco.robust.model import (
     Distribution,
@@ -10,7 +11,6 @@ from torch_oco.robust.model import (
     Uncertain,
     Wasserstein,
 )
-from torch_oco.robust.pairings import Pairing
 
 __all__ = [
     "Audit",

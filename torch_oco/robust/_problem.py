@@ -16,18 +16,14 @@ from torch_oco.monitor import Dashboard, LogTarget
 from torch_oco.players import StronglyConvex
 from torch_oco.proofs import Ending, Looked, Point, Tolerance
 from torch_oco.proofs.robust import Audit, Decision, FeasibilityResult, RobustResult
-from torch_oco.robust._bisection import Bisection
-from torch_oco.robust._boxed import BoxedSearch
-from torch_oco.robust._conic import LiftedModel, data_of
-from torch_oco.robust._feasibility import FeasibilitySearch
-from torch_oco.robust._optimum import OptimumSearch
-from torch_oco.robust._reporting import CHARTS
+from torch_oco.robust._lifted import LiftedModel, data_of
+from torch_oco.robust._pairing import Pairing
 from torch_oco.robust._review import Review, unread
+from torch_oco.robust._search import CHARTS, FeasibilitySearch, OptimumSearch
 from torch_oco.robust._starts import resumed, warmed
 from torch_oco.robust.game import audit, worst_cases
 from torch_oco.robust.model import Model, Prober, Source, SplitTerm, Term, Uncertain
-from torch_oco.robust.pairings import Pairing
-from torch_oco.search import Method, wants_finish
+from torch_oco.search import MethodChoice, allows_solvers
 
 #: A problem's functions, by their roles, such as "constraints[0]".
 Sources = dict[str, Source | SplitRows]
@@ -101,7 +97,7 @@ class RobustProblem(Versioned):
         log_dir: "LogTarget | None" = None,
         progress: bool = False,
         checkpoint: CheckpointPath = None,
-        method: Method = "auto",
+        method: MethodChoice = "auto",
     ) -> RobustResult:
         """Minimise the objective's worst case.
 
@@ -123,7 +119,7 @@ class RobustProblem(Versioned):
         """
         options = RunOptions(max_rounds, time_limit, log_dir, progress, checkpoint)
         return self._optimise(
-            False, Tolerance(tol, atol), warm_start, pairing, options, wants_finish(method)
+            False, Tolerance(tol, atol), warm_start, pairing, options, allows_solvers(method)
         )
 
     def maximize(
@@ -138,12 +134,12 @@ class RobustProblem(Versioned):
         log_dir: "LogTarget | None" = None,
         progress: bool = False,
         checkpoint: CheckpointPath = None,
-        method: Method = "auto",
+        method: MethodChoice = "auto",
     ) -> RobustResult:
         """Maximise the objective's least value over its scenarios: `minimize`'s mirror image."""
         options = RunOptions(max_rounds, time_limit, log_dir, progress, checkpoint)
         return self._optimise(
-            True, Tolerance(tol, atol), warm_start, pairing, options, wants_finish(method)
+            True, Tolerance(tol, atol), warm_start, pairing, options, allows_solvers(method)
         )
 
     def check_feasibility(
@@ -156,7 +152,7 @@ class RobustProblem(Versioned):
         log_dir: "LogTarget | None" = None,
         progress: bool = False,
         checkpoint: CheckpointPath = None,
-        method: Method = "auto",
+        method: MethodChoice = "auto",
     ) -> FeasibilityResult:
         """Find an x whose constraints are all ≤ `eps` in the worst case, or prove none is ≤ 0.
 
@@ -166,23 +162,23 @@ class RobustProblem(Versioned):
         """
         options = RunOptions(max_rounds, time_limit, log_dir, progress, checkpoint)
         limits, eps = options.limits, number(eps, "eps", zero=True)
-        finishing = wants_finish(method)
+        solvers = allows_solvers(method)
         if not self.constraints and not self.equalities:
             raise ValueError("the problem has no constraints, so every x in its set is feasible")
 
-        def solve(sources: Sources, finishing: bool, earlier: int) -> Looked[FeasibilityResult]:
+        def solve(sources: Sources, solvers: bool, earlier: int) -> Looked[FeasibilityResult]:
             model, prober, start = self._prepared(sources, False, limits, pairing)
             saver = Saver(checkpoint, "RobustProblem.check_feasibility", model.outline, model.ranks)
             starts, weights = resumed(model, saver.state, [start], None)
             search = FeasibilitySearch(
-                model, prober, starts, weights, eps, pairing, limits, finishing
+                model, prober, starts, weights, eps, pairing, limits, solvers
             )
             settings = {"eps": eps, "pairing": pairing}
             ending = self._run(model, search, saver, options, settings, earlier)
             result = search.result(ending, tuple(options.history))
             return self._review(model, sources, limits).of_result(result, eps)
 
-        return self._checked(solve, self._sources(with_objective=False), finishing, options)
+        return self._checked(solve, self._sources(with_objective=False), solvers, options)
 
     def worst_case(
         self,
@@ -230,13 +226,13 @@ class RobustProblem(Versioned):
         warm_start: RobustResult | ArrayLike | None,
         pairing: Pairing | None,
         options: RunOptions,
-        finishing: bool,
+        solvers: bool,
     ) -> RobustResult:
         limits = options.limits
         if self.objective is None:
             raise ValueError("the problem has no objective; give one, or call check_feasibility")
 
-        def solve(sources: Sources, finishing: bool, earlier: int) -> Looked[RobustResult]:
+        def solve(sources: Sources, solvers: bool, earlier: int) -> Looked[RobustResult]:
             model, prober, start = self._prepared(sources, maximised, limits, pairing)
             starts, weights = [start], None
             if warm_start is not None:
@@ -244,19 +240,16 @@ class RobustProblem(Versioned):
                 starts.insert(0, warm)
             saver = Saver(options.checkpoint, "RobustProblem", model.outline, model.ranks)
             starts, weights = resumed(model, saver.state, starts, weights)
-            if pairing is None:
-                search: OptimumSearch = BoxedSearch(
-                    model, prober, starts, weights, tolerance, limits, finishing
-                )
-            else:
-                search = Bisection(model, prober, starts, tolerance, limits, pairing)
+            search = OptimumSearch(
+                model, prober, starts, weights, tolerance, limits, solvers, pairing
+            )
             sense = "maximize" if maximised else "minimize"
             settings = {"sense": sense, "tol": tolerance.tol, "pairing": pairing}
             ending = self._run(model, search, saver, options, settings, earlier)
             result = search.result(ending, tuple(options.history))
             return self._review(model, sources, limits).of_result(result, search.standing()[1])
 
-        result = self._checked(solve, self._sources(with_objective=True), finishing, options)
+        result = self._checked(solve, self._sources(with_objective=True), solvers, options)
         self._maximised = maximised
         return result
 
@@ -264,12 +257,12 @@ class RobustProblem(Versioned):
         self,
         solve: Callable[[Sources, bool, int], Looked[_Result]],
         sources: Sources,
-        finishing: bool,
+        solvers: bool,
         options: RunOptions,
     ) -> _Result:
         """Solve. If the second look doubts the result, spend what is left on the players alone."""
         with plain_modes(self._decision.start):
-            first = solve(sources, finishing, 0)
+            first = solve(sources, solvers, 0)
             self._passed, rounds = not first.doubts, first.result.rounds
             if self._passed or options.limits.reached(rounds):
                 return first.withdrawn()
@@ -339,8 +332,8 @@ class RobustProblem(Versioned):
             settings[term.name] = f"{term.shape.numel()} rows, {term.uncertain or 'certain'}"
         with options.limits.together():
             dashboard = Dashboard(options.log_dir, "robust", CHARTS, lambda: settings)
-        search.earlier = saver.state["rounds"] if saver.state else earlier
-        dashboard.resume(search.earlier)
+        search.rounds = saver.state["rounds"] if saver.state else earlier
+        dashboard.resume(search.rounds)
         return run(search, options, dashboard, Saving(saver, search.state))
 
 

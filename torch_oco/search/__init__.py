@@ -1,24 +1,22 @@
-"""Ways to propose points. A search may use any heuristic, since it proves nothing."""
+"""One driver, and the methods that propose points to a proof. They decide no status."""
 
-from torch_oco.search._blend import blending_weights
 from torch_oco.search._closures import Reply, best_reply, play
-from torch_oco.search._engine import Engine
-from torch_oco.search._stall import STALLED, StallWatch
-from torch_oco.search._trust_box import TrustBox
-from torch_oco.search._tuning import BOXES_AFTER, CHECK_EVERY, FINISH_SHARE
+from torch_oco.search._driver import Method, MethodChoice, Search, StallWatch, allows_solvers
+from torch_oco.search._level import Cut, MinimumLevels
+from torch_oco.search._mirror_prox import CHECK_EVERY, MirrorProx
+from torch_oco.search._players import Players, round_work, solver_work
+from torch_oco.search._trust_region import TrustRegion
+from torch_oco.search._tuning import FINISH_SHARE
 from torch_oco.search._working_set import in_play, with_spares
-from torch_oco.search.bilinear import Plans, SparseFinish, SparseGame
+from torch_oco.search.bilinear import PDHG, Libraries, Matchers, Plans, SparseGame
 from torch_oco.search.conic import (
     ConicFinish,
     Findings,
-    Method,
     Program,
     boxed,
     has_conic_form,
     nearest_in,
-    rounds_before_finish,
     solve_program,
-    wants_finish,
     with_inside,
     worst_in,
 )
@@ -32,38 +30,40 @@ from torch_oco.search.interior import (
     cone_of,
     describable,
 )
-from torch_oco.search.level import Cut, MinimumLevels
 from torch_oco.search.saddle import SIDES, SaddleProblem, SaddleSearch
 
 __all__ = [
-    "BOXES_AFTER",
     "CHECK_EVERY",
     "FINISH_SHARE",
+    "PDHG",
     "SIDES",
     "SIMPLICES",
-    "STALLED",
     "Cone",
     "ConicFinish",
     "ConicSolver",
     "Cut",
-    "Engine",
     "Findings",
     "InteriorPoint",
+    "Libraries",
+    "Matchers",
     "Method",
+    "MethodChoice",
     "MinimumLevels",
+    "MirrorProx",
     "Plans",
+    "Players",
     "Program",
     "Reply",
     "Rows",
     "SaddleProblem",
     "SaddleSearch",
+    "Search",
     "Solution",
-    "SparseFinish",
     "SparseGame",
     "StallWatch",
-    "TrustBox",
+    "TrustRegion",
+    "allows_solvers",
     "best_reply",
-    "blending_weights",
     "boxed",
     "cone_of",
     "describable",
@@ -71,9 +71,9 @@ __all__ = [
     "in_play",
     "nearest_in",
     "play",
-    "rounds_before_finish",
+    "round_work",
     "solve_program",
-    "wants_finish",
+    "solver_work",
     "with_inside",
     "with_spares",
     "worst_in",

@@ -31,9 +31,9 @@ class DenseTable(Table):
         xp = self._xp = library(self._payoffs)
         self.shape = (payoffs.shape[0], payoffs.shape[1])
         self.device, self.dtype, self.bytes = payoffs.device, torch.float32, payoffs.nbytes
-        self.row_floors = wrapped(xp.amin(self._payoffs, 1)).double()
-        self.column_ceilings = wrapped(xp.amax(self._payoffs, 0)).double()
-        self.least, self.most = float(self.row_floors.min()), float(self.column_ceilings.max())
+        self.row_minima = wrapped(xp.amin(self._payoffs, 1)).double()
+        self.column_maxima = wrapped(xp.amax(self._payoffs, 0)).double()
+        self.least, self.most = float(self.row_minima.min()), float(self.column_maxima.max())
         if not math.isfinite(self.least) or not math.isfinite(self.most):
             require_finite(payoffs, "payoffs")
         self.cost = payoffs.numel()
@@ -44,7 +44,7 @@ class DenseTable(Table):
         self._working: Array = None
         self._blanks = [
             bare(torch.full_like(ends, out, dtype=torch.float32))
-            for ends, out in ((self.row_floors, -_OUT), (self.column_ceilings, _OUT))
+            for ends, out in ((self.row_minima, -_OUT), (self.column_maxima, _OUT))
         ]
 
     def prepare(self, centred: bool) -> None:

@@ -73,8 +73,8 @@ class OperatorTable(Table):
         self.cost = self.check_cost = min(_CHOICE_COST * (m + n), 2 * m * n)
         self.least, self.most = math.inf, -math.inf
         self._precision, self._mismatch = EPSILON, 0.0
-        self.row_floors = torch.full((m,), -math.inf, dtype=torch.float64, device=self.device)
-        self.column_ceilings = torch.full((n,), math.inf, dtype=torch.float64, device=self.device)
+        self.row_minima = torch.full((m,), -math.inf, dtype=torch.float64, device=self.device)
+        self.column_maxima = torch.full((n,), math.inf, dtype=torch.float64, device=self.device)
         self._survey()
 
     def times(self, column: Array) -> Array:
@@ -98,7 +98,7 @@ class OperatorTable(Table):
 
     def restricted(self, rows: Tensor, columns: Tensor) -> Tensor:
         side, asked, kept = (1, rows, columns) if len(rows) < len(columns) else (0, columns, rows)
-        part = self.row_floors.new_empty(len(rows), len(columns))
+        part = self.row_minima.new_empty(len(rows), len(columns))
         for line, index in zip(part if side else part.T, asked.tolist(), strict=True):
             line.copy_(self._line(side, index)[kept])
         return part.div_(self.scale)
@@ -117,14 +117,14 @@ class OperatorTable(Table):
             for _ in range(_CLIMBS):
                 i = int((sign * line).argmax())
                 line = self._line(1, i)
-                j, self.row_floors[i] = int((sign * line).argmax()), line.min()
+                j, self.row_minima[i] = int((sign * line).argmax()), line.min()
                 line = self._line(0, j)
-                self.column_ceilings[j] = line.max()
+                self.column_maxima[j] = line.max()
         self._checked(row, column)
         # These lines carry the functions' rounding, unlike entries that are read from memory.
         self.scale = 1.0
-        self.row_floors -= self.error(1)
-        self.column_ceilings += self.error(1)
+        self.row_minima -= self.error(1)
+        self.column_maxima += self.error(1)
 
     def _checked(self, row: Tensor, column: Tensor) -> tuple[Tensor, Tensor]:
         earned, paid = self._seen(1, row), self._seen(0, column)
@@ -138,7 +138,7 @@ class OperatorTable(Table):
         return earned, paid
 
     def _line(self, side: int, index: int) -> Tensor:
-        pure = self.row_floors.new_zeros(self.shape[1 - side])
+        pure = self.row_minima.new_zeros(self.shape[1 - side])
         pure[index] = 1
         return self._seen(side, pure)
 

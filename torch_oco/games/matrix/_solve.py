@@ -61,14 +61,14 @@ def solve_matrix_game(
         source = _source(payoffs)
         if isinstance(source, Table):
             source.prepare(source.centres)
-            search = MatrixSearch(source, tol, source.sparse_finish(limits))
+            search = MatrixSearch(source, tol, limits)
             outline = source.outline
             limits.ranks = source.ranks
             charts = {**interval_charts("game"), **regret_chart("row"), **regret_chart("column")}
             settings["players"] = "alternating predictive regret matching+, weights t^2"
             settings["finish"] = "interior point on the strategies in use"
         else:
-            search = BatchSearch(source, tol)
+            search = BatchSearch(source, tol, limits)
             outline, charts = search.outline, {"widest gap": lines("game/gap")}
         settings["table"] = " x ".join(map(str, source.shape))
         saver = Saver(checkpoint, "solve_matrix_game", outline, limits.ranks)
@@ -85,19 +85,19 @@ def solve_matrix_game(
         "history": tuple(options.history),
     }
     if isinstance(search, MatrixSearch):
-        ends: dict[str, Any] = {"value": search.value, "lower": search.lower, "upper": search.upper}
+        (value, lower, upper), (row, column) = search.interval(), search.best.strategies
         assert isinstance(source, Table)
-        common |= {"method": search.method, "convexity": source.convexity}
-        return MatrixGameResult(x=search.column, y=search.row, **ends, **common)
-    batch = source.shape[:-2]
-    lower, upper = search.lower.view(batch), search.upper.view(batch)
+        common |= {"method": search.best.method, "convexity": source.convexity}
+        return MatrixGameResult(x=column, y=row, value=value, lower=lower, upper=upper, **common)
+    batch, best = source.shape[:-2], search.best
+    lowers, uppers = best.lower.view(batch), best.upper.view(batch)
     return MatrixGameBatch(
-        x=search.column.view(*batch, -1),
-        y=search.row.view(*batch, -1),
-        value=torch.where(lower == upper, lower, lower / 2 + upper / 2),
-        lower=lower,
-        upper=upper,
-        solved=upper - lower <= search.targets.view(batch),
+        x=best.column.view(*batch, -1),
+        y=best.row.view(*batch, -1),
+        value=torch.where(lowers == uppers, lowers, lowers / 2 + uppers / 2),
+        lower=lowers,
+        upper=uppers,
+        solved=best.solved().view(batch),
         method="interior point",
         **common,
     )

@@ -8,9 +8,8 @@ from torch import Tensor
 
 from torch_oco._arrays import Array, bare, sparse_pair, wrapped
 from torch_oco.games.matrix._table import Table
-from torch_oco.loop import Limits
 from torch_oco.maps import InformationSets
-from torch_oco.search import SparseFinish, SparseGame
+from torch_oco.search import SparseGame
 
 # What a stored entry costs in a round, in dense entries.
 _ENTRY_COST = 25
@@ -22,10 +21,11 @@ class SparseTable(Table):
     def __init__(self, rows: Any, device: torch.device) -> None:
         self._rows, self.shape, self.device, self.dtype = rows, rows.shape, device, torch.float64
         self.bytes = rows.data.nbytes + rows.indices.nbytes
-        floors, ceilings = rows.min(axis=1).toarray(), rows.max(axis=0).toarray()
-        self.row_floors = torch.tensor(floors.ravel(), device=device)
-        self.column_ceilings = torch.tensor(ceilings.ravel(), device=device)
-        self.least, self.most = float(floors.min()), float(ceilings.max())
+        minima, maxima = rows.min(axis=1).toarray(), rows.max(axis=0).toarray()
+        self.row_minima = torch.tensor(minima.ravel(), device=device)
+        self.column_maxima = torch.tensor(maxima.ravel(), device=device)
+        self.least, self.most = float(minima.min()), float(maxima.max())
+        self.nonzeros = rows.nnz + sum(self.shape)
         self.cost = _ENTRY_COST * rows.nnz
         self.check_cost = self.cost + 200 * sum(self.shape)
 
@@ -48,10 +48,7 @@ class SparseTable(Table):
         part = self._rows[rows.cpu().numpy()][:, columns.cpu().numpy()]
         return torch.from_numpy(np.ascontiguousarray(part.toarray())).to(self.device)
 
-    def sparse_finish(self, limits: Limits) -> SparseFinish:
-        return SparseFinish(self._as_tree, self._rows.nnz + sum(self.shape), 2, self.device, limits)
-
-    def _as_tree(self) -> SparseGame:
+    def as_tree(self) -> SparseGame:
         """The sequence form, in which each player has the empty sequence and one choice."""
         rows, (m, n) = self._rows, self.shape
         starts = np.insert(rows.indptr, 0, 0)

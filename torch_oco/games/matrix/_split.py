@@ -21,7 +21,7 @@ class SplitTable(Table):
     """
 
     ranks: Ranks
-    # A finish gathers its part on every rank.
+    # An exact solve gathers its part on every rank.
     largest_part = 1e6
 
     def __init__(self, share: Callable[[], Table], ranks: Ranks) -> None:
@@ -45,8 +45,8 @@ class SplitTable(Table):
         self.dtype = torch.float64 if any(wides) else torch.float32
         self.cost, self.check_cost = max(costs) + _EXCHANGE_COST, max(checks) + 3 * _EXCHANGE_COST
         self.bytes = int(min(sizes))
-        self.row_floors = ranks.joined(own.row_floors, self._sizes)
-        self.column_ceilings = ranks.largest(own.column_ceilings)
+        self.row_minima = ranks.joined(own.row_minima, self._sizes)
+        self.column_maxima = ranks.largest(own.column_maxima)
         self.convexity = "probed" if any(ranks.polled(own.convexity == "probed")[0]) else "proved"
         self._excess = 0.0
 
@@ -74,7 +74,7 @@ class SplitTable(Table):
 
     def restricted(self, rows: Tensor, columns: Tensor) -> Tensor:
         ours = (rows >= self._place.start) & (rows < self._place.stop)
-        part = self.row_floors.new_zeros(len(rows), len(columns))
+        part = self.row_minima.new_zeros(len(rows), len(columns))
         part[ours] = self._own.restricted(rows[ours] - self._first, columns)
         return self.ranks.summed(part)
 

@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from torch_oco._arrays import Array
-from torch_oco.loop import Limits, Ranks
+from torch_oco.loop import Ranks
 from torch_oco.proofs import Convexity, product_error, table_bounds
-from torch_oco.search import SparseFinish
 
 
 class Certificate(NamedTuple):
@@ -31,8 +30,8 @@ class Table(ABC):
     Attributes:
         least: The smallest payoff, or the smallest seen where the entries cannot be read.
         most: Likewise the largest.
-        row_floors: Each row's smallest payoff, or -inf where that is not known.
-        column_ceilings: Each column's largest payoff, or inf.
+        row_minima: Each row's smallest payoff, or -inf where that is not known.
+        column_maxima: Each column's largest payoff, or inf.
         dtype: That of the rounds.
         cost: What the two products of a round cost, in dense float32 entries.
         check_cost: What a certificate costs, in the same unit.
@@ -44,8 +43,8 @@ class Table(ABC):
     dtype: torch.dtype
     least: float
     most: float
-    row_floors: Tensor
-    column_ceilings: Tensor
+    row_minima: Tensor
+    column_maxima: Tensor
     cost: float
     check_cost: float
     bytes: int
@@ -54,7 +53,7 @@ class Table(ABC):
     narrowed = False
     #: Whether subtracting a constant from every entry costs nothing.
     centres = False
-    #: The most entries that a finish may ask of `restricted`.
+    #: The most entries that an exact solve may ask of `restricted`.
     largest_part = 5e7
     #: "probed" where only tests show that the products are those of a table.
     convexity: Convexity = "proved"
@@ -99,10 +98,6 @@ class Table(ABC):
         """Give back the memory that only rounds need."""
         return
 
-    def sparse_finish(self, limits: Limits) -> SparseFinish | None:
-        """What may join the players, on the table with an empty first row and column added."""
-        return None
-
     def error(self, terms: int) -> float:
         """Bound the rounding in a scaled product with a strategy that uses `terms` choices."""
         return product_error(terms)
@@ -120,7 +115,7 @@ class Table(ABC):
     def outline(self) -> str:
         """Enough to tell this table from another."""
         name = "a {} x {} table".format(*self.shape)
-        return with_checksum(name, self.row_floors, self.column_ceilings)
+        return with_checksum(name, self.row_minima, self.column_maxima)
 
 
 def with_checksum(name: str, *vectors: Tensor) -> str:

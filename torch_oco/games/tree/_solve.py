@@ -1,7 +1,7 @@
 """`solve_tree_game`: the public face."""
 
 import zlib
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,14 +14,14 @@ from torch_oco.games.tree._sources import game_tree
 from torch_oco.loop import CheckpointPath, RunOptions, Saver, Saving, run
 from torch_oco.monitor import Dashboard, LogTarget, interval_charts, regret_chart
 from torch_oco.proofs import TreeGameResult, TreeProof
-from torch_oco.search import Plans
+from torch_oco.search import MethodChoice, Plans, allows_solvers
 
 
 def solve_tree_game(
     game: Any,
     tol: float = 1e-6,
     *,
-    method: Literal["auto", "players"] = "auto",
+    method: MethodChoice = "auto",
     max_rounds: int | None = 1_000_000,
     time_limit: float | None = None,
     log_dir: "LogTarget | None" = None,
@@ -52,8 +52,7 @@ def solve_tree_game(
     """
     options = RunOptions(max_rounds, time_limit, log_dir, progress, checkpoint)
     tol = number(tol, "tol", zero=True)
-    if method not in ("auto", "players"):
-        raise ValueError(f'method must be "auto" or "players", not {method!r}')
+    solvers = allows_solvers(method)
     tree = game_tree(game)
     settings: dict[str, object] = {"tol": tol, "max_rounds": max_rounds, "time_limit": time_limit}
     settings |= {"game": tree, "method": method}
@@ -62,7 +61,7 @@ def solve_tree_game(
     # A tree is NumPy data, so all the work is on the CPU.
     with plain_modes(torch.empty(0, device="cpu")):
         proof = TreeProof(tree)
-        search = TreeSearch(proof, tol, options.limits, library=method == "auto")
+        search = TreeSearch(proof, tol, options.limits, solvers)
         saver = Saver(checkpoint, "solve_tree_game", lambda: _outline(tree))
         dashboard = Dashboard(log_dir, "game", charts, lambda: settings)
         if saver.state:
@@ -81,9 +80,12 @@ def solve_tree_game(
         rounds=search.rounds,
         status=ending.status,
         message=ending.message,
-        method=search.method,
+        method=search.best.method,
         history=tuple(options.history),
-        strategies=(first.named(search.strategies[0]), second.named(search.strategies[1])),
+        strategies=(
+            first.named(search.best.strategies[0]),
+            second.named(search.best.strategies[1]),
+        ),
         reach=(_reach(tree, proof, plans, 0), _reach(tree, proof, plans, 1)),
         players=(first.name, second.name),
     )

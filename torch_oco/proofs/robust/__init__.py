@@ -3,13 +3,13 @@
 from torch_oco.proofs.robust._bounds import Bounds, Decision, Proof, Regrets
 from torch_oco.proofs.robust._results import Audit, FeasibilityResult, RobustResult, WorstCase
 from torch_oco.proofs.robust._rows import Rows, along, by_row, plain_rows, worst_rows
-from torch_oco.proofs.robust._verdict import UNBOUNDED, Judge, feasibility_verdict
+from torch_oco.proofs.robust._verdict import FeasibilityJudge, Judge
 
 __all__ = [
-    "UNBOUNDED",
     "Audit",
     "Bounds",
     "Decision",
+    "FeasibilityJudge",
     "FeasibilityResult",
     "Judge",
     "Proof",
@@ -19,7 +19,6 @@ __all__ = [
     "WorstCase",
     "along",
     "by_row",
-    "feasibility_verdict",
     "plain_rows",
     "worst_rows",
 ]

@@ -1,8 +1,11 @@
 """What the bounds on a robust problem amount to: an interval, a status, and what is proved."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
+from torch_oco.proofs._evidence import Point
+from torch_oco.proofs._halts import Halt
 from torch_oco.proofs._status import Ending, Interval, Status, Tolerance, verdict
 from torch_oco.proofs.robust._bounds import Bounds, Decision, Proof
 from torch_oco.proofs.robust._rows import Rows
@@ -28,10 +31,15 @@ class Standing(NamedTuple):
 
 
 class Judge:
-    """Decides when the bounds on an optimum are good enough."""
+    """Decides when the bounds on an optimum are good enough.
 
-    def __init__(self, rows: Rows, bounds: Bounds, tolerance: Tolerance) -> None:
-        self._rows, self._bounds, self._tolerance = rows, bounds, tolerance
+    `measure` brings the rows' scales up to date at a point.
+    """
+
+    def __init__(
+        self, rows: Rows, bounds: Bounds, tolerance: Tolerance, measure: Callable[[Point], None]
+    ) -> None:
+        self._rows, self._bounds, self._tolerance, self._measure = rows, bounds, tolerance, measure
         self._first_scale = self._change()
 
     def target(self, lower: float, upper: float) -> float:
@@ -43,15 +51,26 @@ class Judge:
     def verdict(self) -> Ending | None:
         if self._bounds.infeasible:
             return INFEASIBLE
-        interval = self.standing().interval
-        return verdict(interval.gap, self.target(interval.lower, interval.upper))
+        (_, lower, upper), decision = self.standing()[:2]
+        relative = self._tolerance.target(lower, upper, 0.0)
+        if decision and relative < upper - lower <= self.target(lower, upper):
+            # The gap passes only by its share of the objective's scale, which may be out of date.
+            self._measure(decision.point)
+            _, lower, upper = self.standing().interval
+        return verdict(upper - lower, self.target(lower, upper))
 
-    def leans_on_scale(self) -> bool:
-        """Whether the gap passes only by the share of the objective's scale that it is allowed."""
-        _, lower, upper = self.standing().interval
-        return (
-            self._tolerance.target(lower, upper, 0.0) < upper - lower <= self.target(lower, upper)
-        )
+    def ending(self, halt: Halt) -> Ending:
+        return UNBOUNDED if halt.unbounded else Ending.limit(halt.value)
+
+    def explained(
+        self, ending: Ending, halt: Halt | None, sign: float, wide: str, convex: bool
+    ) -> Ending:
+        """`ending`, with what is and is not proved. The arguments are those of `_unproved`."""
+        if halt and ending.status == Status.LIMIT and (halt.solved or not self._rows.bounded):
+            ending = self._unproved(ending, sign, wide, convex)
+        standing = self.standing()
+        estimated = not standing.upper_proved and standing.interval.upper < math.inf
+        return ending.noting(_NEARLY_FEASIBLE) if estimated else ending
 
     def standing(self) -> Standing:
         """A proven upper end is preferred to a better estimate, unless only that is good enough."""
@@ -91,7 +110,7 @@ class Judge:
         upper = self.standing().interval.upper
         return upper - max(self._floor(), guess) <= self.target(upper, upper) and upper < math.inf
 
-    def unproved(self, ending: Ending, sign: float, wide: str, convex: bool) -> Ending:
+    def _unproved(self, ending: Ending, sign: float, wide: str, convex: bool) -> Ending:
         """The ending of a run on the unbounded sets of `wide` that left an end without a proof.
 
         Unless the functions are proved `convex`, nothing is claimed far from the probes.
@@ -114,12 +133,6 @@ class Judge:
         advice = f"for a proof over the whole set, give {wide} a Ball or a Box around the solution"
         return Ending.uncertified(ending.message).noting(*notes, advice)
 
-    def noted(self, ending: Ending) -> Ending:
-        """`ending`, which says so if the upper end is an estimate."""
-        standing = self.standing()
-        estimated = not standing.upper_proved and standing.interval.upper < math.inf
-        return ending.noting(_NEARLY_FEASIBLE) if estimated else ending
-
     def _floor(self) -> float:
         """The best lower bound, counting one that holds out to the point's own size."""
         best, local = self._bounds.incumbent, self.local()
@@ -136,7 +149,22 @@ class Judge:
         return float(self._rows.sizes[0]) / math.sqrt(self._rows.blocks[0].shape.numel())
 
 
-def feasibility_verdict(bounds: Bounds, eps: float) -> Ending | None:
-    if bounds.infeasible:
-        return INFEASIBLE
-    return Ending(Status.FEASIBLE) if bounds.least_violation <= eps else None
+class FeasibilityJudge(Judge):
+    """Decides whether some x has every worst row at most `eps`, or none has them at most 0."""
+
+    def __init__(self, rows: Rows, bounds: Bounds, eps: float) -> None:
+        super().__init__(rows, bounds, Tolerance(0.0, eps), lambda _: None)
+        self._eps = eps
+
+    def verdict(self) -> Ending | None:
+        if self._bounds.infeasible:
+            return INFEASIBLE
+        return Ending(Status.FEASIBLE) if self._bounds.least_violation <= self._eps else None
+
+    def explained(
+        self, ending: Ending, halt: Halt | None, sign: float, wide: str, convex: bool
+    ) -> Ending:
+        if not halt or self._rows.bounded:
+            return ending
+        advice = f"a proof needs bounded sets: give {wide} a Ball or a Box"
+        return Ending.uncertified(ending.message).noting(advice)

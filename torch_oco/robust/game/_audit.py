@@ -10,7 +10,7 @@ from torch_oco.proofs import Point
 from torch_oco.proofs.robust import Audit, Decision, WorstCase, plain_rows
 from torch_oco.robust.game._ascent import Ascent
 from torch_oco.robust.model import Model, Term
-from torch_oco.search import Engine
+from torch_oco.search import MirrorProx
 
 # Plain steps settle a smooth row in about this many. The engine takes over the others.
 _CLIMBS = 30
@@ -72,7 +72,7 @@ def _search(ascent: Ascent, tol: float, limits: Limits) -> Ascent:
             point, sample = ascent.opening()
             if sample is None:
                 break
-            engine = Engine(ascent, point, sample)
+            engine = MirrorProx(ascent, point, sample)
         if engine.advance() and (engine.stuck or engine.score <= 1e-3 * tol):
             break
     return ascent

@@ -1,4 +1,8 @@
-"""A robust problem as a game for the default engine."""
+"""A robust problem as a game for mirror prox.
+
+A scenario follows its own row's gradient, and counts in the line search in proportion to its
+multiplier. This game is not monotone, so its speed is measured and not proved.
+"""
 
 import math
 
@@ -8,9 +12,8 @@ from torch import Tensor
 from torch_oco.maps import Block, Box, EuclideanSimplex
 from torch_oco.proofs import Evidence, Point, Sample
 from torch_oco.proofs.robust import Bounds, Regrets
-from torch_oco.robust.game._cuts import WorstCuts
 from torch_oco.robust.model import Model
-from torch_oco.search import Engine, MinimumLevels
+from torch_oco.search import MirrorProx
 
 # A row with no multiplier counts this much, beside an average one, while it may be violated.
 _ATTENTION = 0.1
@@ -48,28 +51,15 @@ class Lagrangian:
         sample = self.evaluate(point)
         if sample is None:
             raise ValueError("the functions are not finite at the warm start; start without it")
-        self.engine = Engine(self, point, sample)
-        self._levels: MinimumLevels | None = None
+        self.engine = MirrorProx(self, point, sample)
 
-    def advance(self) -> bool:
-        """Play a round. Returns whether it ended with a check."""
-        engine, model = self.engine, self._model
-        if not engine.advance():
-            return False
-        if (
-            (effort := engine.spare_effort())
-            and model.bounded
-            and MinimumLevels.suits([model.decision])
-        ):
-            if self._levels is None:
-                cuts = WorstCuts(model, self._bounds, engine.point, self._optimising)
-                self._levels = MinimumLevels(cuts, model.decision, engine.point[0])
-            self._levels.spend(effort)
-        return True
+    def with_multipliers(self, point: Point, weights: Tensor) -> Point:
+        """A point of the game, from a decision, its scenarios and weights on the rows."""
+        multipliers = [weights[self._model.first :] / self._factors] if len(self._factors) else []
+        return [*point, *multipliers]
 
     def adopt(self, point: Point, weights: Tensor) -> None:
-        multipliers = [weights[self._model.first :] / self._factors] if len(self._factors) else []
-        self.engine.adopt([*point, *multipliers])
+        self.engine.adopt(self.with_multipliers(point, weights))
 
     def values(self) -> Tensor:
         """The rows at the engine's point."""

@@ -34,7 +34,7 @@ class LinearFinish:
         decision = model.decision
         geometry, start = decision.geometry, decision.start
         self._sums = type(geometry.map) in SIMPLICES and decision.radius.numel() == 1
-        self._possible = (
+        self.possible = (
             model.bounded
             and not model.ranks
             and all(term.affine for term in model.terms)
@@ -42,7 +42,7 @@ class LinearFinish:
             and (self._sums or type(geometry.map) is Box)
             and all(describable(term.block, term.rows) for term, _ in model.uncertain if term.block)
         )
-        ends = geometry.ranges(start) if self._possible else (start, start)
+        ends = geometry.ranges(start) if self.possible else (start, start)
         self._low, self._high = (end.reshape(-1) for end in ends)
         self._not_before = 0
         sizes = [1 + (t.block.shape.numel() // t.rows if t.block else 0) for t in model.terms]
@@ -53,11 +53,11 @@ class LinearFinish:
     def serves(self) -> bool:
         """Whether the problem is known to be of this kind, with scenarios that are short enough."""
         short = 6 * float(self._lines.square().sum()) < tuning.MOST_ENTRIES / 2
-        return self._possible and short
+        return self.possible and short
 
     def attempt(self, game: Lagrangian, rounds: int, goal: float) -> Iterator[None]:
         """Narrow the bounds to within `goal`, if that is worth trying. Pauses after each step."""
-        if not self._possible or rounds < self._not_before:
+        if not self.possible or rounds < self._not_before:
             return
         point = game.engine.best.point
         standing = self._offer(point, game.weights(point))
@@ -78,7 +78,7 @@ class LinearFinish:
             core = Core(self._model, point, variables, rows, (self._low, self._high))
             solver = core.solver(self._sums, goal)
             if solver is None:
-                self._possible = False
+                self.possible = False
                 return
             while solver.step():
                 yield

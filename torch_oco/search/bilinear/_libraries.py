@@ -2,19 +2,27 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from torch_oco.loop import Limits
+from torch_oco.search._driver import Method
 from torch_oco.search.bilinear._game import Plans, SparseGame
+from torch_oco.search.bilinear._matchers import Matchers
+from torch_oco.search.bilinear._pdhg import PDHG
 from torch_oco.search.conic import Answer, Program, Stop, by_clarabel, by_highs
 
 #: Takes plans and what found them, and keeps each that proves a better bound. Returns their gap,
 #: for payoffs in [-1, 1].
 Offer = Callable[[Plans, str], float]
 
+# In nonzeros of one round: what each depth of a tree adds to a round, and a program's overhead.
+_LEVEL_COST, _PROGRAM_OVERHEAD = 2000, 5e5
+# The simplex method seldom costs less than so many rounds' nonzeros.
+_PROGRAM_ROUNDS = 1000
+_LARGEST_PROGRAM = 2_000_000
 # A try gets this share of the time so far, or at least these seconds.
 _SHARE, _LEAST_SECONDS = 0.5, 0.5
 # A deep tree's rounds are so slow that a try may have the time of a few hundred at once.
@@ -30,20 +38,51 @@ _SECONDS_AN_OPERATION, _SECONDS_A_NONZERO = 1e-9, 5e-6
 _PATIENCE = 4
 
 
-class Libraries:
+class Libraries(Method):
     """HiGHS suits small games and those with few choices in use. Clarabel suits chains and grids.
 
     Both are hopeless where a factorisation fills in. HiGHS can then be stopped, but Clarabel
-    cannot, so it is called only where the fill is known to be small.
+    cannot, so it is called only where the fill is known to be small. A try is due once the rounds
+    have cost what it would, and again at two or four times as many.
+
+    Args:
+        players: The regret matchers.
+        pdhg: Their assistant.
+        game: Makes the game, which is done only if it is needed.
+        nonzeros: The stored payoffs and both players' choices, counted together.
+        levels: The depths of both players' information sets, likewise.
+        limits: The time limit and Ctrl-C.
     """
 
-    def __init__(self, levels: int, limits: Limits) -> None:
+    def __init__(
+        self,
+        players: Matchers,
+        pdhg: PDHG,
+        game: Callable[[], SparseGame],
+        nonzeros: int,
+        levels: int,
+        limits: Limits,
+    ) -> None:
+        self._players, self._pdhg, self._game = players, pdhg, game
+        cost = _PROGRAM_OVERHEAD + _PROGRAM_ROUNDS * nonzeros
+        self._due_at = cost / (nonzeros + _LEVEL_COST * (levels + 4))
+        self._due_at = self._due_at if nonzeros <= _LARGEST_PROGRAM else math.inf
         self._limits, self._started = limits, time.monotonic()
         self._least_seconds = _LEAST_SECONDS + _SECONDS_A_LEVEL * levels
         self._failures = 0
         self._clarabel_seconds: float | None = None
 
-    def attempt(self, game: SparseGame, rough: Plans, gap: float, offer: Offer) -> float:
+    def forecast(self) -> float:
+        players = self._players
+        due = players.rounds > 0 and players.clock >= self._due_at and not players.near()
+        return self.beside(players, due)
+
+    def advance(self) -> Iterator[None]:
+        wait = self._attempt(self._game(), *self._pdhg.leading_plans(), self._players.offer_plans)
+        self._due_at = wait * self._players.clock
+        yield from ()
+
+    def _attempt(self, game: SparseGame, rough: Plans, gap: float, offer: Offer) -> float:
         """Try once, given plans with this gap. Returns how many times the rounds to wait for."""
         seconds = max(self._least_seconds, _SHARE * (time.monotonic() - self._started))
         rows, columns = game.in_use(rough, min(_IN_USE * gap, _MOST_UNUSED))

@@ -1,14 +1,21 @@
 """The restarted primal-dual hybrid gradient method, which converges linearly on a game."""
 
 import math
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import torch
 
 from torch_oco._arrays import Array, bare, library, sparse_pair, wrapped
+from torch_oco.search._driver import Method
 from torch_oco.search.bilinear._game import Plans, SparseGame, Vector
+from torch_oco.search.bilinear._matchers import Matchers
 
+# Regret matching gains more in its first rounds than PDHG does.
+_FROM = 300
+# While PDHG leads, it gets this many turns for one of the regret matchers. Otherwise it gets one.
+_LEADER_TURNS = 9
 # Restart when the step has shrunk to this share of the cycle's first; or to this share, and grows
 # again; or when the cycle holds this share of all steps so far.
 _SUFFICIENT, _NECESSARY, _LONGEST = 0.2, 0.8, 0.36
@@ -21,12 +28,62 @@ _WORTH = 0.3
 _LEAST = 1e-30
 
 
-class RestartedPDHG:
+class PDHG(Method):
+    """Takes turns with the regret matchers on a sparse game, once they gain too slowly.
+
+    It needs only products, but on some games regret matching stays ahead for a long time. So
+    neither is ever dropped.
+    """
+
+    def __init__(
+        self, players: Matchers, game: Callable[[], SparseGame], device: torch.device
+    ) -> None:
+        self._players, self._game, self._device = players, game, device
+        self._steps: _Halpern | None = None
+        self._gap, self._seen, self._turns = math.inf, 0, 0
+
+    def forecast(self) -> float:
+        players = self._players
+        if players.rounds == self._seen:
+            return self.beside(players, self._leads() and self._turns < _LEADER_TURNS)
+        return self.beside(
+            players, bool(self._steps) or (players.clock >= _FROM and not players.near())
+        )
+
+    def advance(self) -> Iterator[None]:
+        players = self._players
+        self._turns = self._turns + 1 if players.rounds == self._seen else 1
+        self._seen = players.rounds
+        self._steps = self._steps or _Halpern(self._game(), players.plans(), self._device)
+        for step in range(players.spacing()):
+            if step:
+                yield
+            self._steps.step()
+            self.rounds, players.assisted = self.rounds + 1, players.assisted + 1
+        self.conclude()
+
+    def conclude(self) -> None:
+        if self._steps:
+            self._gap = min(self._gap, self._players.offer_plans(self._steps.plans(), "PDHG"))
+
+    def leading_plans(self) -> tuple[Plans, float]:
+        """The plans of whichever is ahead, PDHG or the regret matchers, and their gap."""
+        if self._steps and self._leads():
+            return self._steps.plans(), self._gap
+        return self._players.plans(), self._players.gap
+
+    def _leads(self) -> bool:
+        return self._steps is not None and self._gap <= self._players.gap
+
+
+class _Halpern:
     """Reflected Halpern steps on the Lagrangian y·A·x + v·(e - E·y) + u·(f - F·x).
 
     The maximiser holds (y, u) and the minimiser (x, v), so a step is two sparse products and no
     projection but a clip at 0. Each entry has its own step: its likely size, over what the
     other side's likely sizes make of its slope. By Schur's test such steps are always stable.
+    A plan's likely size lies halfway between the players' mean and even play. Plain scaling of the
+    rows and columns stalls on poker.
     """
 
     #: The steps since the last restart, and the length of the first and of the latest measured.
@@ -76,10 +133,10 @@ class RestartedPDHG:
             self._restart()
             return
         self._point = [far_y, far_x]
-        for far, anchor in zip(self._point, self._anchor, strict=True):
-            far -= anchor
+        for far, origin in zip(self._point, self._origin, strict=True):
+            far -= origin
             far *= self._age / (self._age + 1)
-            far += anchor
+            far += origin
 
     def plans(self) -> Plans:
         pairs = zip(self._latest, self._zeros, strict=True)
@@ -99,7 +156,7 @@ class RestartedPDHG:
         )
 
     def _restart(self) -> None:
-        self._point = self._anchor = self._latest
+        self._point = self._origin = self._latest
         self._age, self._length, self._first_length = 0, math.inf, math.inf
 
     def _placed(self, vector: Vector) -> Array:

@@ -7,7 +7,6 @@ from torch_oco.search.conic._highs import by_highs
 from torch_oco.search.conic._program import Answer, Program
 from torch_oco.search.conic._regions import boxed, has_conic_form, nearest_in, with_inside, worst_in
 from torch_oco.search.conic._saddle import SaddleFindings, SaddleFinish
-from torch_oco.search.conic._schedule import Method, rounds_before_finish, wants_finish
 from torch_oco.search.conic._solve import solve_program
 from torch_oco.search.conic._stop import Stop
 
@@ -15,7 +14,6 @@ __all__ = [
     "Answer",
     "ConicFinish",
     "Findings",
-    "Method",
     "Program",
     "SaddleFindings",
     "SaddleFinish",
@@ -25,9 +23,7 @@ __all__ = [
     "by_highs",
     "has_conic_form",
     "nearest_in",
-    "rounds_before_finish",
     "solve_program",
-    "wants_finish",
     "with_inside",
     "worst_in",
 ]

@@ -1,6 +1,7 @@
 """The conic finish of a saddle point, which is a robust problem of one row."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -8,14 +9,13 @@ import torch
 from torch import Tensor
 
 from torch_oco.functions import Reading, lifting
-from torch_oco.functions.lifting import Data, Group, LiftedProblem, Region, Unliftable, Vector
+from torch_oco.functions.lifting import Group, LiftedProblem, Region, Unliftable, Vector
 from torch_oco.loop import Limits
 from torch_oco.maps import Block
 from torch_oco.proofs import Point
 from torch_oco.proofs.lifted import Floor, Worst
 from torch_oco.search.conic._findings import Findings, Goal
 from torch_oco.search.conic._finish import ConicFinish
-from torch_oco.search.conic._schedule import rounds_before_finish
 
 
 class SaddleFindings(NamedTuple):
@@ -36,19 +36,17 @@ class SaddleFindings(NamedTuple):
 
 
 class SaddleFinish:
-    """For a φ whose convexity `reading` proves.
-
-    Attributes:
-        due: After how many rounds of the players it should be tried; inf if it cannot be.
-    """
+    """For a φ whose convexity `reading` proves."""
 
     def __init__(
         self, phi: Callable[..., Tensor], reading: Reading, blocks: Sequence[Block], limits: Limits
     ) -> None:
         self._phi, self._reading, self._blocks, self._limits = phi, reading, blocks, limits
-        possible = all(block.geometry.has_conic_form for block in blocks)
-        possible = possible and reading.proves(["convex", "concave"])
-        self.due = rounds_before_finish(Data.of(reading.output), True) if possible else np.inf
+
+    @cached_property
+    def possible(self) -> bool:
+        described = all(block.geometry.has_conic_form for block in self._blocks)
+        return described and self._reading.proves(["convex", "concave"])
 
     def solve(self, x: Tensor, goal: Goal) -> SaddleFindings | None:
         """Solve from scratch, `x` giving only the scale. None if nothing came of it."""

@@ -1,5 +1,6 @@
 """A convex-concave function of two blocks, as the engine and the proof see it."""
 
+import copy
 import math
 from collections.abc import Sequence
 
@@ -45,7 +46,8 @@ class SaddleProblem:
             for b, block in enumerate(blocks)
         ]
         point, sample = self.start = self._first_sample()
-        self.proof, self._swings = SaddleProof(phi.name, blocks, point), [0.0, 0.0]
+        self.proof, self.swings = SaddleProof(phi.name, blocks, point), [0.0, 0.0]
+        self._whole: SaddleProblem | None = None
         self.measure_terms(sample)
         for side in (0, 1):
             self.proof.measure(side, sample.fields, 0.0)
@@ -56,7 +58,7 @@ class SaddleProblem:
 
     @property
     def swing(self) -> float:
-        return sum(self._swings)
+        return sum(self.swings)
 
     def evaluate(self, point: Point, sides: Sequence[int] = (0, 1)) -> Sample | None:
         """φ's linearisation at `point`. Where autograd may mislead, these `sides` are nudged."""
@@ -79,6 +81,16 @@ class SaddleProblem:
 
     def weigh(self, evidence: Evidence) -> None:
         self.proof.weigh(evidence)
+        if self._whole:
+            self._whole.weigh(Evidence(self._whole.blocks, evidence.record, evidence.terms))
+
+    def within(self, blocks: list[Block], point: Point) -> "SaddleProblem":
+        """φ on these smaller sets, from `point`. Its linearisations serve this proof too."""
+        inner, point = copy.copy(self), [b.project(z) for b, z in zip(blocks, point, strict=True)]
+        inner.blocks, inner.proof, inner._whole = blocks, self.proof.within(blocks), self
+        inner.proof.points = list(point)
+        inner.start = (point, sample) if (sample := self.evaluate(point)) else inner._first_sample()
+        return inner
 
     def weigh_exactly(self, point: Point) -> None:
         """Prove each end for the opponent's part of `point` itself, which may be a very corner."""
@@ -125,7 +137,7 @@ class SaddleProblem:
         swings = [block.swing(field, size) for block, field, size in parts]
         # Beside an edge a slope may be huge and yet add little, as that of a root does.
         swings[side] = min(swings[side], 10 * math.sqrt(shift.numel()) * abs(float(rise)))
-        self._swings[side] = sum(swings)
+        self.swings[side] = sum(swings)
         size = sample.values.abs() + other.values.abs() + scale + self.proof.scale
         if below_tangent(rise, slopes, size):
             raise not_convex(self.phi.name, self._names[side], concave=bool(side))

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_oco.functions import Function, examine
 from torch_oco.loop import Limits
 from torch_oco.maps import VAST
-from torch_oco.proofs import Ending, Evidence, Point, record_of, unbounded
+from torch_oco.proofs import Evidence, Halt, Point, falls_for_ever, record_of
 from torch_oco.search.conic import SaddleFinish
 from torch_oco.search.saddle._problem import SaddleProblem
 
@@ -39,8 +39,8 @@ class Runaway:
         end = proof.upper if side else proof.lower
         return math.isinf(end) and not self._problem.blocks[side].bounded
 
-    def check(self, point: Point) -> Ending | None:
-        """`unbounded`, if a side's loss keeps falling on the way that it has come to `point`."""
+    def check(self, point: Point) -> Halt | None:
+        """A halt, if a side's loss keeps falling on the way that it has come to `point`."""
         for side, start in enumerate(self._start):
             earlier, here = self._earlier[side], point[side]
             if not self.may_run(side) or _size(here - start) <= _GROWTH * _size(earlier - start):
@@ -49,12 +49,12 @@ class Runaway:
             for direction in self._directions(side, here - earlier):
                 # A function may fail so far from where it was meant to be used.
                 with suppress(RuntimeError, ValueError, ArithmeticError):
-                    if ending := unbounded(side, self._losses(side, point, direction)):
-                        return ending
+                    if falls_for_ever(self._losses(side, point, direction)):
+                        return Halt.RISES if side else Halt.FALLS
         return None
 
-    def by_finish(self, limits: Limits) -> Ending | None:
-        """`unbounded`, if the conic finish finds that y gains without limit against every x."""
+    def by_solver(self, limits: Limits) -> Halt | None:
+        """A halt, if a conic solver finds that y gains without limit against every x."""
         if not self.may_run(1):
             return None
         phi, blocks = self._problem.phi, self._problem.blocks[::-1]
@@ -62,7 +62,7 @@ class Runaway:
         reading = examine(mirrored, blocks, ("convex", "concave"), "yx").reading
         finish = SaddleFinish(mirrored, reading, blocks, limits)
         found = finish.solve(self._start[1], lambda value: 1e-6 * abs(value))
-        return found and unbounded(1, found.findings.falling)
+        return Halt.RISES if found and falls_for_ever(found.findings.falling) else None
 
     def _directions(self, side: int, move: Tensor) -> Iterator[Tensor]:
         free = self._problem.blocks[side].project(_HORIZON / _size(move) * move)

@@ -1,332 +1,291 @@
-"""The engine on a saddle problem, with the level method beside it and a conic finish after it."""
+"""The search for a saddle point, and the methods that it may use."""
 
 import math
-from functools import cached_property
+from collections.abc import Iterator
 from typing import Any
 
 import torch
+from torch import Tensor
 
+from torch_oco.functions.lifting import Data
 from torch_oco.loop import Limits
+from torch_oco.maps import Block
 from torch_oco.monitor import Snapshot, interval_scalars
 from torch_oco.proofs import (
-    AT_ROUNDING,
     Ending,
+    Halt,
     Interval,
     Nearby,
     Point,
-    Status,
+    SaddleJudge,
     Tolerance,
-    unbounded,
-    verdict,
+    falls_for_ever,
 )
-from torch_oco.search._engine import Engine
-from torch_oco.search._stall import STALLED, StallWatch
+from torch_oco.search._driver import Method, Search, StallWatch
+from torch_oco.search._level import SaddleLevels
+from torch_oco.search._mirror_prox import CHECK_EVERY, MirrorProx
+from torch_oco.search._players import Players, round_work, solver_work
+from torch_oco.search._trust_region import TrustRegion
 from torch_oco.search.conic import SaddleFindings, SaddleFinish
-from torch_oco.search.level import SaddleLevels
-from torch_oco.search.saddle._fence import Fenced
 from torch_oco.search.saddle._problem import SaddleProblem
 from torch_oco.search.saddle._runaway import Runaway
 
 SIDES = ("min_player", "max_player")
 
-# Around a value of 0, the problem's scale is at least this share of its scale at the start. Nudges
-# cost more than that allows, so with them it is the whole.
+# Around a value of 0, the problem's scale is at least this share of its scale at the start.
+# Perturbations cost more than that allows, so with them it is the whole.
 _START_SHARE = 1e-3
-# The engine goes on until its own estimate is this share of a target that it cannot prove.
+# The players go on until their own estimate is this share of a target that they cannot prove.
 _ESTIMATE_SHARE = 0.01
 # It must also be at most this share of its highest.
 _FALLEN = 0.1
-# A gap within this multiple of what one nudge costs, for this many checks, will close no further.
-_NUDGE_COSTS = 4
-_HELD_CHECKS = 8
-# Nearly parallel cuts can jam the level method. It begins anew at the best pair after this many
-# checks without a gain, and one more for each variable.
-_IDLE_CHECKS = 4
-# Without kinks the engine is usually done within this many rounds, and with a sharper point.
-_SMOOTH_PATIENCE = 100
-
-_STATIONARY = Ending.uncertified("the point looks stationary")
-_SOLVED = Ending.uncertified("the point is solved")
+# A gap within this multiple of what one perturbation costs, for this many checks, is final.
+_PERTURBATION_COSTS, _HELD_CHECKS = 4, 8
+# Without kinks the players are usually done within this many rounds, and with a sharper point.
+_SMOOTH_ROUNDS = 100
 
 
-class SaddleSearch:
-    """A `SaddleProblem` as the run loop sees it. `earlier` rounds were played before a resume.
-
-    Attributes:
-        method: What found the point.
-    """
+class SaddleSearch(Search):
+    """With `solvers`, φ may be stated as a program. `earlier` rounds came before a resume."""
 
     def __init__(
         self,
         problem: SaddleProblem,
         tolerance: Tolerance,
         limits: Limits,
-        finishing: bool,
+        solvers: bool,
         earlier: int = 0,
     ) -> None:
-        self._problem, self._tolerance, self._limits = problem, tolerance, limits
-        self._proof, self._first_swing = problem.proof, problem.swing
-        self._bounded = all(block.bounded for block in problem.blocks)
-        self._engine, self._stall = Engine(problem, *problem.start), StallWatch()
-        self._highest = self._engine.score
-        self._levels: SaddleLevels | None = None
-        # The checks since the level method last narrowed the gap, and how many it is allowed.
-        self._idle, self._patience = 0, _IDLE_CHECKS + sum(b.shape.numel() for b in problem.blocks)
-        self._fenced: Fenced | None = None
-        self._runaway = Runaway(problem)
-        self._finishing, self._other_rounds = finishing, earlier
-        self.method = "players"
-        # A pair that is solved, but proved only nearby.
-        self._finished: Nearby | None = None
-        # The gaps of the latest checks, while they are no wider than nudges may keep them.
-        self._held: list[float] = []
+        self.problem, self.tolerance, self.limits = problem, tolerance, limits
+        least_scale = problem.swing * (1.0 if problem.verdict.kinked else _START_SHARE)
+        judge = self.judge = SaddleJudge(
+            problem.proof, problem.blocks, tolerance, lambda: problem.swing, least_scale
+        )
+        players = self.players = _SaddlePlayers(problem, judge)
+        solver = self._solver = _ConicSolve(self, solvers)
+        methods = [
+            SaddleLevels(players, judge, problem, problem.proof),
+            _LiftedBounds(self, solver),
+            _SaddleTrustRegion(self, solver),
+            players,
+            solver,
+        ]
+        super().__init__(judge, methods, earlier)
+        self.interval, self.standing, self.point = judge.interval, judge.standing, judge.point
 
     @property
-    def rounds(self) -> int:
-        """A finish counts as a round, which gives it a point on the curves."""
-        return self._other_rounds + self._engine.rounds
+    def method(self) -> str:
+        """What found the point."""
+        return self._solver.found_by or "players"
 
-    def advance(self) -> Ending | None:
-        engine, problem = self._engine, self._problem
-        if not engine.advance():
-            return None
-        problem.probe(engine.point, engine.sample, engine.checks % 2)
-        if engine.checks == 1:
-            # From a start of 0 the first probes moved by 1, which may be vast in the user's units.
-            problem.probe(engine.point, engine.sample, 0)
-        if not engine.checks & (engine.checks - 1):
-            problem.measure_terms(engine.sample)
-        if problem.verdict.kinked:
-            self._undo_nudges()
-        ending = self._proved() or self._runaway.check(engine.best.point) or self._verdict()
-        if not ending and not self._finish_due():
-            stalled = self._stall.stalled(engine.rounds, self._proof.gap, engine.score)
-            ending = self._run_levels() or self._verdict() or (STALLED if stalled else None)
-        if ending is _STATIONARY and self._finish.due < math.inf:
-            self._take(self._finish.prove(engine.best.point, self.standing()[1]))
-        if not self._proved() and self._finish_due(ending):
-            ending = self._run_finish() or ending
-        if ending and ending.status is Status.UNBOUNDED and self._proof.gap < math.inf:
-            # The finish has found where it stops.
-            ending = self._verdict()
-        return self._proved() or ending
+    def solved(self) -> bool:
+        return self.judge.solved(self.halt)
 
-    def conclude(self) -> Ending | None:
-        self._engine.certify()
-        return self._verdict()
-
-    def interval(self) -> tuple[float, float, float]:
-        lower, upper = self._proof.lower, self._proof.upper
-        if self._bounded or self._proved():
-            return lower / 2 + upper / 2, lower, upper
-        value = min(max(self._estimate()[0], lower), upper)
-        # Against a bounded opponent, the point's own end is all but exactly what it pays.
-        for block, end in zip(self._problem.blocks, (lower, upper), strict=True):
-            value = end if block.bounded and math.isfinite(end) else value
-        return (
-            value,
-            lower if self._proves(1) else -math.inf,
-            upper if self._proves(0) else math.inf,
-        )
-
-    def standing(self) -> tuple[float, float]:
-        lower, upper = self._proof.lower, self._proof.upper
-        gap = upper - lower
-        if not self._bounded:
-            value, error = self._estimate()
-            if error < gap:
-                gap = max(error, value - upper, lower - value)
-                lower, upper = value - gap, value + gap
-        return gap, self._target(lower, upper)
+    def explained(self, ending: Ending) -> Ending:
+        return self.judge.explained(ending, self.halt)
 
     def snapshot(self) -> Snapshot:
-        engine = self._engine
+        game = self.players.game
         snapshot = Snapshot(interval_scalars("game", *self.interval()))
-        snapshot.scalars["game/guarantee"] = engine.guarantee()
+        snapshot.scalars["game/guarantee"] = game.guarantee()
         for b, name in enumerate(SIDES):
-            snapshot.scalars[f"{name}/regret"] = float(engine.mean().regret(b).sum())
-            snapshot.scalars[f"{name}/step_size"] = engine.step * engine.step_scales[b]
-            snapshot.histograms[f"{name}/strategy"] = [engine.point[b]]
+            snapshot.scalars[f"{name}/regret"] = float(game.mean().regret(b).sum())
+            snapshot.scalars[f"{name}/step_size"] = game.step * game.step_scales[b]
+            snapshot.histograms[f"{name}/strategy"] = [game.point[b]]
         return snapshot
 
     def state(self) -> dict[str, Any]:
         return {"rounds": self.rounds, "point": self.point()}
 
-    def point(self) -> Point:
-        """For each side the point that proves its end, or else the best that was found."""
-        best = (self._finished or self._engine.best).point
-        return [
-            block.project((self._proof.points if self._proves(b) else best)[b]).clone()
-            for b, block in enumerate(self._problem.blocks)
-        ]
 
-    def solved(self) -> bool:
-        """Whether the search's own estimate of the gap, proved or not, is within the target."""
-        estimate, target = self.standing()
-        return estimate <= target and (self._finished is not None or not self._engine.stuck)
+class _SaddlePlayers(Players):
+    """Mirror prox on φ. Each check measures φ's scale afresh, and probes its convexity."""
 
-    def explained(self, ending: Ending) -> Ending:
-        """`ending`, with what does hold if an unbounded set has left an end unproved."""
-        if ending.status is Status.UNBOUNDED:
-            # Programs written for release 0.1 expect this status of a saddle problem.
-            return Ending.uncertified(ending.message)
-        if self._bounded or self._proved():
-            return ending
-        wide = [b for b, block in enumerate(self._problem.blocks) if not block.bounded]
-        nearby, target = self._finished or self._proof.nearby(self._engine.best), self.standing()[1]
-        ends = self.interval()[1:]
-        notes = [nearby.note(b, target) for b in wide if self.solved() and math.isinf(ends[b])]
-        maps = " and ".join(f"{'xy'[b]}_map" for b in wide)
-        advice = f"for a proof over the whole set, give {maps} a Ball or a Box around the solution"
-        return Ending.uncertified(ending.message).noting(*notes, advice)
+    def __init__(self, problem: SaddleProblem, judge: SaddleJudge) -> None:
+        self._problem, self._judge = problem, judge
+        self.data = Data.of(problem.verdict.reading.output)
+        super().__init__(round_work(self.data, 1), self.data.kinks)
+        self.runaway, self._stall = Runaway(problem), StallWatch()
+        self._highest = self.game.score
+        # The gaps of the latest checks, while they are no wider than perturbations may keep them.
+        self._held: list[float] = []
 
-    # Endings.
+    def conclude(self) -> None:
+        super().conclude()
+        self._judge.best, self._judge.estimate = self.game.best, self.game.score
 
-    def _target(self, lower: float, upper: float) -> float:
-        scale = self._problem.swing
-        if lower <= 0 <= upper:
-            share = 1.0 if self._problem.verdict.kinked else _START_SHARE
-            scale = max(scale, share * self._first_swing)
-        return self._tolerance.target(lower, upper, scale)
+    def _opening(self) -> MirrorProx:
+        return MirrorProx(self._problem, *self._problem.start)
 
-    def _proved(self) -> Ending | None:
-        return verdict(self._proof.gap, self._target(self._proof.lower, self._proof.upper))
+    def _usual_rounds(self) -> int:
+        return CHECK_EVERY if self.game.nonsmooth else _SMOOTH_ROUNDS
 
-    def _estimate(self) -> tuple[float, float]:
-        """The value at the best pair, and how far from solved that pair seems."""
-        if self._finished:
-            return self._finished.interval.value, self._finished.interval.gap
-        return float(self._engine.best.values), self._engine.score
+    def _review(self) -> Halt | None:
+        game, problem, judge = self.game, self._problem, self._judge
+        judge.best, judge.estimate = game.best, game.score
+        problem.probe(game.point, game.sample, game.checks % 2)
+        if game.checks == 1:
+            # From a start of 0 the first probes moved by 1, which may be vast in the user's units.
+            problem.probe(game.point, game.sample, 0)
+        if not game.checks & (game.checks - 1):
+            problem.measure_terms(game.sample)
+        if problem.verdict.kinked:
+            self._undo_perturbation()
+        if judge.verdict():
+            return None
+        if halt := self.runaway.check(game.best.point) or game.stuck:
+            return halt
+        # Far from a solution in large units the score is small too, but it has not fallen.
+        self._highest = max(self._highest, game.score if game.score < math.inf else 0.0)
+        (estimate, target), fallen = judge.standing(), game.score <= _FALLEN * self._highest
+        if not judge.bounded and fallen and estimate <= _ESTIMATE_SHARE * target:
+            return Halt.STATIONARY
+        exhausted = game.score <= _ESTIMATE_SHARE * problem.proof.margin(game.best)
+        if exhausted or len(self._held) >= _HELD_CHECKS:
+            return Halt.ROUNDING
+        stalled = self._stall.stalled(game.rounds, problem.proof.gap, game.score)
+        return Halt.STALLED if stalled else None
 
-    def _proves(self, side: int) -> bool:
-        """Whether the proof's point for `side` is the one to return, and its end the one to show.
-
-        Against an unbounded opponent a finite end may be a fluke, at a point that is far from best.
-        """
-        if self._problem.blocks[1 - side].bounded or self._proved():
-            return True
-        end = self._proof.lower if side else self._proof.upper
-        return abs(end - self._estimate()[0]) <= self.standing()[1]
-
-    def _verdict(self) -> Ending | None:
-        (estimate, target), engine = self.standing(), self._engine
-        if ending := self._proved():
-            return ending
-        if engine.stuck:
-            return Ending.limit(engine.stuck)
-        if not self._bounded and self._fallen() and estimate <= _ESTIMATE_SHARE * target:
-            return _STATIONARY
-        exhausted = engine.score <= _ESTIMATE_SHARE * self._proof.margin(engine.best)
-        return AT_ROUNDING if exhausted or len(self._held) >= _HELD_CHECKS else None
-
-    def _fallen(self) -> bool:
-        """Far from a solution in large units the score is small too, but it has not fallen."""
-        score = self._engine.score
-        self._highest = max(self._highest, score if score < math.inf else 0.0)
-        return self._finished is not None or score <= _FALLEN * self._highest
-
-    def _undo_nudges(self) -> None:
-        """Step back onto any edge that the best point was nudged off, and watch what stays open."""
-        engine, best = self._engine, self._engine.best
-        parts = zip(self._problem.blocks, best.point, best.fields, engine.step_scales, strict=True)
-        self._problem.weigh_exactly([b.move(z, f, engine.step * r) for b, z, f, r in parts])
-        moves = zip(engine.sample.fields, engine.point, engine.sample.point or (), strict=True)
+    def _undo_perturbation(self) -> None:
+        """Step back onto any edge that the best point was moved off, and watch what stays open."""
+        game, best = self.game, self.game.best
+        parts = zip(self._problem.blocks, best.point, best.fields, game.step_scales, strict=True)
+        self._problem.weigh_exactly([b.move(z, f, game.step * r) for b, z, f, r in parts])
+        moves = zip(game.sample.fields, game.point, game.sample.point or (), strict=True)
         cost = sum(float((field * (there - here)).abs().sum()) for field, here, there in moves)
-        gap = self.standing()[0]
-        if gap > _NUDGE_COSTS * cost or (self._held and gap < self._held[0] / 2):
+        gap = self._judge.standing()[0]
+        if gap > _PERTURBATION_COSTS * cost or (self._held and gap < self._held[0] / 2):
             self._held.clear()
         else:
             self._held.append(gap)
 
-    # The level method and the finish.
 
-    def _run_levels(self) -> Ending | None:
-        engine, problem, proof = self._engine, self._problem, self._proof
-        if not (effort := engine.spare_effort()):
-            return None
-        if SaddleLevels.suits(problem.blocks):
-            self._levels = self._levels or SaddleLevels(
-                problem, engine.point, engine.sample, lambda: (proof.lower, proof.upper)
-            )
-            gap = proof.gap
-            self._levels.spend(effort, self._verdict)
-            self._idle = self._idle + 1 if proof.gap == gap else 0
-            if self._idle >= self._patience and (sample := problem.evaluate(proof.points)):
-                self._idle, self._patience = 0, 2 * self._patience
-                self._levels = SaddleLevels(
-                    problem, list(proof.points), sample, lambda: (proof.lower, proof.upper)
-                )
-        elif self._fenced or (not self._bounded and Fenced.suits(problem.blocks)):
-            value = self._estimate()[0]
-            target = self._target(value, value)
-            if self._fenced is None or self._fenced.loose(engine.point, target):
-                self._fenced = Fenced(problem, engine.point, engine.sample, target)
-            if found := self._fenced.spend(effort, target / 2):
-                if found.holds_around(self._target(*found.interval[1:])):
-                    self._finished = found
-                    return _SOLVED
-                # The fence is in the way, so it moves.
-                sample = problem.evaluate(found.point)
-                self._fenced = Fenced(problem, found.point, sample, target) if sample else None
-                engine.adopt(found.point)
-        return None
+class _ConicSolve(Method):
+    """Solves φ's conic program, as a robust problem of one row.
 
-    @cached_property
-    def _finish(self) -> SaddleFinish:
-        problem = self._problem
-        return SaddleFinish(problem.phi, problem.verdict.reading, problem.blocks, self._limits)
+    Attributes:
+        found_by: The solver whose point is the best, if one's is.
+    """
 
-    def _finish_due(self, ending: Ending | None = None) -> bool:
-        """Whether to try the finish. `ending` is what the engine has come to, if anything."""
-        rounds = self._engine.rounds
-        early = not (ending or self._engine.nonsmooth or rounds >= _SMOOTH_PATIENCE)
-        if not self._finishing or early or self._limits.reached(rounds):
-            return False
-        # A solved point is worth a proof, but not a finish that takes far longer than it did.
-        given_up = ending is not None and ending not in (_STATIONARY, _SOLVED)
-        return self._finish.due <= rounds or (given_up and self._finish.due < math.inf)
+    decisive = True
 
-    def _run_finish(self) -> Ending | None:
-        self._finishing, self._other_rounds = False, self._other_rounds + 1
+    def __init__(self, search: SaddleSearch, allowed: bool) -> None:
+        self._search, problem = search, search.problem
+        self.lifted = SaddleFinish(
+            problem.phi, problem.verdict.reading, problem.blocks, search.limits
+        )
+        self._pending, self.found_by = allowed, ""
+
+    def forecast(self) -> float:
+        players = self._search.players
+        if not (self._pending and self.lifted.possible):
+            return math.inf
+        work = solver_work(players.data, 1)
+        # A solved point is worth a proof, but not a solve that takes far longer than it did.
+        return math.inf if players.halt is Halt.STATIONARY and work > players.patience else work
+
+    def advance(self) -> Iterator[None]:
+        search, self._pending = self._search, False
+        judge, game, problem = search.judge, search.players.game, search.problem
+        judge.best = judge.best or game.best
         # A point that has run away gives no scale.
-        x = self._problem.start[0][0] if self._engine.stuck else self._engine.best.point[0]
+        x = problem.start[0][0] if game.stuck else game.best.point[0]
         # A second pass measures the cones by the first one's solution.
-        for _ in range(2):
-            found = self._finish.solve(x, lambda value: self._target(value, value))
+        for attempt in range(2):
+            found = self.lifted.solve(x, lambda value: judge.target(value, value))
             if found is None:
-                return self._runaway.by_finish(self._limits)
-            if ending := unbounded(0, found.findings.falling):
-                return ending
-            if not found.point:
-                return None
-            if self._take(found):
-                self.method = found.findings.method
-            if ending := self._proved():
-                return ending
-            if not self._bounded and (nearby := self._solved_nearby(found)):
-                self._finished, self.method = nearby, found.findings.method
-                return _SOLVED
-            if found.findings.linear or self._limits.reached(self._engine.rounds):
+                self.halt = search.players.runaway.by_solver(search.limits)
+                return
+            if falls_for_ever(found.findings.falling):
+                self.halt = Halt.FALLS
+            if self.halt or not found.point:
+                return
+            if self.take(found):
+                self.found_by = found.findings.method
+            if judge.verdict():
+                return
+            if not judge.bounded and (nearby := self._solved_nearby(found)):
+                judge.nearby, self.found_by, self.halt = nearby, found.findings.method, Halt.SOLVED
+                return
+            if found.findings.linear or attempt:
                 break
             x = found.point[0]
+            yield
         assert found is not None
-        self._engine.adopt(found.point)
-        self.method = "players"
-        return None
+        search.players.adopt(found.point)
+        self.found_by = ""
 
-    def _take(self, found: SaddleFindings | None) -> bool:
-        """Keep what the finish has proved. Returns whether that gave a better x."""
-        before = self._proof.upper
+    def take(self, found: SaddleFindings | None) -> bool:
+        """Keep what the lifted form has proved. Returns whether that gave a better x."""
+        proof = self._search.problem.proof
+        before = proof.upper
         if found and found.point:
-            self._proof.accept(0, found.lower, found.point[1])
-            self._proof.accept(1, found.upper, found.point[0])
-        return self._proof.upper < before
+            proof.accept(0, found.lower, found.point[1])
+            proof.accept(1, found.upper, found.point[0])
+        return proof.upper < before
 
     def _solved_nearby(self, found: SaddleFindings) -> Nearby | None:
-        floor, x = found.floor, found.point[0]
-        if floor is None or found.upper == math.inf:
+        bound, x = found.floor, found.point[0]
+        if bound is None or found.upper == math.inf:
             return None
-        offset = float((torch.from_numpy(floor.point).to(x) - x.flatten()).abs().max())
-        ends = Interval(found.upper, floor.near - floor.rate * offset, found.upper)
-        nearby = Nearby(found.point, ends, (floor.rate, 0.0))
-        return nearby if nearby.holds_around(self._target(found.upper, found.upper)) else None
+        offset = float((torch.from_numpy(bound.point).to(x) - x.flatten()).abs().max())
+        ends = Interval(found.upper, bound.near - bound.rate * offset, found.upper)
+        nearby = Nearby(found.point, ends, (bound.rate, 0.0))
+        return nearby if nearby.holds_around(self._search.judge.target(*ends[::2])) else None
+
+
+class _LiftedBounds(Method):
+    """Bounds from φ's lifted form at a stationary point, which may hold on unbounded sets too."""
+
+    def __init__(self, search: SaddleSearch, solver: _ConicSolve) -> None:
+        self._search, self._solver, self._tried_at = search, solver, -1
+
+    def forecast(self) -> float:
+        players = self._search.players
+        due = players.halt is Halt.STATIONARY and players.rounds > self._tried_at
+        return 0.0 if due and self._solver.lifted.possible else math.inf
+
+    def advance(self) -> Iterator[None]:
+        players, solver = self._search.players, self._solver
+        self._tried_at = players.rounds
+        solver.take(solver.lifted.prove(players.game.best.point, self._search.standing()[1]))
+        yield from ()
+
+
+class _SaddleTrustRegion(TrustRegion):
+    """Boxes around x and y."""
+
+    def __init__(self, search: SaddleSearch, solver: Method) -> None:
+        super().__init__(search.players, solver, search.judge, search.problem.blocks, (0, 1))
+        self._search, self._problem = search, search.problem
+
+    def _best(self) -> Point:
+        pairs = zip(self._blocks, self._players.game.best.point, strict=True)
+        return [block.project(z) for block, z in pairs]
+
+    def _target(self, point: Point) -> float:
+        sample = self._problem.evaluate(point)
+        value = float(sample.values) if sample else 0.0
+        return self._search.judge.target(value, value)
+
+    def _slope(self, b: int, point: Point) -> tuple[Tensor, float] | None:
+        sample = self._problem.evaluate(point)
+        return sample and (sample.fields[b], abs(float(sample.values)))
+
+    def _boxed(self, blocks: list[Block], point: Point) -> SaddleSearch:
+        search = self._search
+        boxed = self._problem.within(blocks, point)
+        self._boxed_search = SaddleSearch(boxed, search.tolerance.share(0.5), search.limits, False)
+        self._boxed_search.judge.least_scale = search.judge.least_scale
+        return self._boxed_search
+
+    def _carry_over(self) -> Point:
+        inner = self._boxed_search
+        proof, boxes = inner.problem.proof, self._boxes
+        reach = [boxes[b].clearance(proof.points[b]) if b in boxes else math.inf for b in (0, 1)]
+        if proof.gap < math.inf:
+            self._search.judge.nearby = proof.beyond(reach)
+        return inner.point()
+
+    def _far_out(self, point: Point) -> Halt:
+        return self._search.players.runaway.check(point) or Halt.ESCAPED

@@ -6,23 +6,29 @@ import torch
 from torch import Tensor
 
 from torch_oco.proofs import Evidence, Point
-from torch_oco.proofs.robust import Bounds
-from torch_oco.robust.game._ascent import Ascent
-from torch_oco.robust.model import Model
-from torch_oco.search import Cut
+from torch_oco.robust.game import Ascent
+from torch_oco.robust.methods._players import LagrangianPlayers
+from torch_oco.robust.methods._setting import Setting
+from torch_oco.search import Cut, MinimumLevels
 
 # Scenarios carry over from point to point, so a few steps keep them near the worst.
 _CLIMBS = 4
 _ROWS_CUT = 3
 
 
-class WorstCuts:
-    """Without `optimising`, the value is the largest row in units of its steepness."""
+def levels(setting: Setting, players: LagrangianPlayers) -> MinimumLevels:
+    """The level method that assists `players`."""
+    return MinimumLevels(players, setting.judge, setting.model.blocks, _WorstCuts(setting, players))
 
-    def __init__(self, model: Model, bounds: Bounds, point: Point, optimising: bool) -> None:
-        self._model, self._bounds, self._optimising = model, bounds, optimising
-        self._point = point[: len(model.blocks)]
-        self._steps: list[Tensor | None] = [None] * len(model.uncertain)
+
+class _WorstCuts:
+    """Unless `players` are optimising, the value is the largest row in units of its steepness."""
+
+    def __init__(self, setting: Setting, players: LagrangianPlayers) -> None:
+        self._model, self._bounds, self._players = setting.model, setting.bounds, players
+        self._optimising = players.optimising
+        self._point: Point = []
+        self._steps: list[Tensor | None] = [None] * len(setting.model.uncertain)
         self._best = math.inf
 
     def interval(self) -> tuple[float, float]:
@@ -61,11 +67,9 @@ class WorstCuts:
         return cuts
 
     def _scenarios(self, x: Tensor) -> Point:
-        scenarios = []
+        scenarios, start = [], self._point or self._players.game.point
         for b, (term, place) in enumerate(self._model.uncertain):
-            ascent = Ascent(
-                term, x, self._point[b + 1], self._model.term_sizes[place], self._steps[b]
-            )
+            ascent = Ascent(term, x, start[b + 1], self._model.term_sizes[place], self._steps[b])
             for _ in range(_CLIMBS):
                 if not ascent.settled(1e-10):
                     ascent.climb()

@@ -1,6 +1,7 @@
-"""One run of a `Pairing` on the question whether all rows can be at most 0 (Theorem 6)."""
+"""The paper's methods: a `Pairing` decides whether all rows can be at most 0 (Theorem 6)."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -20,8 +21,77 @@ from torch_oco.players import (
 )
 from torch_oco.proofs import Evidence, Mean, Point
 from torch_oco.proofs.robust import Bounds, Decision, Regrets
+from torch_oco.robust._pairing import Pairing
+from torch_oco.robust.methods._setting import Setting
 from torch_oco.robust.model import Model, Tangent
-from torch_oco.robust.pairings._pairing import Pairing
+from torch_oco.search import CHECK_EVERY, Method
+
+
+class PairedFeasibility(Method):
+    """One run of the pairing.
+
+    A nominal oracle's word that no x is feasible is no proof, so the players then look for one,
+    from its scenarios.
+    """
+
+    def __init__(self, setting: Setting, pairing: Pairing) -> None:
+        self._setting = setting
+        self.run = PairedRun(setting.model, setting.bounds, pairing, setting.start, None)
+
+    def forecast(self) -> float:
+        return math.inf if self.run.refused else 0.0
+
+    def advance(self) -> Iterator[None]:
+        run = self.run
+        while run.advance():
+            self.rounds += 1
+            if self.rounds < CHECK_EVERY or self.rounds % CHECK_EVERY == 0:
+                break
+            yield
+        self._setting.start = run.refused or self._setting.start
+        run.certify()
+
+    def conclude(self) -> None:
+        self.run.certify()
+
+
+class Bisection(Method):
+    """The pairing decides, level by level, whether the objective can reach it.
+
+    A level is left as soon as the bounds computed along its run have cut the interval by a quarter.
+    The players step in only to find a first interval that the pairing cannot, and to prove what a
+    nominal oracle claims.
+    """
+
+    def __init__(self, setting: Setting, pairing: Pairing) -> None:
+        self._setting, self._pairing, self._opening = setting, pairing, setting.start
+        self.run: PairedRun | None = None
+        self._goal = math.inf
+
+    def forecast(self) -> float:
+        bounds = self._setting.bounds
+        gap = bounds.upper - bounds.lower
+        if self.run and gap > self._goal:
+            return math.inf if self.run.refused else 0.0
+        return 0.0 if math.isfinite(gap) and (bounds.depth < 0 or bounds.lenient) else math.inf
+
+    def advance(self) -> Iterator[None]:
+        model, bounds = self._setting.model, self._setting.bounds
+        gap = bounds.upper - bounds.lower
+        if self.run is None or gap <= self._goal:
+            self._goal, level = 0.75 * gap, bounds.lower + gap / 2
+            self.run = PairedRun(model, bounds, self._pairing, self._opening, level)
+        while self.run.advance():
+            self.rounds += 1
+            if self.run.rounds % CHECK_EVERY == 0:
+                break
+            yield
+        if decision := self.run.certify():
+            self._opening = decision.point
+
+    def conclude(self) -> None:
+        if self.run:
+            self.run.certify()
 
 
 class PairedRun:
@@ -51,12 +121,13 @@ class PairedRun:
         self._x_player, self._u_player = self._decision_player(), self._scenario_player()
         self._seen: tuple[Tensor, Tangent]
 
-    def advance(self) -> None:
+    def advance(self) -> bool:
+        """Play a round. Returns False if the nominal oracle found no x."""
         pairing, x_player, u_player = self._pairing, self._x_player, self._u_player
         if not isinstance(pairing.u, StepRule):
             self._pessimise(pairing.u(self._model.decision.shown(self._point[0].clone())))
         if not isinstance(pairing.x, StepRule) and not self._ask_nominal(pairing.x):
-            return
+            return False
         # A lookahead player evaluates twice. Its second evaluation is the round's, for both sides.
         players = sorted(
             filter(None, (x_player, u_player)), key=lambda p: not isinstance(p, OnlineMirrorProx)
@@ -70,6 +141,7 @@ class PairedRun:
                 player.step()
         self.rounds += 1
         self._mean.add(self._model.record(*self._seen), self.rounds**self._power)
+        return True
 
     def certify(self) -> Decision | None:
         """Hand the bounds the run so far, and bring `regrets` up to date."""

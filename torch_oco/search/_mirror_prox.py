@@ -1,10 +1,19 @@
-"""The default engine: restarted mirror prox with a line search, over any number of blocks.
+"""The solvers' players: restarted mirror prox with a line search, over any number of blocks.
 
-The engine only searches. What is proved comes from the evidence that it hands to the problem, so
-it cannot make an interval false. docs/internals.md describes the method.
+It is the paper's Algorithm 2 in the Euclidean geometry, whatever the maps are; boxes are scaled by
+their widths and ellipsoids by their axes. It is written apart from `OnlineMirrorProx` because a
+line search must be able to take a round back, which an online player may not.
+
+- The step is cut until Proposition 2's error term is not positive, and grows 3% a round.
+- Every 10 to 40 rounds a check hands the problem the last point, the mean, and an Anderson
+  extrapolation. It restarts from the best when that has gained enough, and then rebalances the
+  blocks' steps.
+- When the step collapses at a kink, the line search is turned off and the bounds come from mixtures
+  of recent gradients. That converges like 1/T.
 """
 
 import math
+from collections import deque
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
@@ -13,9 +22,37 @@ from torch import Tensor
 
 from torch_oco._precision import EPSILON
 from torch_oco.maps import Block
-from torch_oco.proofs import Evidence, Mean, Point, Sample, record_of
-from torch_oco.search import _tuning
-from torch_oco.search._window import Window, unflatten
+from torch_oco.proofs import Evidence, Halt, Mean, Point, Sample, record_of
+
+#: Rounds between checks. A check costs about three rounds.
+CHECK_EVERY = 10
+# After each so many rounds the checks thin out, by at most the second number. That delays the end
+# of a long run by a few percent.
+_THINNING, _SPARSEST = 200, 4
+# The step grows by this factor each round, slowly enough that few rounds are refused.
+_GROWTH = 1.03
+# A refused step is cut by this factor, since it was probably only just too long. Then it halves.
+_BACKOFF = 0.8
+# So many halvings reach the bottom of float64, so the function must be to blame.
+_HALVINGS = 200
+# Restart when the score has fallen to this share of the last restart's, or when the epoch is the
+# second share of all rounds. PDLP's restarts use like figures.
+_ENOUGH_DECAY, _LONGEST_EPOCH = 0.3, 0.36
+# Restart from an extrapolation that scores below this share of the other candidates.
+_GOOD_EXTRAPOLATION = 0.9
+# A restart changes a block's step by at most this factor, so that the balance cannot oscillate.
+_LARGEST_REBALANCE = 1.5
+# Rounds kept for Anderson's extrapolation, and for a mixture of gradients at kinks. Either costs
+# the square of its number.
+_EXTRAPOLATION_MEMORY, _BUNDLE = 64, 256
+# A kink is looked for whenever the step has fallen to the first share, and assumed at the second.
+_SUSPECT, _COLLAPSED = 1e-2, 1e-10
+# At kinks every round errs, so one is refused only if it errs by this many times the score.
+_WILD = 20.0
+# Drift alone would halve the score as an epoch doubles. Above this share, the points scatter.
+_SCATTERING = 0.6
+# The most numbers that either keeps, and the ridge on the extrapolation's normal equations.
+_MOST_ENTRIES, _DAMPING = 1 << 22, 1e-12
 
 
 class Problem(Protocol):
@@ -46,7 +83,7 @@ class _Epoch:
 
     def __init__(self, start: Point, score: float, entries: int) -> None:
         self.start, self.score = start, score
-        self.mean, self.bundle = Mean(), Window(_tuning.BUNDLE, entries)
+        self.mean, self.bundle = Mean(), _Window(_BUNDLE, entries)
         self.errors, self.erred = 0.0, False
         self.there, self.back = [0.0] * len(start), [0.0] * len(start)
         self.mixed_at = 0
@@ -60,8 +97,8 @@ class _Epoch:
         self.back = [a + b for a, b in zip(self.back, trial.back, strict=True)]
 
 
-class Engine:
-    """Block b steps by `step`·`step_scales[b]`.
+class MirrorProx:
+    """Restarted mirror prox on `problem`. Block b steps by `step`·`step_scales[b]`.
 
     Attributes:
         best: The best of the latest check's candidates.
@@ -75,9 +112,9 @@ class Engine:
         self.point, self.sample = point, sample
         self.step_scales = [block.width for block in self._blocks]
         self.rounds = self.checks = 0
-        self._interval = self._next_check = _tuning.CHECK_EVERY
+        self._next_check = CHECK_EVERY
         self.nonsmooth = False
-        self.stuck: str | None = None
+        self.stuck: Halt | None = None
         self.step = 1 / (self._steepness(sample.fields) or 1.0)
         self._growth = 2.0
         self._highest = self._cleared = 0.0
@@ -85,34 +122,32 @@ class Engine:
         self._drift: float | None = None
         self.best = self._at(point, sample)
         self.score = self._score(self.best)
-        self._trail = Window(_tuning.EXTRAPOLATION_MEMORY, 2 * sum(part.numel() for part in point))
+        self._trail = _Window(_EXTRAPOLATION_MEMORY, 2 * sum(part.numel() for part in point))
         self._epoch = _Epoch(point, self.score, len(self.best.record))
         problem.weigh(self.best)
 
     def advance(self) -> bool:
         """Play one round. Returns whether it ended with a check."""
-        for attempt in range(_tuning.HALVINGS):
+        for attempt in range(_HALVINGS):
             trial = self._try()
-            allowed = _tuning.WILD * self.step * self._epoch.score if self.nonsmooth else 0.0
+            allowed = _WILD * self.step * self._epoch.score if self.nonsmooth else 0.0
             sound = trial is not None and trial.error <= allowed
             if trial and sound and (sample := self._problem.evaluate(trial.following)):
                 self._accept(trial, sample)
                 break
             self._shrink(None if sound else trial, gently=attempt == 0 and not self.nonsmooth)
         else:
-            self.stuck = "the function or its gradient is not finite next to the point reached"
+            self.stuck = Halt.NOT_FINITE
         self.rounds += 1
         if self.rounds < self._next_check and not self.stuck:
             return False
         # Checks thin out as the run grows, which delays its end by a few percent at most.
-        self._interval = _tuning.CHECK_EVERY * min(
-            1 + self.rounds // _tuning.THINNING, _tuning.SPARSEST
-        )
-        self._next_check = self.rounds + self._interval
+        interval = CHECK_EVERY * min(1 + self.rounds // _THINNING, _SPARSEST)
+        self._next_check = self.rounds + interval
         self.checks += 1
         self.certify()
         if any(block.escaped(z) for block, z in zip(self._blocks, self.best.point, strict=True)):
-            self.stuck = "the point grows without bound, so there may be no solution"
+            self.stuck = Halt.ESCAPED
         if not self.stuck and self._time_to_restart():
             self._restart()
         return True
@@ -130,25 +165,19 @@ class Engine:
         scores = [self._score(candidate) for candidate in candidates]
         self.score = min(scores)
         self.best = candidates[scores.index(self.score)]
-        self._extrapolated_well = self.score < _tuning.GOOD_EXTRAPOLATION * min(
+        self._extrapolated_well = self.score < _GOOD_EXTRAPOLATION * min(
             *scores[:2], self._epoch.score
         )
 
-    def adopt(self, point: Point) -> None:
-        """Restart from a point that was found elsewhere, if it scores better."""
+    def adopt(self, point: Point) -> bool:
+        """Restart from a point that was found elsewhere. Returns False if it scores no better."""
         if sample := self._problem.evaluate(point):
             candidate = self._at(point, sample)
             if (score := self._score(candidate)) < self.score:
                 self.best, self.score = candidate, score
                 self._restart()
-
-    def spare_effort(self) -> float:
-        """How many rounds' worth of work a level method deserves after a check."""
-        if self.nonsmooth:
-            return self._interval * _tuning.LEVEL_SHARE
-        return (
-            self._interval / _tuning.LEVEL_SHARE if self.rounds >= _tuning.LEVEL_PATIENCE else 0.0
-        )
+                return True
+        return False
 
     def mean(self) -> Evidence:
         """The mean since the last restart, or what that restart began from."""
@@ -173,6 +202,7 @@ class Engine:
     # One round.
 
     def _try(self) -> _Round | None:
+        """Algorithm 2: look ahead by this point's field, then move by the field found there."""
         played = self._moved(self.sample)
         sample = self._problem.evaluate(played)
         if sample is None:
@@ -216,13 +246,13 @@ class Engine:
                 max(self._highest, self.step),
                 max(self._cleared, self.step),
             )
-            if self.step < _tuning.SUSPECT * self._cleared:
+            if self.step < _SUSPECT * self._cleared:
                 self._cleared = self.step
-                if self.step < _tuning.COLLAPSED * self._highest or self._crosses_kink(erring):
+                if self.step < _COLLAPSED * self._highest or self._crosses_kink(erring):
                     self.nonsmooth = self._epoch.erred = True
-                    self.step = min(self._highest, self.step / _tuning.SUSPECT)
-        self.step *= _tuning.BACKOFF if gently and self._growth == _tuning.GROWTH else 0.5
-        self._growth = _tuning.GROWTH
+                    self.step = min(self._highest, self.step / _SUSPECT)
+        self.step *= _BACKOFF if gently and self._growth == _GROWTH else 0.5
+        self._growth = _GROWTH
 
     def _crosses_kink(self, trial: _Round) -> bool:
         """Whether much of the field's change over the move lies within one eighth of it."""
@@ -246,7 +276,7 @@ class Engine:
         flat = self._trail.extrapolate(self._metric()) if len(self._trail) > 2 else None
         if flat is None:
             return None
-        point = self._projected(unflatten(flat, self.point))
+        point = self._projected(_unflatten(flat, self.point))
         sample = self._problem.evaluate(point)
         return self._at(point, sample) if sample else None
 
@@ -266,12 +296,10 @@ class Engine:
         return Evidence(self._blocks, mixed[0], len(epoch.bundle)) if mixed else None
 
     def _time_to_restart(self) -> bool:
-        long = self._epoch.mean.terms >= _tuning.LONGEST_EPOCH * self.rounds
+        long = self._epoch.mean.terms >= _LONGEST_EPOCH * self.rounds
         if not (self.nonsmooth and self._epoch.erred):
             return (
-                long
-                or self._extrapolated_well
-                or self.score <= _tuning.ENOUGH_DECAY * self._epoch.score
+                long or self._extrapolated_well or self.score <= _ENOUGH_DECAY * self._epoch.score
             )
         if self._drift is None:
             return False
@@ -281,7 +309,7 @@ class Engine:
         epoch = self._epoch
         halfway = [score for terms, score in epoch.scores if terms <= epoch.mean.terms / 2]
         epoch.scores.append((epoch.mean.terms, self.score))
-        stalled = bool(halfway) and self.score > _tuning.SCATTERING * halfway[-1]
+        stalled = bool(halfway) and self.score > _SCATTERING * halfway[-1]
         if self._drift < (4 if stalled else 0.5) * scatter:
             self.step /= 3
             return True
@@ -304,9 +332,7 @@ class Engine:
         strain = {b: math.log(max(back / there, 1e-12)) / 2 for b, (there, back) in moves if there}
         for b, own in strain.items():
             factor = math.exp(sum(strain.values()) / len(strain) - own)
-            self.step_scales[b] *= min(
-                max(factor, 1 / _tuning.LARGEST_REBALANCE), _tuning.LARGEST_REBALANCE
-            )
+            self.step_scales[b] *= min(max(factor, 1 / _LARGEST_REBALANCE), _LARGEST_REBALANCE)
 
     # Measures on the product of the blocks.
 
@@ -371,3 +397,69 @@ def _shortfall(evidence: Evidence, index: int, step: Tensor | float, radius: flo
     move = (point - moved).abs() + EPSILON * point.abs()
     slope: Tensor = torch.linalg.vector_norm(block.measured(move / step), dim=-1)
     return inner - geometry.sum(field * moved) + radius * slope
+
+
+class _Window:
+    """The latest rounds, within a fixed memory, to be combined so that their residuals cancel.
+
+    A round's residual is its field plus the normal vector that the projection took off. It vanishes
+    at a solution. Each combination is only a candidate, which is scored like any other.
+    """
+
+    def __init__(self, longest: int, entries: int) -> None:
+        size = min(max(_MOST_ENTRIES // entries, 4), longest)
+        self._items: deque[Tensor] = deque(maxlen=size)
+        self._residuals: deque[Tensor] = deque(maxlen=size)
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def add(self, item: Tensor, residual: Point) -> None:
+        self._items.append(item)
+        self._residuals.append(torch.cat([part.reshape(-1) for part in residual]))
+
+    def extrapolate(self, metric: Tensor) -> Tensor | None:
+        """The affine combination of the items with the least residual (Anderson's method).
+
+        Where the problem is smooth and the active constraints have settled, the residual is nearly
+        affine in the point, and this is a step of GMRES.
+        """
+        items, residuals = torch.stack(list(self._items)), torch.stack(list(self._residuals))
+        residuals.mul_(metric)
+        changes = residuals[:-1] - residuals[-1]
+        gram = changes @ changes.T
+        sizes = gram.diagonal().sqrt().clamp(min=1e-150)
+        gram.div_(sizes).div_(sizes[:, None]).diagonal().add_(_DAMPING)
+        weights = torch.linalg.solve_ex(gram, -(changes @ residuals[-1]) / sizes).result / sizes
+        combined: Tensor = items[-1] + weights @ items[:-1].sub_(items[-1])
+        return combined if combined.isfinite().all() else None
+
+    def mix(self, metric: Tensor) -> tuple[Tensor, float] | None:
+        """The convex combination of the items with the least residual, and that residual's norm.
+
+        Around a kink no one gradient is small, but a mixture of them is.
+        """
+        from scipy.optimize import nnls
+
+        residuals = torch.stack(list(self._residuals)).mul_(metric)
+        columns = residuals.T / residuals.abs().max().clamp(min=1e-300)
+        if columns.shape[0] > columns.shape[1]:
+            columns = torch.linalg.qr(columns, mode="r").R
+        # Minimising ‖Rθ‖² + (Σθ - 1)² over θ ≥ 0 gives a multiple of the convex minimiser.
+        system = torch.cat([columns, torch.ones_like(columns[:1])]).cpu()
+        goal = torch.zeros_like(system[:, 0])
+        goal[-1] = 1
+        try:
+            weights = torch.from_numpy(nnls(system.numpy(), goal.numpy())[0]).to(residuals)
+        except (RuntimeError, ValueError):
+            return None
+        if not weights.sum() > 0:
+            return None
+        weights = weights / weights.sum()
+        least = float(torch.linalg.vector_norm(weights @ residuals))
+        return weights @ torch.stack(list(self._items)), least
+
+
+def _unflatten(flat: Tensor, like: Sequence[Tensor]) -> Point:
+    parts = flat.split([part.numel() for part in like])
+    return [part.view(model.shape) for part, model in zip(parts, like, strict=True)]

@@ -1,23 +1,21 @@
-"""A robust problem's lifted form, handed to the conic finish."""
+"""A robust problem's lifted form, and the translation between it and the model's rows."""
 
+import contextlib
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_oco.functions import lifting
-from torch_oco.functions.lifting import Data, Group, LiftedProblem, Region, Vector
+from torch_oco.functions.lifting import Data, Group, LiftedProblem, Region, Unliftable, Vector
 from torch_oco.loop import Limits
 from torch_oco.proofs import Point
 from torch_oco.proofs.lifted import Ceiling, Floor, Worst
 from torch_oco.proofs.robust import Bounds, Decision, Proof
-from torch_oco.robust.model import Model
+from torch_oco.robust.model import Model, Prober
 from torch_oco.search import ConicFinish, Findings, has_conic_form
-
-# With more functions than this, the players' first rounds cost more than a finish.
-_MANY_TERMS = 12
 
 
 def data_of(model: Model) -> Data | None:
@@ -25,8 +23,53 @@ def data_of(model: Model) -> Data | None:
     parts = [term.data() for term in model.terms]
     if None in parts or not has_conic_form(model.decision.geometry, model.decision.shape):
         return None
-    data = Data.total(filter(None, parts))
-    return data._replace(costly=data.costly or len(parts) > _MANY_TERMS)
+    return Data.total(filter(None, parts))
+
+
+class Lifting:
+    """Lifts the model when that is first needed, and shows `bounds` what is proved from it.
+
+    Attributes:
+        possible: False once the model is known to have no lifted form. Every call then gives None.
+    """
+
+    def __init__(self, model: Model, prober: Prober, bounds: Bounds, limits: Limits) -> None:
+        self._model, self._prober, self._bounds, self._limits = model, prober, bounds, limits
+        self._lifted: LiftedModel | None = None
+        data = data_of(model)
+        self.data, self.possible = data or Data(0, 0), data is not None
+
+    def minimise(self, x: Tensor, goal: Callable[[float], float]) -> Findings | None:
+        return self._run(lambda lifted: lifted.finish.minimise(lifted.entries(x), goal))
+
+    def least_violation(self, x: Tensor, depth: float) -> Findings | None:
+        """In the user's units, down to -`depth`."""
+        ones = torch.ones_like(self._model.sizes)
+        return self._run(
+            lambda lifted: lifted.finish.least_violation(
+                lifted.entries(x), lifted.per_row(ones), depth
+            )
+        )
+
+    def prove(self, point: Point, weights: Tensor, goal: float) -> Findings | None:
+        """Bounds from the lifted form at the players' own point, with no solver."""
+        return self._run(
+            lambda lifted: lifted.finish.prove(
+                lifted.entries(point[0]), lifted.per_row(weights), lifted.scenarios(point), goal
+            )
+        )
+
+    def _run(self, work: Callable[["LiftedModel"], Findings]) -> Findings | None:
+        if self.possible:
+            with contextlib.suppress(Unliftable):
+                lifted = self._lifted = self._lifted or LiftedModel(self._model, self._limits)
+                found = work(lifted)
+                if found.ceilings:
+                    self._prober.settle_at(lifted.decision(found.ceilings[-1]).point)
+                lifted.report(found, self._bounds)
+                return found
+        self.possible = False
+        return None
 
 
 class LiftedModel:

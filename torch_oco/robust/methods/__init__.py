@@ -1,0 +1,24 @@
+"""The methods that a robust search may use. Each is a `search.Method`, in a file of its own."""
+
+from torch_oco.robust.methods._conic import ConicSolve, LeastViolation, LiftedBounds
+from torch_oco.robust.methods._levels import levels
+from torch_oco.robust.methods._pairings import Bisection, PairedFeasibility
+from torch_oco.robust.methods._players import FeasibilityPlayers, OptimumPlayers, SlaterSearch
+from torch_oco.robust.methods._setting import Setting
+from torch_oco.robust.methods._trust_region import RobustTrustRegion
+from torch_oco.robust.methods._working_set import WorkingSet
+
+__all__ = [
+    "Bisection",
+    "ConicSolve",
+    "FeasibilityPlayers",
+    "LeastViolation",
+    "LiftedBounds",
+    "OptimumPlayers",
+    "PairedFeasibility",
+    "RobustTrustRegion",
+    "Setting",
+    "SlaterSearch",
+    "WorkingSet",
+    "levels",
+]
