@@ -51,7 +51,7 @@ def test_least_squares_is_ridge_regression(forgetting):
     model = oco.OnlineLinear(3, "squared", forgetting=forgetting)
     model.learn(x, y)
     roots = forgetting ** (np.arange(80)[::-1] / 2)
-    ridge = x.std(0) * min(np.e * forgetting**80, 1) ** 0.5
+    ridge = x.std(0) * np.clip(np.e * forgetting**80, 1e-3, 1)
     design = np.r_[
         np.c_[x, np.ones(80)] * roots[:, None],
         np.c_[np.diag(ridge), np.zeros(3)],

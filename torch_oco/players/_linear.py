@@ -3,7 +3,7 @@
 A row is held as its difference from the first row, with a 1 appended. The ridge on a column is
 that column's variance, and the intercept's acts on the margin of the mean row. So neither the units
 nor the origin of a feature change any prediction. The ridge counts as about one row. Under the
-squared loss it is forgotten like one, from the time that the memory is full, or it would shrink
+squared loss it is forgotten once the memory is full, twice as fast as a row, or it would shrink
 every fit for good. Under the logistic loss it stays, since the rows remembered may be separable.
 """
 
@@ -123,7 +123,7 @@ class Leader:
 
     def _prior(self, loss: str, forgetting: float) -> float:
         """The share of the ridge, and of the caution in predictions, that is not yet forgotten."""
-        left = math.e * forgetting ** float(self.counts[0])
+        left = (math.e * forgetting ** float(self.counts[0])) ** 2
         return min(max(left, _LASTING), 1.0) if loss == "squared" else 1.0
 
     def _follow_variances(self, row: Vector, loss: str, forgetting: float) -> None:
