@@ -75,8 +75,15 @@ class Counterpart:
         weights, atom_weights, slopes = -prices[self._rows], [], []
         weights[: self._problem.objective] = self._optimising
         columns = np.r_[1.0, answer.point[: side.columns - 1]]
+        received = weights @ lifting.widened(self._problem.rows, side.columns)
+        for group, arguments in zip(side.groups, self._arguments, strict=True):
+            received[: group.first] -= prices[arguments] @ group.arguments
         for group, arguments in zip(side.groups, self._arguments, strict=True):
             atom, weight = group.atom, prices[group.place].clip(min=0)
+            if isinstance(atom, Atom) and atom.steep_at_zero:
+                # At 0 a tiny weight meets a huge slope. Their product is right only if the weight
+                # is the one that the proof will give the atom, and not the solver's own.
+                weight = received[group.place].clip(min=0)
             if isinstance(atom, Atom):
                 usual = atom.slope(group.table(group.at(columns))).ravel()
             else:
