@@ -11,7 +11,7 @@ from scipy import sparse
 import torch_oco as oco
 from tests.robust import known
 from tests.support import solve
-from torch_oco.search import ConicSolver
+from torch_oco.search.interior import RobustSystem
 
 M, N, K = 6, 12, 4
 FACTOR, SIZES = np.random.default_rng(0).normal(size=(K, 2)), np.linspace(0, 2, M)
@@ -28,6 +28,11 @@ SETS = {
         oco.Budget(SIZES),
         lambda z, i: cp.dotsort(cp.abs(z), np.clip(SIZES[i] - np.arange(K), 0, 1)),
     ),
+    "own-caps": (
+        oco.CappedSimplex([0, 0.5, 0.5, 1]),
+        lambda z, i: cp.maximum(z[3], cp.sum_largest(z[1:], 2) / 2),
+    ),
+    "treeplex": (oco.Treeplex([0], [3]), lambda z, i: z[0] + cp.max(z[1:])),
     "simplex": (oco.Simplex(), lambda z, i: cp.max(z)),
     "capped": (oco.CappedSimplex(0.5), lambda z, i: cp.sum_largest(z, 2) / 2),
 }
@@ -115,7 +120,7 @@ def test_odd_shapes_and_units_against_the_engine_alone(seed, monkeypatch):
     rows = oco.Uncertain(lambda x, u: (1 + u) * (a @ flat(x)) - b, oco.Box(-0.1, 0.1), (5,))
     problem = oco.RobustProblem(0 * high, oco.Box(0, high), objective, [rows] * (seed % 3 > 0))
     finished = problem.maximize(max_rounds=2000)
-    monkeypatch.setattr("torch_oco.robust.linear._tuning.MOST_ENTRIES", 0)
+    monkeypatch.setattr("torch_oco.robust.linear._working_set._MOST_ENTRIES", 0)
     alone = problem.maximize(1e-3, max_rounds=2000)
     assert finished.status == alone.status != "limit"
     assert max(finished.lower, alone.lower) <= min(finished.upper, alone.upper)
@@ -127,13 +132,13 @@ def test_most_variables_are_left_on_their_bounds(monkeypatch):
     x = cp.Variable(400)
     worst = a @ x + cp.norm(cp.reshape(p @ x, (21, 3), order="C"), axis=1)
     optimum = solve(cp.Minimize(worst[0]), [worst[1:] <= 0.2, cp.abs(x) <= 1])
-    solver = ConicSolver.__init__
+    solver = RobustSystem.__init__
 
     def noting(self, rows, planes, *rest):
         widths.append(planes.shape[1])
         solver(self, rows, planes, *rest)
 
-    monkeypatch.setattr(ConicSolver, "__init__", noting)
+    monkeypatch.setattr(RobustSystem, "__init__", noting)
     cost, rows = (
         oco.RobustLinear(a[0], p[:3], 0, oco.Ball()),
         oco.RobustLinear(a[1:], p[3:], 0.2, oco.Ball()),

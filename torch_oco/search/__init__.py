@@ -20,16 +20,7 @@ from torch_oco.search.conic import (
     with_inside,
     worst_in,
 )
-from torch_oco.search.interior import (
-    SIMPLICES,
-    Cone,
-    ConicSolver,
-    InteriorPoint,
-    Rows,
-    Solution,
-    cone_of,
-    describable,
-)
+from torch_oco.search.interior import InteriorPoint
 from torch_oco.search.saddle import SIDES, SaddleProblem, SaddleSearch
 
 __all__ = [
@@ -37,10 +28,7 @@ __all__ = [
     "FINISH_SHARE",
     "PDHG",
     "SIDES",
-    "SIMPLICES",
-    "Cone",
     "ConicFinish",
-    "ConicSolver",
     "Cut",
     "Findings",
     "InteriorPoint",
@@ -54,19 +42,15 @@ __all__ = [
     "Players",
     "Program",
     "Reply",
-    "Rows",
     "SaddleProblem",
     "SaddleSearch",
     "Search",
-    "Solution",
     "SparseGame",
     "StallWatch",
     "TrustRegion",
     "allows_solvers",
     "best_reply",
     "boxed",
-    "cone_of",
-    "describable",
     "has_conic_form",
     "in_play",
     "nearest_in",

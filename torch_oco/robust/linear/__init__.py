@@ -1,8 +1,8 @@
-"""The finish of a robust linear program: an interior-point solve on the rows and variables in play.
+"""Dense robust linear programs: an interior-point solve on a working set.
 
 It only proposes. Its points are judged by the user's own functions, like any of the engine's.
 """
 
-from torch_oco.robust.linear._finish import LinearFinish
+from torch_oco.robust.linear._working_set import LinearFinish
 
 __all__ = ["LinearFinish"]

@@ -51,8 +51,9 @@ class DenseMethod:
         point, order = np.where(free, 0.0, low), _order(program)
         offset = program.offset + program.matrix @ point if point.any() else program.offset
         solver = self._solver
-        for _ in solver.steps(program.cost[free], np.r_[offset, -low[below], high[above]][order]):
-            if solver.error <= tuning.DENSE_GOAL or stop.due():
+        offsets = np.r_[offset, -low[below], high[above]][order]
+        for _ in solver.steps(program.cost[free], offsets, tuning.DENSE_GOAL):
+            if stop.due():
                 break
         point[free] = solver.point.clip(low[free], high[free])
         duals = solver.duals[order.argsort()[: len(offset)]]

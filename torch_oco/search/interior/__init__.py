@@ -1,22 +1,24 @@
-"""Dense interior-point methods."""
+"""One interior-point method, and a linear system for each structure that it solves.
 
-from torch_oco.search.interior._cones import SIMPLICES, Cone, cone_of, describable
+`_method.py` holds the loop and `_cones.py` the cones' arithmetic. The systems are those of a batch
+of matrix games, of robust linear rows, and of any conic program with a large dense block.
+"""
+
 from torch_oco.search.interior._dense import DenseSolver, relative_error
-from torch_oco.search.interior._matrix import InteriorPoint
-from torch_oco.search.interior._robust import ConicSolver, Rows, Solution
-from torch_oco.search.interior._split import dense_part, multiples, split
+from torch_oco.search.interior._games import InteriorPoint
+from torch_oco.search.interior._method import follow
+from torch_oco.search.interior._rows import RobustSystem, Rows, SetCone, Solution
+from torch_oco.search.interior._structure import dense_part, multiples, split
 
 __all__ = [
-    "SIMPLICES",
-    "Cone",
-    "ConicSolver",
     "DenseSolver",
     "InteriorPoint",
+    "RobustSystem",
     "Rows",
+    "SetCone",
     "Solution",
-    "cone_of",
     "dense_part",
-    "describable",
+    "follow",
     "multiples",
     "relative_error",
     "split",
