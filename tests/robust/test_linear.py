@@ -1,4 +1,4 @@
-"""The finish of robust linear programs, against CVXPY."""
+"""The working-set method for robust linear programs, against CVXPY."""
 
 import math
 
@@ -45,7 +45,7 @@ DECISIONS = {
 
 
 @pytest.fixture(autouse=True)
-def _no_conic_finish(monkeypatch):
+def _no_library(monkeypatch):
     """Problems this small would go to a library."""
     monkeypatch.setattr("torch_oco.robust.methods._conic.solver_work", lambda *_: math.inf)
 
@@ -120,7 +120,7 @@ def test_odd_shapes_and_units_against_the_engine_alone(seed, monkeypatch):
     rows = oco.Uncertain(lambda x, u: (1 + u) * (a @ flat(x)) - b, oco.Box(-0.1, 0.1), (5,))
     problem = oco.RobustProblem(0 * high, oco.Box(0, high), objective, [rows] * (seed % 3 > 0))
     finished = problem.maximize(max_rounds=2000)
-    monkeypatch.setattr("torch_oco.robust.linear._working_set._MOST_ENTRIES", 0)
+    monkeypatch.setattr("torch_oco.robust.methods._working_set._MOST_ENTRIES", 0)
     alone = problem.maximize(1e-3, max_rounds=2000)
     assert finished.status == alone.status != "limit"
     assert max(finished.lower, alone.lower) <= min(finished.upper, alone.upper)

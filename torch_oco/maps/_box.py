@@ -22,11 +22,8 @@ class Box(EuclideanMap):
 
     def __init__(self, low: ArrayLike, high: ArrayLike, *, dim: Dims = -1) -> None:
         super().__init__(dim=dim)
-        low = real_tensor(low, "Box's low")
-        self._low = low.to("cpu" if low.is_mps else low.device).to(torch.float64, copy=True)
-        self._high = (
-            real_tensor(high, "Box's high").to(self._low.device).to(torch.float64, copy=True)
-        )
+        self._low = real_tensor(low, "Box's low").to(torch.float64, copy=True)
+        self._high = real_tensor(high, "Box's high").to(self._low, copy=True)
         try:
             lows, highs = torch.broadcast_tensors(self._low, self._high)
         except RuntimeError:

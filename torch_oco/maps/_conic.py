@@ -26,12 +26,14 @@ class Affine:
     def __init__(self, constant: _Numbers, weights: _Numbers, columns: NDArray[np.intp]) -> None:
         self.shape = np.broadcast_shapes(constant.shape, weights.shape[:-1], columns.shape[:-1])
         terms = (*self.shape, weights.shape[-1])
-        self.constant = np.broadcast_to(constant, self.shape)
-        self.weights, self.columns = (np.broadcast_to(part, terms) for part in (weights, columns))
+        self.constant = _expanded(constant, self.shape)
+        self.weights, self.columns = _expanded(weights, terms), _expanded(columns, terms)
 
     def __add__(self, other: Any) -> "Affine":
         other = _affine(other)
         constant = self.constant + other.constant
+        if not other.weights.shape[-1]:
+            return Affine(constant, self.weights, self.columns)
         one, two = (Affine(constant, part.weights, part.columns) for part in (self, other))
         pairs = (one.weights, two.weights), (one.columns, two.columns)
         return Affine(constant, np.concatenate(pairs[0], -1), np.concatenate(pairs[1], -1))
@@ -95,8 +97,8 @@ class ConicForm:
         point: The entries of a point of the set.
     """
 
-    def __init__(self, like: Tensor, shape: tuple[int, ...]) -> None:
-        self._like, self._copies = like, shape[:-1]
+    def __init__(self, like: Tensor, shape: tuple[int, ...], implied: bool = True) -> None:
+        self._like, self._copies, self._implied = like, shape[:-1], implied
         self._low = self._high = np.zeros((math.prod(self._copies), 0))
         self._constraints: list[Constraint] = []
         self.point = self.variable(shape[-1])
@@ -168,8 +170,10 @@ class ConicForm:
     def _above_sizes(self) -> Affine:
         """New variables that are at least |`point`|. They are 0 where an entry is held at 0."""
         sizes = self.variable(self.point.shape[-1]) * self.point.weights[..., 0]
-        for side in (sizes, sizes + self.point, sizes - self.point):
-            self.nonnegative(side)
+        self.nonnegative(sizes + self.point)
+        self.nonnegative(sizes - self.point)
+        if self._implied:
+            self.nonnegative(sizes)
         return sizes
 
 
@@ -185,6 +189,10 @@ class Description(NamedTuple):
     low: _Numbers
     high: _Numbers
     constraints: list[Constraint]
+
+
+def _expanded(array: NDArray[Any], shape: tuple[int, ...]) -> NDArray[Any]:
+    return array if array.shape == shape else np.broadcast_to(array, shape)
 
 
 def _affine(value: Any) -> Affine:

@@ -75,14 +75,17 @@ class Geometry:
     def has_conic_form(self) -> bool:
         return self.map._defines("conic_form")
 
-    def described(self, shape: torch.Size, idle: NDArray[np.bool_] | None = None) -> Description:
+    def described(
+        self, shape: torch.Size, idle: NDArray[np.bool_] | None = None, implied: bool = True
+    ) -> Description:
         """The conic form of a set that is no `Product`, for points of this shape.
 
         Nothing reads the `idle` entries, so they are held at the centre if that loses nothing.
+        With `implied` it includes bounds that follow from the rest, which suit the libraries.
         """
         own, like = self.map, torch.zeros(shape, dtype=torch.float64, device="cpu")
         entries = self.rows(torch.arange(like.numel(), device="cpu").view(shape)).numpy()
-        form = ConicForm(like, entries.shape)
+        form = ConicForm(like, entries.shape, implied)
         held, center = np.zeros(entries.shape, bool), np.zeros(entries.shape)
         if idle is not None and idle.any() and own._solid and own._defines("_solid"):
             held, center = idle[entries], self.rows(self.center(like)).numpy()

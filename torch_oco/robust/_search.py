@@ -26,7 +26,6 @@ from torch_oco.proofs.robust import (
 from torch_oco.robust import methods
 from torch_oco.robust._pairing import Pairing
 from torch_oco.robust.game import audit, worst_cases
-from torch_oco.robust.linear import LinearFinish
 from torch_oco.robust.model import Model, Prober
 from torch_oco.search import Method, Players, Search
 
@@ -70,8 +69,8 @@ class OptimumSearch(Search):
         bounds, solvers = Bounds(model, tolerance.tol), solvers and not pairing
         judge = Judge(model, bounds, tolerance, prober.settle_at)
         setting = methods.Setting(model, prober, bounds, judge, limits, starts[0], weights)
-        linear = LinearFinish(model, bounds) if solvers else None
-        players = methods.OptimumPlayers(setting, quick_if_linear=bool(linear and linear.serves))
+        linear = methods.LinearRows.of(model) if solvers else None
+        players = methods.OptimumPlayers(setting, quick_if_linear=linear is not None)
         solver = methods.ConicSolve(setting, players, solvers)
         self._bisection = methods.Bisection(setting, pairing) if pairing else None
         listed: list[Method | None] = [

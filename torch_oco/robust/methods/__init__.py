@@ -6,7 +6,7 @@ from torch_oco.robust.methods._pairings import Bisection, PairedFeasibility
 from torch_oco.robust.methods._players import FeasibilityPlayers, OptimumPlayers, SlaterSearch
 from torch_oco.robust.methods._setting import Setting
 from torch_oco.robust.methods._trust_region import RobustTrustRegion
-from torch_oco.robust.methods._working_set import WorkingSet
+from torch_oco.robust.methods._working_set import LinearRows, WorkingSet
 
 __all__ = [
     "Bisection",
@@ -14,6 +14,7 @@ __all__ = [
     "FeasibilityPlayers",
     "LeastViolation",
     "LiftedBounds",
+    "LinearRows",
     "OptimumPlayers",
     "PairedFeasibility",
     "RobustTrustRegion",
