@@ -14,6 +14,7 @@ EPSILON = torch.finfo(torch.float64).eps
 TINY = torch.finfo(torch.float64).tiny
 
 _CASTS = frozenset({"float", "half", "bfloat16", "to", "type", "type_as"})
+_PRODUCTS = ("mm", "mv", "convolution", "_euclidean_dist")
 _PRODUCT_EPSILONS = {"tf32": 2.0**-10, "high": 2.0**-10, "bf16": 2.0**-7, "medium": 2.0**-7}
 
 
@@ -43,11 +44,27 @@ def epsilon(dtype: torch.dtype, device: torch.device) -> float:
     return max(coarsest, _PRODUCT_EPSILONS.get(_product_precision(device), 0.0))
 
 
-def _product_precision(device: torch.device) -> str:
-    backend = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
+def precision_of(result: Tensor, kernel: str = "") -> float:
+    """The eps of the arithmetic that made `result`, which a float32 product may coarsen."""
+    if not result.is_floating_point():
+        return 0.0
+    eps = torch.finfo(result.dtype).eps
+    if result.dtype != torch.float32 or not kernel.endswith(_PRODUCTS):
+        return eps
+    return _PRODUCT_EPSILONS.get(_product_precision(result.device, kernel == "convolution"), eps)
+
+
+def _product_precision(device: torch.device, convolution: bool = False) -> str:
+    backends, cuda = torch.backends, device.type == "cuda"
+    library = (backends.cudnn if convolution else backends.cuda) if cuda else backends.mkldnn
     # Since torch 2.9 each backend has its own switch, and mixing them with the old one raises.
-    own = getattr(getattr(backend, "matmul", None), "fp32_precision", None)
-    return own or torch.get_float32_matmul_precision()
+    if own := getattr(
+        getattr(library, "conv" if convolution else "matmul", None), "fp32_precision", None
+    ):
+        return str(own)
+    if convolution:
+        return "tf32" if cuda and backends.cudnn.allow_tf32 else "ieee"
+    return torch.get_float32_matmul_precision()
 
 
 def widen(tensor: Tensor) -> Tensor:
@@ -130,7 +147,9 @@ class _Promotion(TorchFunctionMode):
     def _raised(self, value: Any) -> Any:
         if type(value) in (list, tuple):
             return type(value)(map(self._raised, value))
-        if not isinstance(value, Tensor) or not (_is_narrow(value) or value.is_inference()):
+        if not isinstance(value, Tensor):
+            return value
+        if not (_is_narrow(value) or value.is_inference() or value.is_mps):
             return value
         self.needed = True
         version, entry = _version(value), self.copies.get(id(value))
@@ -138,7 +157,7 @@ class _Promotion(TorchFunctionMode):
             entry = self.earlier.get(id(value))
         if entry is None or entry.version != version:
             dtype = torch.float64 if value.is_floating_point() else value.dtype
-            copy = value.detach().to(dtype, copy=True)
+            copy = _off_mps(value.detach()).to(dtype, copy=True)
             entry = _Copy(value, version, copy, _version(copy))
         self.copies[id(value)] = entry
         return entry.copy
@@ -173,8 +192,13 @@ class _Promotion(TorchFunctionMode):
             return result
         self.needed = True
         if getattr(func, "__name__", "") in _CASTS:
-            return args[0].to(result.device, torch.float64)
-        return result.double()
+            return args[0].to(_off_mps(result).device, torch.float64)
+        return _off_mps(result).double()
+
+
+def _off_mps(tensor: Tensor) -> Tensor:
+    """Apple's GPUs have no float64, so their tensors join the solver's on the CPU."""
+    return tensor.cpu() if tensor.is_mps else tensor
 
 
 def _differ(source: Tensor, copy: Tensor) -> bool:

@@ -109,7 +109,7 @@ def test_one_concave_kink_among_many_entries_is_found():
         ("(x != 0).sum() + x", -1),
     ],
 )
-def test_a_jump_that_a_nudge_would_hide_is_found(text, low):
+def test_a_jump_that_a_perturbation_would_hide_is_found(text, low):
     with pytest.raises(ValueError, match="not convex"):
         verdict(spellings.function(text), over=oco.Box(low, 1))
 
@@ -296,5 +296,5 @@ def test_captured_arrays_work():
         ("torch.xlogy(x + 2, x + 2)", False),
     ],
 )
-def test_a_nudge_is_asked_for_where_autograd_may_mislead(text, kinked):
+def test_a_perturbation_is_asked_for_where_autograd_may_mislead(text, kinked):
     assert verdict(spellings.function(text)).kinked == kinked

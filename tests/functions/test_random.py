@@ -130,7 +130,7 @@ def check_curvature(function, reading, point, other, position, note):
         claimed = torch.from_numpy(~reading.doubted(position, side)) & finite
         assert (sign * ((first + last) / 2 - middle) >= -slack)[claimed].all(), f"{side}: {note}"
         wanted = [side if place == position else None for place in (0, 1)]
-        if finite.all() and reading.proves(wanted) and not reading.needs_nudge(wanted):
+        if finite.all() and reading.proves(wanted) and not reading.needs_perturbation(wanted):
             (leaf,) = leaves([a])
             (slope,) = gradients(at(leaf).sum(), [leaf])
             excess = sign * ((last - first).sum() - slope @ (b - a))

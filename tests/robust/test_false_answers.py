@@ -255,6 +255,11 @@ def test_worst_takes_a_function_that_is_affine_on_its_set_alone(text):
     require_solved(problem.minimize(), -2)
 
 
+def test_worst_takes_a_function_whose_terms_cancel():
+    rows = oco.Uncertain(lambda x, u: (u * 3 * x).sum(1) - (u * 0.3).sum(1), BOX, (2, 3))
+    assert rows.worst(torch.full((3,), 0.1, dtype=torch.float64)).abs().max() < 1e-15
+
+
 def test_worst_of_an_unread_function_is_only_probed():
     cost = oco.Uncertain(lambda x, u: x @ u + (u.sum() - 1.5).relu(), oco.Simplex(), 2)
     result = oco.RobustProblem([1, 1], RIGHT, cost.worst).minimize()

@@ -1,21 +1,32 @@
-"""A user's function: evaluating it in float64, reading its structure, and probing it."""
+"""All that is known about a user's function: its record, curvature, kinks and lifted form.
 
-from torch_oco.functions._closure import differentiate, require_scalar
-from torch_oco.functions._convexity import below_tangent, not_convex, random_like, require_curvature
+`examine` turns one call into a verdict, in four stages:
+
+1. `recording/` translates each of torch's kernels into the nodes of a graph (`_graph.py`).
+2. `_curvature.py` applies the rules of composition to the graph's atoms (`_atoms.py`).
+3. `rewriting/` finds an equal graph wherever those rules give up.
+4. `_examine.py` checks the graph against the function, and probes what is still unproved.
+
+`lifting/` then turns a proved graph into sparse rows for the conic solvers and their proofs.
+"""
+
 from torch_oco.functions._examine import Verdict, examine
 from torch_oco.functions._function import Function, gradients, leaves
-from torch_oco.functions._read import Reading, read, read_closure
-from torch_oco.functions.probing import Nudge, interior
-from torch_oco.functions.reading import evaluate, ordered
+from torch_oco.functions._graph import evaluate, ordered
+from torch_oco.functions._probes import below_tangent, not_convex
+from torch_oco.functions._reading import Reading, read, read_closure
+from torch_oco.functions._sampling import Perturbation, interior, random_like
 from torch_oco.functions.recording import doubt, is_recording, support_atom, unobserved
+
+Nudge = Perturbation
 
 __all__ = [
     "Function",
     "Nudge",
+    "Perturbation",
     "Reading",
     "Verdict",
     "below_tangent",
-    "differentiate",
     "doubt",
     "evaluate",
     "examine",
@@ -28,8 +39,6 @@ __all__ = [
     "random_like",
     "read",
     "read_closure",
-    "require_curvature",
-    "require_scalar",
     "support_atom",
     "unobserved",
 ]

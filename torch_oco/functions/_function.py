@@ -1,12 +1,13 @@
 """A user's function of tensors, evaluated in float64 with its gradients."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_oco._precision import InFloat64
-from torch_oco.functions._numpy import with_arrays
 
 _CONVERT = "; convert arrays with torch.as_tensor, and SciPy matrices with torch.sparse_csr_tensor"
 
@@ -50,7 +51,8 @@ class Function:
             ) from error
         if isinstance(value, list | tuple):
             value = self._joined(value, arguments[0])
-        return self._checked(value)
+        value, device = self._checked(value), arguments[0].device
+        return value if value.device == device else value.to(device)
 
     def _joined(self, values: Sequence[object], like: Tensor) -> Tensor:
         """The entries of several values, end to end."""
@@ -83,3 +85,40 @@ def gradients(value: Tensor, inputs: Sequence[Tensor]) -> list[Tensor]:
         return [torch.zeros_like(part) for part in inputs]
     found = torch.autograd.grad(value, inputs, materialize_grads=True)
     return [gradient.detach().to_dense() for gradient in found]
+
+
+# Tensors whose operators accept NumPy arrays, for functions that captured some.
+
+_ARITHMETIC = ("add", "sub", "mul", "truediv", "matmul", "pow")
+_OPERATORS = (*_ARITHMETIC, *(f"r{n}" for n in _ARITHMETIC), "iadd", "isub", "imul", "itruediv")
+
+
+class _Mixing(Tensor):
+    """Torch gives this class to whatever is computed from one of its tensors."""
+
+
+def _converting(name: str) -> Callable[[Tensor, Any], Any]:
+    operator = getattr(Tensor, name)
+
+    def apply(tensor: Tensor, other: Any) -> Any:
+        if isinstance(other, np.ndarray):
+            # Torch shares an array's memory only if it is writable and runs forward.
+            forward = other.flags.writeable and min(other.strides, default=0) >= 0
+            entries = other.astype(np.float64, subok=False, copy=not forward)
+            other = torch.from_numpy(entries).to(tensor.device)
+        return operator(tensor, other)
+
+    return apply
+
+
+for _name in (*_OPERATORS, "lt", "le", "gt", "ge"):
+    setattr(_Mixing, f"__{_name}__", _converting(f"__{_name}__"))
+_Mixing.dot = _Mixing.matmul = _Mixing.__matmul__  # type: ignore[method-assign,assignment]
+
+
+def with_arrays(function: Callable[..., Any]) -> Callable[..., Any]:
+    def call(*arguments: Tensor) -> Any:
+        value = function(*(argument.as_subclass(_Mixing) for argument in arguments))
+        return value.as_subclass(Tensor) if isinstance(value, Tensor) else value
+
+    return call

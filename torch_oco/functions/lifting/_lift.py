@@ -1,28 +1,19 @@
 """From a function's graph to its lifted form."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
+import torch
 
-from torch_oco.functions._read import Reading
-from torch_oco.functions.lifting import _atoms, _sparse
-from torch_oco.functions.lifting._atoms import Atom
-from torch_oco.functions.lifting._forms import Form, joined, nothing
+from torch_oco.functions._atoms import Atom, Power, TopSum, Vector
+from torch_oco.functions._graph import Entries, Node, entries_read, ordered
+from torch_oco.functions._reading import Reading
+from torch_oco.functions.lifting import _sparse
+from torch_oco.functions.lifting._forms import Form, joined, nothing, running_sums
 from torch_oco.functions.lifting._lifted import Region, Side
-from torch_oco.functions.lifting._running import running_sums
-from torch_oco.functions.lifting._sparse import MOST_NONZEROS, Indices, Sparse, Unliftable, Vector
-from torch_oco.functions.reading import Entries, Node, entries_read, ordered
-
-_PLAIN_ATOMS: dict[str, Atom] = {
-    "abs": _atoms.Abs(),
-    "exp": _atoms.Exp(),
-    "log": _atoms.NegativeLog(),
-    "softplus": _atoms.Softplus(),
-    "xlogx": _atoms.XLogX(),
-    "logsumexp": _atoms.LogSumExp(),
-    "max": _atoms.TopSum(1),
-}
+from torch_oco.functions.lifting._sparse import MOST_NONZEROS, Indices, Sparse, Unliftable
 
 
 def lift(reading: Reading, side: Side, sign: float = 1.0) -> Sparse:
@@ -154,7 +145,9 @@ class _Lifter:
             return self._support(node.data.region, self._of(parts[0]))
         if kind == "power":
             return self._power(node)
-        atom, sign = _atom_of(node)
+        if not (node.atom and node.atom.lifted):
+            raise Unliftable(f"it uses {kind}")
+        atom, sign = node.atom.lifted(node.data), -1.0 if node.atom.concave else 1.0
         return self._atoms(atom, node.size, self._of(parts[0]), sign)
 
     def _support(self, region: Region, slopes: Form) -> Form:
@@ -178,7 +171,7 @@ class _Lifter:
             if not ((low >= 0) | (high <= 0)).all():
                 raise Unliftable("it takes an odd or negative power of a term of either sign")
             signs = np.where(low >= 0, 1.0, -1.0)
-        atom = _atoms.Power(p)
+        atom = Power(p)
         return self._atoms(atom, node.size, base.scaled(signs), atom.sign).scaled(signs ** round(p))
 
     def _paired(self, node: Node) -> Form:
@@ -194,7 +187,7 @@ class _Lifter:
         if node.kind == "add":
             return ours.plus(theirs)
         pairs = joined([ours, theirs]).taken(np.arange(2 * node.size).reshape(2, -1).T.ravel())
-        return self._atoms(_atoms.TopSum(1), node.size, pairs, 1.0)
+        return self._atoms(TopSum(1), node.size, pairs, 1.0)
 
     def _matmul(self, node: Node) -> Form:
         left, right = node.inputs
@@ -268,19 +261,6 @@ class _Lifter:
         return Form.constant(_dense(node)) if node.kind == "constant" else self._forms[node]
 
 
-def _atom_of(node: Node) -> tuple[Atom, float]:
-    """The convex atom, and the sign with which it is the node."""
-    if node.kind in _PLAIN_ATOMS:
-        return _PLAIN_ATOMS[node.kind], -1.0 if node.kind == "log" else 1.0
-    if node.kind == "huber":
-        return _atoms.Huber(float(node.data)), 1.0
-    if node.kind == "top_sum":
-        return _atoms.TopSum(int(node.data)), 1.0
-    if node.kind == "norm":
-        return _atoms.Norm(float(node.data)), 1.0
-    raise Unliftable(f"it uses {node.kind}")
-
-
 def _checked(side: Side, rows: Sparse) -> Sparse:
     if side.curvatures(_require_finite(rows))[1].any():
         raise Unliftable("its convexity does not follow from the signs alone")
@@ -321,3 +301,45 @@ def _spread(shape: Sequence[int], whole: Sequence[int]) -> Indices:
 
 def _height(matrices: Sequence[Sparse]) -> int:
     return sum(matrix.shape[0] for matrix in matrices)
+
+
+# The size and kind of a function, as far as they decide how it is best solved.
+
+
+class Data(NamedTuple):
+    """`steep` functions hold exponentials or logarithms, and `curved` ones any smooth atom.
+
+    A `costly` one needs a solver, or a pass for each row, whenever the players evaluate it. A
+    `penalised` one has kinks of abs alone, as an ℓ1 penalty gives.
+    """
+
+    nonzeros: int
+    entries: int
+    kinks: bool = False
+    curved: bool = False
+    steep: bool = False
+    costly: bool = False
+    penalised: bool = False
+
+    @classmethod
+    def of(cls, output: Node) -> "Data":
+        nodes = ordered(output)
+        cones = {node.atom.cone for node in nodes if node.atom}
+        kinks = {
+            n.kind for n in nodes if n.kind == "maximum" or (n.atom and n.atom.cone == "linear")
+        }
+        constants = [node.data for node in nodes if node.kind == "constant"]
+        stored = [
+            data if data.layout == torch.strided else data.to_sparse_coo().coalesce().values()
+            for data in constants
+        ]
+        nonzeros = sum(int(data.count_nonzero()) for data in stored)
+        entries = sum(data.numel() for data in constants)
+        costly = any(node.kind == "support" and node.data.costly for node in nodes)
+        curved, steep = bool(cones & {"power", "exponential"}), "exponential" in cones
+        return cls(nonzeros, entries, bool(kinks), curved, steep, costly, kinks == {"abs"})
+
+    @classmethod
+    def total(cls, parts: Iterable["Data"]) -> "Data":
+        nonzeros, entries, *kinds = zip(*parts, strict=True)
+        return cls(sum(nonzeros), sum(entries), *map(any, kinds))

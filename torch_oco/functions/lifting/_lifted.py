@@ -14,13 +14,12 @@ import torch
 from torch import Tensor
 
 from torch_oco._precision import rounding
-from torch_oco.functions.lifting._atoms import Atom, Identity
+from torch_oco.functions._atoms import Atom, Identity, Vector
 from torch_oco.functions.lifting._sparse import (
     MOST_NONZEROS,
     Indices,
     Sparse,
     Unliftable,
-    Vector,
     from_entries,
     from_rows,
     magnitudes,
@@ -28,10 +27,10 @@ from torch_oco.functions.lifting._sparse import (
     widened,
     with_values,
 )
-from torch_oco.maps import Box, Geometry
+from torch_oco.maps import Geometry
 
 # A solver meets a condition to about this share of its terms.
-_SLIP = 1e-9
+_RESIDUAL = 1e-9
 
 
 @dataclass(eq=False)
@@ -179,10 +178,14 @@ class Region:
     def uniform(self) -> bool:
         """Whether its parts are known to be copies of one plain set."""
         plain = self.rows > 1 and self.shape[0] == self.rows and not (self.cut or self.side.groups)
-        by_entry = isinstance(self.geometry.map, Box)
-        return plain and all(
-            setting.numel() == 1 or (by_entry and setting.ndim < len(self.shape))
-            for setting in self.geometry.settings().values()
+        by_entry = self.geometry.is_box
+        return (
+            plain
+            and self.geometry.is_built_in
+            and all(
+                setting.numel() == 1 or (by_entry and setting.ndim < len(self.shape))
+                for setting in self.geometry.settings().values()
+            )
         )
 
     def shortened(self, rows: int) -> "Region":
@@ -246,33 +249,35 @@ class Region:
         if not self.cut:
             return entries
         excess, depth = self.excess(entries), -self.excess(self.inside).clip(max=0)
-        # Two conditions that make an equality have no depth, and a solver's slip is left in them.
+        # Two conditions that make an equality have no depth, so a solver's residual stays.
         sizes = (
             magnitudes(self.conditions)
             @ np.abs(self.side.values(entries))[: self.conditions.shape[1]]
         )
-        if not (broken := (excess > 0) & (excess + depth > _SLIP * sizes)).any():
-            return self._levelled(entries, depth <= _SLIP * sizes)
+        if not (broken := (excess > 0) & (excess + depth > _RESIDUAL * sizes)).any():
+            return self._on_planes(entries, depth <= _RESIDUAL * sizes)
         # By convexity each condition is at most the same mixture of its values at the two ends.
         shares = np.zeros(self.rows)
         needed = 1 / (1 + depth[broken] / excess[broken]) * (1 + 1e-6) + rounding(64)
         np.maximum.at(shares, self.condition_owners[broken], needed.clip(max=1))
         share = shares[self.owners[: self.side.size]]
-        return self._levelled((1 - share) * entries + share * self.inside, depth <= _SLIP * sizes)
+        return self._on_planes(
+            (1 - share) * entries + share * self.inside, depth <= _RESIDUAL * sizes
+        )
 
-    def _levelled(self, entries: Vector, flat: np.ndarray) -> Vector:
-        """`entries`, with the slips in the affine ones of the `flat` conditions solved away."""
+    def _on_planes(self, entries: Vector, flat: np.ndarray) -> Vector:
+        """`entries`, with the residuals in the affine ones of the `flat` conditions solved away."""
         from scipy.sparse.linalg import lsqr
 
         flat = flat & ~self.side.curvatures(self.conditions)[0]
         if not (self.excess(entries)[flat] > 0).any():
             return entries
         rows, (low, high) = self.conditions[flat], self.ranges
-        # Each entry moves in proportion to its room, so that none is pushed out of its box.
-        room = np.minimum(np.minimum(entries - low, high - entries), np.abs(entries).max()) ** 0.5
-        slips = rows[:, : 1 + len(entries)] @ np.r_[1.0, entries]
-        planes = rows[:, self.side.entries].multiply(room)
-        moved = entries - room * lsqr(planes, slips, atol=1e-14, btol=1e-14)[0]
+        # Each entry moves in proportion to its slack, so that none is pushed out of its box.
+        slack = np.minimum(np.minimum(entries - low, high - entries), np.abs(entries).max()) ** 0.5
+        residuals = rows[:, : 1 + len(entries)] @ np.r_[1.0, entries]
+        planes = rows[:, self.side.entries].multiply(slack)
+        moved = entries - slack * lsqr(planes, residuals, atol=1e-14, btol=1e-14)[0]
         return self.geometry.project(self.tensor(moved)).reshape(-1).numpy()
 
     def slopes(self, entries: Vector) -> Vector:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-#: A NumPy array of float64.
-Vector = NDArray[Any]
+from torch_oco.functions._atoms import Vector
+
 Indices = NDArray[np.intp]
 #: A SciPy CSR array.
 Sparse = Any

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_oco.functions.reading import Builder, Entries, Indexing, Node, Shape, storage_of
+from torch_oco.functions._builder import Builder, storage_of
+from torch_oco.functions._graph import Entries, Indexing, Node, Shape
 
 
 class _Layout(NamedTuple):

@@ -1,7 +1,13 @@
-"""Watches the operations that reach torch's kernels, and keeps the node of each result."""
+"""Records one call of a function.
+
+A `TorchDispatchMode` sees each kernel, and a rule translates it. Nodes are kept by storage and
+stride, so views and writes through them need no rules. A `TorchFunctionMode` sees what calls no
+kernel, such as `.tolist()`.
+"""
 
 import threading
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import partial
@@ -10,10 +16,12 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode, handle_torch_function, has_torch_function
 
-from torch_oco.functions.reading import KINKED, Builder, Node, Unread, ordered, storage_of
+from torch_oco._precision import precision_of
+from torch_oco.functions._builder import Builder, storage_of
+from torch_oco.functions._graph import Node, Unread, ordered
 from torch_oco.functions.recording._memory import Held, Memory
-from torch_oco.functions.recording._precision import precision_of
 from torch_oco.functions.recording._rules import in_custom_function, users_line
 from torch_oco.functions.recording._translation import (
     Operation,
@@ -180,7 +188,7 @@ class Recorder(TorchDispatchMode):
         if facts.name not in TRUSTED_KERNELS:
             inputs = {operand for operand in operands.values() if isinstance(operand, Node)}
             made = (part for node in nodes for part in _made_from(node, inputs))
-            self.record.untrusted |= any(part.kind in KINKED for part in made)
+            self.record.untrusted |= any(part.kinked for part in made)
         precision = max((value.precision for value in held.values()), default=0.0)
         followed = any(value.followed for value in held.values())
         for tensor, node in zip(results, nodes, strict=True):
@@ -311,3 +319,117 @@ class Recorder(TorchDispatchMode):
                 self.record.escapes.append(Unread("a write to a variable"))
             if tensor._backward_hooks:
                 self.record.escapes.append(Unread("a hook on a parameter's gradient"))
+
+
+# Ways out of torch that call no kernel.
+_EXPORTS = frozenset(
+    {"numpy", "tolist", "__array__", "__dlpack__", "__reduce_ex__", "apply_", "map_", "map2_"}
+)
+_CONVERSIONS = frozenset({"item", "__float__", "__int__", "__bool__", "__index__", "__complex__"})
+_PRINTING = frozenset({"__repr__", "__str__", "__format__"})
+_CONSTRUCTORS = frozenset({"tensor", "as_tensor", "asarray", "new_tensor"})
+_ON_GRADIENTS = frozenset({"detach", "detach_", "data", "register_hook"})
+_SPELLINGS = {
+    "__float__": "float()",
+    "__int__": "int()",
+    "__index__": "int()",
+    "__bool__": "a Python branch",
+    "__array__": "NumPy",
+}
+_WATCHED = _EXPORTS | _CONVERSIONS | _PRINTING | _CONSTRUCTORS | _ON_GRADIENTS
+
+
+def record(call: Callable[[], Any], groups: Sequence[Sequence[Tensor]]) -> tuple[Any, Record]:
+    """Run `call`, in which the tensors of `groups` are the variables, numbered straight through."""
+    if not can_record():
+        value, made = call(), Record(Builder())
+        if isinstance(value, Tensor):
+            what, uses = Unread("this version of torch"), (1 << len(groups)) - 1
+            made.output = Node("opaque", (), tuple(value.shape), what, uses=uses)
+            made.precision = precision_of(value)
+        return value, made
+    recorder = Recorder(groups)
+    with _Exits(recorder), recorder:
+        value = call()
+    if isinstance(value, Tensor):
+        recorder.finish(value)
+    return value, recorder.record
+
+
+def support_atom(tensor: Tensor, compute: Callable[[Tensor], Tensor], data: object) -> Tensor:
+    """`compute(tensor)`, which is read as one "support" node that holds `data`.
+
+    The caller vouches that `compute` is convex along the last dimension, which it drops, that it
+    depends on nothing but `tensor`, and that autograd gives a subgradient of it. `data.shortfall`
+    bounds how far its values lie below the true ones.
+    """
+    if (recorder := current_recorder()) and recorder.memory.holds(tensor):
+        return recorder.support(tensor, compute, data)
+    return compute(tensor)
+
+
+def unobserved(call: Callable[[], Any], like: Tensor) -> Any:
+    """Run `call`, a check that is no part of the user's function, unseen by whatever watches that.
+
+    A function mode sees this as one step. `like` is any plain tensor.
+    """
+    device = torch.get_default_device()
+
+    def run() -> Any:
+        with torch.device(device) if device.type != "cpu" else nullcontext():
+            return recorder.quietly(call) if (recorder := current_recorder()) else call()
+
+    return _one_step(run, like)
+
+
+def _one_step(call: Callable[[], Any], like: Tensor) -> Any:
+    if has_torch_function((like,)):
+        return handle_torch_function(_one_step, (like,), call, like)
+    return call()
+
+
+def is_recording() -> bool:
+    return current_recorder() is not None
+
+
+def doubt(name: str) -> None:
+    """Tell any recording in progress that the call rests on `name`, which is not proved."""
+    if recorder := current_recorder():
+        recorder.escape(name)
+
+
+class _Exits(TorchFunctionMode):
+    """Sees what calls no kernel, and knows the user's own .detach() from autograd's."""
+
+    def __init__(self, recorder: Recorder) -> None:
+        super().__init__()
+        self._recorder = recorder
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        recorder, name, kwargs = self._recorder, getattr(func, "__name__", ""), kwargs or {}
+        if name == "__get__" and getattr(func.__self__, "__name__", "") == "data":
+            name = "data"
+        if recorder.paused or name not in _WATCHED:
+            return func(*args, **kwargs)
+        given = [*args, *kwargs.values()]
+        if name in _CONSTRUCTORS:
+            # Given a tensor, these copy it by a kernel, and all but as_tensor detach it.
+            source = args[-1] if args else None
+            if name != "as_tensor" and isinstance(source, Tensor) and recorder.memory.holds(source):
+                recorder.detached[storage_of(source)] = Unread(f"torch.{name}()", users_line())
+            given = [value for value in given if isinstance(value, list | tuple)]
+        live = [tensor for tensor in tensors_in(given) if recorder.memory.holds(tensor)]
+        if not live:
+            return func(*args, **kwargs)
+        if name in ("detach", "detach_", "data"):
+            cause = Unread(".data" if name == "data" else ".detach()", users_line())
+            recorder.detached[storage_of(live[0])] = cause
+            return func(*args, **kwargs)
+        result = recorder.quietly(lambda: func(*args, **kwargs))
+        if name in _CONSTRUCTORS:
+            recorder.quietly(lambda: recorder.rebuilt(result, given[0], f"torch.{name}([...])"))
+        elif name not in _PRINTING:
+            recorder.escape(_SPELLINGS.get(name, f".{name}()"))
+        return result

@@ -5,16 +5,19 @@ from functools import partial
 
 import numpy as np
 
-from torch_oco.functions.reading import Builder, Intervals, Node, ordered
-from torch_oco.functions.rewriting import _atoms
-from torch_oco.functions.rewriting._factoring import Indefinite
-from torch_oco.functions.rewriting._forms import Form, TooLargeError, assemble, form_of, substitute
-from torch_oco.functions.rewriting._pieces import choice_of, chosen
-from torch_oco.functions.rewriting._polynomials import multiply_out
-from torch_oco.functions.rewriting._products import product, times_log
-from torch_oco.functions.rewriting._quadratics import factor_forms
-from torch_oco.functions.rewriting._sums import largest_ranked, merge_kinks, merge_ranks
-from torch_oco.functions.rewriting._terms import Terms
+from torch_oco.functions._builder import Builder
+from torch_oco.functions._curvature import Intervals
+from torch_oco.functions._graph import Node, ordered
+from torch_oco.functions.rewriting import _patterns
+from torch_oco.functions.rewriting._forms import (
+    Form,
+    Terms,
+    TooLargeError,
+    assemble,
+    form_of,
+    substitute,
+)
+from torch_oco.functions.rewriting._quadratics import Indefinite, factor_forms, multiply_out
 
 # Within these log-odds, binary_cross_entropy's cap of 1e12 on its slope is not reached.
 _LARGEST_LOGIT = 27
@@ -38,8 +41,8 @@ class _Rewriter:
         self.suspects: list[Indefinite] = []
         self._steps: list[Callable[[Form], Form]] = [
             self._drop_idle_kinks,
-            partial(merge_ranks, g, intervals),
-            partial(merge_kinks, g),
+            partial(_patterns.merge_ranks, g, intervals),
+            partial(_patterns.merge_kinks, g),
             partial(factor_forms, g, self.suspects),
             partial(multiply_out, g, self.suspects),
         ]
@@ -85,28 +88,28 @@ class _Rewriter:
     def _match(self, node: Node) -> Node | None:
         g, intervals, inputs = self._g, self._intervals, node.inputs
         if node.kind == "multiply":
-            return product(g, intervals, inputs[0], inputs[1])
+            return _patterns.product(g, intervals, inputs[0], inputs[1])
         if node.kind == "log":
-            return _atoms.logarithm(g, intervals, inputs[0])
+            return _patterns.logarithm(g, intervals, inputs[0])
         if node.kind == "power":
-            return _atoms.power(g, intervals, inputs[0], node.data)
+            return _patterns.power(g, intervals, inputs[0], node.data)
         if node.kind == "softplus":
-            return _atoms.softplus(g, inputs[0])
+            return _patterns.softplus(g, inputs[0])
         if node.kind == "logsumexp":
-            return _atoms.logsumexp(g, inputs[0])
+            return _patterns.logsumexp(g, inputs[0])
         if node.kind == "max":
-            return largest_ranked(g, inputs[0])
+            return _patterns.largest_ranked(g, inputs[0])
         if node.kind in ("abs", "maximum"):
             return self._without_idle_kink(node)
         if node.is_unread("where"):
-            choice = choice_of(g, intervals, *inputs)
-            return choice and chosen(g, intervals, choice)
+            choice = _patterns.choice_of(g, intervals, *inputs)
+            return choice and _patterns.chosen(g, intervals, choice)
         if node.is_unread("xlogy"):
             # Where its first argument is 0, xlogy is 0 even if the second is negative.
             together = Terms.of(inputs[0]).multiple_of(Terms.of(inputs[1])) is not None
             if not together and not intervals.nonnegative(inputs[1]):
                 return None
-            if found := times_log(g, intervals, *inputs):
+            if found := _patterns.times_log(g, intervals, *inputs):
                 return found
             positive = np.all(intervals(inputs[1])[0] > 0)
             return g.multiply(inputs[0], g.atom("log", inputs[1])) if positive else None

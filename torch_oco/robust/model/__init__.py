@@ -1,7 +1,6 @@
 """A robust problem as the user states it, and its rows as the solvers see them."""
 
-from torch_oco.robust.model._model import Model, Tangent
-from torch_oco.robust.model._probes import Prober
+from torch_oco.robust.model._model import Model, Prober, Tangent
 from torch_oco.robust.model._ready import RobustLeastSquares, RobustLinear, RobustQuadratic
 from torch_oco.robust.model._split import SplitTerm
 from torch_oco.robust.model._term import Source, Term

@@ -1,4 +1,4 @@
-"""A robust problem's rows, evaluated together."""
+"""A robust problem's rows, evaluated together, and the scales that random points show in them."""
 
 import itertools
 import math
@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_oco.functions import Nudge
+from torch_oco.functions import Perturbation, below_tangent, interior, random_like
 from torch_oco.maps import Block
 from torch_oco.proofs import Convexity, Evidence, Point, Sample, record_of
 from torch_oco.proofs.robust import Rows
@@ -18,7 +18,7 @@ from torch_oco.robust.model._term import Term, linearise
 class Tangent(NamedTuple):
     """All rows at one point, and the gradients under some weights on them."""
 
-    #: The point that was asked for, or one a nudge away from any kink there.
+    #: The point that was asked for, or one a perturbation away from any kink there.
     point: Point
     values: Tensor
     slope: Tensor
@@ -40,8 +40,8 @@ class Model(Rows):
         self.uncertain = [(term, place) for term, place in pairs if term.block]
         self.ranks = next((term.ranks for term in terms if term.ranks), None)
         self.generator = torch.Generator("cpu").manual_seed(0)
-        shares = [term.nudge for term in terms if term.kinked]
-        self._nudge = Nudge(decision.geometry, least=max(shares)) if shares else None
+        shares = [term.perturbation for term in terms if term.kinked]
+        self._perturbed = Perturbation(decision.geometry, least=max(shares)) if shares else None
         blocks = [decision, *(term.block for term in terms if term.block)]
         equal = torch.cat([decision.start.new_full((t.rows,), t.equality).bool() for t in terms])
         super().__init__(blocks, [place for _, place in self.uncertain], equal, has_objective)
@@ -89,7 +89,7 @@ class Model(Rows):
     def tangent(self, point: Point, weights: Tensor) -> Tangent | None:
         """None if anything is not finite."""
         x, pairs = point[0], zip(self.uncertain, point[1:], strict=False)
-        x = self._nudge(x) if self._nudge else x
+        x = self._perturbed(x) if self._perturbed else x
         point = [x, *(term.off_kinks(u) for (term, _), u in pairs)]
         parts = [weights[place] for place in self.places]
         rows, slope, found = linearise(self.terms, point[0], self.scenarios(point), parts)
@@ -108,3 +108,195 @@ class Model(Rows):
         weights = torch.zeros_like(self.sizes) if weights is None else weights
         tangent = self.tangent(point, weights)
         return tangent and Evidence(self.blocks, self.record(weights, tangent), 1)
+
+
+# Evaluations at random points, which catch misuse and measure each row's scale.
+
+# Scales are measured from so many random points, along so many moves of x from each.
+_POINTS, _MOVES = 3, 4
+_STRENGTH_PROBES = 8
+
+
+class Prober:
+    """Checks what reading the functions does not, and keeps the model's scales up to date."""
+
+    def __init__(self, model: Model) -> None:
+        self._model, self._generator = model, model.generator
+        self._changes, self._visits = model.sizes, 0
+
+    def start(self) -> Point:
+        """Check the functions, set the model's scales, and return a point to start from."""
+        model = self._model
+        start = self._finite_start()
+        points = [self.anywhere() for _ in range(_POINTS)]
+        tangents = [model.tangent(point, torch.ones_like(model.sizes)) for point in points]
+        for term, u in zip(model.terms, model.scenarios(points[0]), strict=True):
+            if u is not None and term.rows > 1 and not term.sound and not term.shared:
+                self._require_separate_rows(term, points[0][0], u)
+        self._set_steepness(points, tangents)
+        self._set_paces(list(filter(None, tangents)))
+        self.near(start.point, start.values)
+        return start.point
+
+    def near(self, point: Point, values: Tensor) -> None:
+        """Measure the model's `sizes` around `point`, where the rows have these `values`."""
+        model, moved = self._model, self._nearby(point)
+        changes = (model.values(moved) - values).abs().nan_to_num(0.0, 0.0)
+        changes = changes * math.sqrt(point[0].numel())
+        model.sizes, self._changes = changes.maximum(self._changes), changes
+        # Terms that cancel show at any point of like size, so they are seldom measured again.
+        if math.log(1 + self._visits, 8).is_integer():
+            self._set_hidden(point if point[0].any() else moved)
+        self._visits += 1
+
+    def settle_at(self, point: Point) -> None:
+        """Forget the scales that were measured far from `point`."""
+        values, self._visits = self._model.values(point), 0
+        self._changes = torch.zeros_like(self._changes)
+        for _ in range(2):
+            self.near(point, values)
+
+    def around(self, point: Point) -> None:
+        """Probe whatever is not proved near `point`, where the bounds' tangents were taken."""
+        for term, u in zip(self._model.terms, self._model.scenarios(point), strict=True):
+            term.probe_near(point[0], u)
+
+    def require_strength(self, alpha_x: float, alpha_u: float) -> None:
+        """Raise if declared moduli of strong convexity are seen to be too large."""
+        model = self._model
+        for _ in range(_STRENGTH_PROBES if alpha_x or alpha_u else 0):
+            here, there = self.anywhere(), self.anywhere()
+            parts = zip(
+                model.terms, *map(model.scenarios, (here, there)), model.places, strict=True
+            )
+            for term, u, other_u, place in parts:
+                weights = random_like(model.sizes[place], self._generator).abs() + 0.1
+                values, slope, ascent = term.linearise(here[0], u, weights)
+                size = values.abs() + model.sizes[place] + model.hidden[place]
+                if alpha_x:
+                    distance = model.decision.geometry.divergence(there[0], here[0]).sum()
+                    least = (
+                        slope * (there[0] - here[0])
+                    ).sum() + alpha_x * weights.sum() * distance
+                    rise = weights @ (term.values(there[0], u) - values)
+                    if below_tangent(rise, (least, rise), weights @ size):
+                        raise _too_strong(term, "x", alpha_x)
+                if alpha_u and term.block and not (u is None or other_u is None or ascent is None):
+                    distances = term.by_row(term.block.geometry.divergence(other_u, u))
+                    least = term.by_row(ascent * (u - other_u)) + alpha_u * distances
+                    fall = values - term.values(here[0], other_u)
+                    if below_tangent(fall, (least, fall), size).any():
+                        raise _too_strong(term, "u", alpha_u)
+
+    def anywhere(self) -> Point:
+        """A random point, inside each set and away from its edge."""
+        return [self._inside(block) for block in self._model.blocks]
+
+    def _nearby(self, point: Point) -> Point:
+        pairs = zip(self._model.blocks, point, strict=False)
+        return [block.nearby(z, random_like(z, self._generator)) for block, z in pairs]
+
+    def _inside(self, block: Block) -> Tensor:
+        noise = random_like(block.start, self._generator)
+        if not block.bounded:
+            return block.nearby(block.start, noise).lerp(block.start, 0.1)
+        center = block.geometry.center(block.start)
+        spread = block.extents() / math.sqrt(block.geometry.size(center))
+        return block.retract(center + spread * noise).lerp(center, 0.1)
+
+    def _finite_start(self) -> Tangent:
+        model = self._model
+        given, inside = [block.start for block in model.blocks], self.anywhere()
+        # In a set without bounds, a random point may lie on an edge, where a logarithm fails.
+        own = torch.Generator().manual_seed(0)
+        deep = [
+            z if b.bounded else interior(b.geometry, b.start, 1.0, own)
+            for b, z in zip(model.blocks, inside, strict=True)
+        ]
+        for share, far in ((0.0, inside), (0.01, inside), (0.5, inside), (0.5, deep)):
+            point = [a.lerp(b, share) for a, b in zip(given, far, strict=True)]
+            if tangent := model.tangent(point, torch.ones_like(model.sizes)):
+                return tangent._replace(point=point)
+        for term, u, place in zip(model.terms, model.scenarios(point), model.places, strict=True):
+            parts = term.linearise(point[0], u, torch.ones_like(model.sizes[place]))
+            if not all(part is None or part.isfinite().all() for part in parts):
+                break
+        raise _not_finite(term, "at the start and near it")
+
+    def _values_inside(self, point: Point) -> Tensor:
+        values = self._model.values(point)
+        if self._model.bounded and values.isnan().any():
+            pairs = zip(self._model.terms, self._model.places, strict=True)
+            term = next(term for term, place in pairs if values[place].isnan().any())
+            raise _not_finite(term, "at a point inside its sets")
+        return values
+
+    def _require_separate_rows(self, term: Term, x: Tensor, u: Tensor) -> None:
+        if term.affine_in_u:
+            # A row's gradient in its own scenario cannot depend on the weights of the other rows.
+            weights = random_like(x.new_empty(term.rows), self._generator).abs() + 0.5
+            ones, others = (term.linearise(x, u, w)[2] for w in (weights * 0 + 1, weights))
+            assert ones is not None
+            assert others is not None
+            if not (term.by_row((ones - others).abs()) > 1e-9 * term.by_row(ones.abs())).any():
+                return
+        # Any two rows differ in some bit of their index, so these trials cover every pair.
+        assert term.block is not None
+        before, other = term.values(x, u), self._inside(term.block)
+        slack = 1e-9 * (before.abs() + (term.values(x, other) - before).abs())
+        index = torch.arange(term.rows, device=u.device)
+        for bit, side in itertools.product(range((term.rows - 1).bit_length()), (0, 1)):
+            moved = (index >> bit) & 1 == side
+            after = term.values(x, torch.where(term.along(moved, u), other, u))
+            if (leaks := ((after - before).abs() > slack) & ~moved).any():
+                raise ValueError(
+                    f"value {int(leaks.nonzero()[0])} of {term.name} changes with other rows of u, "
+                    "but value i may depend on u[i] alone; check the dimensions that it sums or "
+                    "broadcasts over, or pass shared=True if every value reads the whole u"
+                )
+
+    def _set_hidden(self, point: Point) -> None:
+        model = self._model
+        pairs = zip(model.terms, model.scenarios(point), strict=True)
+        model.hidden = torch.cat([term.term_sizes(point[0], u) for term, u in pairs])
+
+    def _set_steepness(self, points: list[Point], tangents: list[Tangent | None]) -> None:
+        """Estimate every row's gradient norm at once, from changes along random directions."""
+        model, slopes = self._model, []
+        for point, tangent in zip(points, tangents, strict=True):
+            x, *scenarios = tangent.point if tangent else point
+            before = tangent.values if tangent else self._values_inside(point)
+            for _ in range(_MOVES):
+                other = self._inside(model.decision)
+                distance = torch.linalg.vector_norm(model.decision.measured(other - x))
+                after = self._values_inside([other, *scenarios])
+                change = (after - before).abs()
+                slopes.append(torch.where(change > 1e-14 * before.abs(), change / distance, 0.0))
+                x, before = other, after
+        norms = torch.linalg.vector_norm(torch.stack(slopes).nan_to_num(0.0, 0.0), dim=0)
+        model.steepness = norms * math.sqrt(points[0][0].numel() / len(slopes))
+
+    def _set_paces(self, tangents: list[Tangent]) -> None:
+        """Make each scenario cross its set in as many steps as x takes to cross its own."""
+        model = self._model
+        unit = model.scales()[0] * math.sqrt(model.decision.width)
+        for b, (term, _) in enumerate(model.uncertain if tangents else ()):
+            block = model.blocks[b + 1]
+            norms = [term.by_row(block.steepness(t.ascents[b]).square()) for t in tangents]
+            swing = (torch.stack(norms).mean(0) * block.width).sqrt()
+            model.paces[b] = torch.where(swing > 0, unit / swing, 1.0)
+
+
+def _not_finite(term: Term, where: str) -> ValueError:
+    return ValueError(
+        f"{term.name} or its gradient is NaN or infinite {where}; check its data, and choose "
+        "sets on which it is finite"
+        + (", or leave out rows whose limit is infinite" if term.uncertain or term.ranks else "")
+    )
+
+
+def _too_strong(term: Term, variable: str, alpha: float) -> ValueError:
+    return ValueError(
+        f"{term.name} is not {alpha:g}-strongly {'convex' if variable == 'x' else 'concave'} in "
+        f"{variable}, so no bound would hold; lower alpha, or use a pairing that needs none"
+    )

@@ -1,22 +1,47 @@
 """Ready-made uncertain terms, with direct gradients and exact worst cases."""
 
+from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_oco._arrays import Array, bare, is_sparse, sparse_pair, sparse_rows, wrapped
 from torch_oco._checks import ArrayLike, finite_tensor, number
 from torch_oco._precision import TINY, length, rounding
 from torch_oco.functions import lifting
 from torch_oco.maps import Ball, MirrorMap
-from torch_oco.robust.model._matrix import Matrix
 from torch_oco.robust.model._uncertain import Linearisation, Uncertain
 
 _SECULAR_STEPS = 60
 
 
-class RobustLinear(Uncertain):
+class _ReadyMade(Uncertain):
+    """A term whose curvature is known, and whose function is its own `_values`."""
+
+    _sound = True
+    #: The fields that hold a `Matrix` or None.
+    _matrices: tuple[str, ...] = ()
+
+    @abstractmethod
+    def _values(self, x: Tensor, u: Tensor) -> Tensor: ...
+
+    def _stored(self) -> dict[str, Any]:
+        fields = super()._stored()
+        if fields["function"] == self._values:
+            del fields["function"]
+        return fields | {key: fields[key].stored() for key in self._matrices if fields[key]}
+
+    def _restore(self, fields: dict[str, Any], version: int) -> None:
+        for key in self._matrices:
+            if (data := fields[key]) is not None:
+                fields[key] = Matrix(data if version else Matrix.stored(data), key)
+        super()._restore({"function": self._values} | fields, version)
+
+
+class RobustLinear(_ReadyMade):
     """The rows a[i]·x + u[i]·(p[i] @ x) - b[i], each with its own u[i] in the set `over`.
 
     Args:
@@ -33,7 +58,7 @@ class RobustLinear(Uncertain):
     1.5
     """
 
-    _sound = _affine = True
+    _affine, _matrices = True, ("_a", "_p")
 
     def __init__(
         self,
@@ -129,7 +154,7 @@ class RobustLinear(Uncertain):
         )
 
 
-class RobustQuadratic(Uncertain):
+class RobustQuadratic(_ReadyMade):
     """‖(a + Σ u_k·p[k]) @ x + shift + Σ u_k·shifts[k]‖² + b·x + c, for u in the unit ball.
 
     This is convex in u, so the solver adds λ_max(W'W)·(1 - ‖u‖²), W's columns being
@@ -139,8 +164,6 @@ class RobustQuadratic(Uncertain):
     Shapes are `a` (l, n), `p` (K, l, n), `b` (n,), `shift` (l,) and `shifts` (K, l). A leading
     dimension m on them gives m constraints.
     """
-
-    _sound = True
 
     def __init__(
         self,
@@ -195,14 +218,14 @@ class RobustQuadratic(Uncertain):
         spectrum, axes = torch.linalg.eigh(moves @ moves.mT)
         top, axis = spectrum[..., -1], axes[..., -1]
         residual = nominal + (u[..., None] * moves).sum(-2)
-        room = (1 - u.square().sum(-1)).clamp(min=0)
-        stretched = room[..., None] * (axis[..., None] * moves).sum(-2)
+        slack = (1 - u.square().sum(-1)).clamp(min=0)
+        stretched = slack[..., None] * (axis[..., None] * moves).sum(-2)
         on_moves = u[..., None] * residual[..., None, :] + axis[..., None] * stretched[..., None, :]
         on_images = torch.cat([residual[..., None, :], on_moves], -2) * weights[..., None, None]
         slope = 2 * on_images.flatten() @ self._maps.to(x).view(-1, len(x))
         slope = slope + weights.reshape(-1) @ self._b.to(x).reshape(-1, len(x))
         ascent = 2 * ((moves * residual[..., None, :]).sum(-1) - top[..., None] * u)
-        return residual.square().sum(-1) + top * room + linear, slope, ascent
+        return residual.square().sum(-1) + top * slack + linear, slope, ascent
 
     def _worst(self, x: Tensor, sign: float) -> tuple[Tensor, Tensor]:
         """The trust-region problem. Any μ above λ_max bounds it by μ + Σ pull²/(μ - λ)."""
@@ -230,14 +253,14 @@ class RobustQuadratic(Uncertain):
         return (axes @ (u / length(u))[..., None]).squeeze(-1), bound
 
 
-class RobustLeastSquares(Uncertain):
+class RobustLeastSquares(_ReadyMade):
     """The residual ‖(a + da) @ x - (b + db)‖, for errors with ‖[da db]‖_F ≤ `radius`.
 
     Its worst case is ‖a @ x - b‖ + radius·sqrt(‖x‖² + 1), and is reported as the matrix [da db].
     For errors with a structure, use `RobustQuadratic` with `shift=-b`.
     """
 
-    _sound = True
+    _matrices = ("_a",)
 
     def __init__(self, a: ArrayLike, b: ArrayLike, radius: float = 1.0) -> None:
         self._a = Matrix(a, "RobustLeastSquares's a")
@@ -304,3 +327,77 @@ def _require_length(x: Any, size: int, name: str) -> None:
 def _require_minimised(name: str, maximised: bool) -> None:
     if maximised:
         raise ValueError(f"{name} is convex in x, so it cannot be maximised; call minimize()")
+
+
+class Matrix:
+    """A float64 copy of an array, acting on vectors along its last dimension."""
+
+    def __init__(self, data: ArrayLike, name: str) -> None:
+        self._sparse = sparse_rows(data, name).copy() if is_sparse(data) else None
+        self._pairs: dict[torch.device, tuple[Array, Array]] = {}
+        if self._sparse is not None:
+            self.shape = torch.Size(self._sparse.shape)
+            return
+        dense = finite_tensor(data, name)
+        if not dense.ndim or not dense.numel():
+            raise ValueError(f"{name} has shape {tuple(dense.shape)}; give a non-empty array")
+        self.shape, self._dense = dense.shape, dense.reshape(-1, dense.shape[-1])
+
+    def stored(self) -> Any:
+        """The tensor or the SciPy array that it was made from."""
+        return self._dense.view(self.shape) if self._sparse is None else self._sparse
+
+    def times(self, x: Tensor) -> Tensor:
+        return self._product(0, x)
+
+    def sizes(self, x: Tensor) -> Tensor:
+        """Bounds on the size of the terms in `times(x)`."""
+        if self._sparse is not None:
+            return torch.from_numpy(abs(self._sparse) @ x.abs().cpu().numpy()).to(x)
+        # Two norms spare a copy of the matrix.
+        lengths: Tensor = torch.linalg.vector_norm(self._dense.to(x.device), dim=1)
+        return lengths * float(x.norm())
+
+    def combined(self, weights: Tensor) -> Tensor:
+        """The sum of the rows under these weights."""
+        return self._product(1, weights.reshape(-1))
+
+    def columns(self, places: Tensor) -> Tensor:
+        if self._sparse is None:
+            return self._dense.to(places.device)[:, places]
+        return torch.from_numpy(self._sparse[:, places.cpu().numpy()].toarray()).to(places.device)
+
+    def rows(self) -> lifting.Sparse:
+        return (
+            lifting.from_dense(self._dense.cpu().numpy()) if self._sparse is None else self._sparse
+        )
+
+    def data(self) -> lifting.Data:
+        nonzeros = self._dense.count_nonzero() if self._sparse is None else self._sparse.nnz
+        return lifting.Data(int(nonzeros), self.shape.numel())
+
+    def dense(self) -> Tensor:
+        rows = self._dense if self._sparse is None else torch.from_numpy(self._sparse.toarray())
+        return rows.view(self.shape)
+
+    def _product(self, side: int, vector: Tensor) -> Tensor:
+        if self._sparse is None:
+            self._dense = self._dense.to(vector.device)
+            return vector @ self._dense if side else self._dense @ vector
+        if vector.device not in self._pairs:
+            self._pairs[vector.device] = sparse_pair(self._sparse, vector.device)
+        return _sparse_product(vector, self._pairs[vector.device], side)
+
+
+class _SparseProduct(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, vector: Tensor, pair: tuple[Array, Array], side: int) -> Tensor:
+        ctx.pair, ctx.side = pair, side
+        return wrapped(pair[side] @ bare(vector.detach()))
+
+    @staticmethod
+    def backward(ctx: Any, weights: Tensor) -> tuple[Tensor, None, None]:
+        return _sparse_product(weights, ctx.pair, 1 - ctx.side), None, None
+
+
+_sparse_product: Callable[..., Tensor] = _SparseProduct.apply

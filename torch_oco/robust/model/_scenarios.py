@@ -1,22 +1,91 @@
-"""The set of a term's scenarios, arranged so that each row has a part of its own."""
+"""A term's scenarios: the set that `where=` cuts out, and each row's own part or copy of it."""
 
 import dataclasses
 import math
-from collections.abc import Callable
-from functools import cached_property
+import zlib
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_oco._modes import with_float64
+from torch_oco.functions import Function, lifting, read
 from torch_oco.functions.lifting import Region, Unliftable, magnitudes
 from torch_oco.maps import Block, Box, EuclideanMap, Geometry, MirrorMap
 from torch_oco.proofs.lifted import Worst
-from torch_oco.search import nearest_in, worst_in
+from torch_oco.search import boxed, nearest_in, with_inside, worst_in
+
+
+class Conditions:
+    """Convex functions of u that must be at most 0."""
+
+    def __init__(self, functions: Sequence[Callable[[Tensor], Tensor]]) -> None:
+        self.functions = list(functions)
+        self._latest: tuple[int, Region] | None = None
+
+    def region(self, geometry: Geometry, start: Tensor, name: str) -> Region | None:
+        """The part of `geometry` that meets them. They are read afresh: their data may change."""
+        if not self.functions:
+            return None
+        if not geometry.has_conic_form:
+            raise TypeError(
+                f"{name}: where= cannot cut {geometry!r}; use a set with a conic form (see "
+                "MirrorMap.conic_form), or a Box with the rest written as conditions"
+            )
+        plain, rows = Region.plain(geometry, start.shape), []
+        for index, condition in enumerate(self.functions):
+            rows.append(_lifted(Function(condition, f"{name}'s where[{index}]"), plain, start))
+        conditions = lifting.stacked(rows, plain.side.columns)
+        settings = [value.tolist() for value in geometry.settings().values()]
+        atoms = [(type(group.atom), vars(group.atom)) for group in plain.side.groups]
+        checksum = zlib.crc32(repr((geometry, start.shape, settings, atoms)).encode())
+        for matrix in (conditions, *(group.arguments for group in plain.side.groups)):
+            for part in (matrix.data, matrix.indices, matrix.indptr):
+                checksum = zlib.crc32(part.tobytes(), checksum)
+        if self._latest is None or self._latest[0] != checksum:
+            region = dataclasses.replace(plain, conditions=conditions)
+            self._latest = checksum, boxed(_entered(region, start, name))
+        return self._latest[1]
+
+
+def _lifted(function: Function, region: Region, start: Tensor) -> lifting.Sparse:
+    reading = read(function, [start], [region.geometry.ranges(start)])
+    try:
+        if reading.curvature(0) not in ("constant", "affine", "convex"):
+            raise Unliftable("the rules of composition do not show it convex")
+        return lifting.lift_condition(reading, region.side)
+    except Unliftable as reason:
+        raise ValueError(
+            f"{function.name} cannot cut the set, since {reason}; write it as h(u) <= 0 with sums, "
+            "abs, maxima, norms, powers, exp and log"
+        ) from None
+
+
+def _entered(region: Region, start: Tensor, name: str) -> Region:
+    """`region` with a point inside it: `start`, if that is clear of every condition."""
+    given = start.reshape(-1).cpu().numpy()
+    with np.errstate(all="ignore"):
+        columns = region.side.values(given)
+        sizes = lifting.magnitudes(region.conditions) @ np.abs(columns)
+        if (region.conditions @ columns < -1e-3 * sizes).all():
+            return dataclasses.replace(region, inside=given)
+        if (found := with_inside(region)) is None:
+            raise ValueError(
+                f"{name}: no point of {region.geometry!r} meets where=, so the set is empty; a "
+                "condition h means h(u) <= 0"
+            )
+    return found
+
+
+# The set of a term's scenarios, arranged so that each row has a part of its own.
 
 # A set has no inside if its deepest point meets a condition by less than this share of its terms.
 _FLAT = 1e-7
+# A solver's worst case must be proved to this share of its terms.
+_ACCURACY = 1e-7
 
 
 class Support(NamedTuple):
@@ -102,14 +171,28 @@ class Scenarios:
         return set_as_read(self.declared.map, self._cut, start)
 
     def support(self, slopes: Tensor) -> Support:
-        """The most that each row of `slopes` gains. Only a cut set's is not found exactly."""
-        direction, shape = slopes.detach().double().reshape(self.shape), slopes.shape[:-1]
-        point = self.geometry.maximizer(direction).reshape(slopes.shape)
-        bound = self.geometry.support(direction).reshape(self.rows, -1).sum(1).view(shape)
-        if self._cut is None:
+        """The most that each row of `slopes` gains. Only a cut set's is not found exactly.
+
+        Raises:
+            ValueError: If the value cannot be shown to be the worst case.
+        """
+        gains = slopes.detach().to(with_float64(slopes.device)).double()
+        direction = gains.reshape(self.shape)
+        point = self.geometry.maximizer(direction).reshape(gains.shape)
+        bound = self.geometry.support(direction).reshape(self.rows, -1).sum(1)
+        if self._cut is None and point.isfinite().all():
             return Support(point, bound, bound)
-        value = (direction.view_as(point) * point).sum(-1)
-        return Support(point, value, bound.where(direction.view_as(point).any(-1), 0.0))
+        value, bound = (gains * point).sum(1), bound.where(gains.any(1), 0.0)
+        if not point.isfinite().all() or bound.isinf().any():
+            raise ValueError("the function has no finite worst case here; bound its set")
+        extent = max(float(point.abs().max()), float(abs(self.region.inside).max()))
+        if (loose := bound - value > _ACCURACY * extent * gains.abs().sum(1)).any():
+            raise ValueError(
+                "what the scenario adds to the function is known only to lie in "
+                f"[{value[loose][0]:.10g}, {bound[loose][0]:.10g}]; leave the conditions of where= "
+                "some slack, and write them in like units"
+            )
+        return Support(point, value, bound)
 
     def shortfall(self, slopes: Tensor) -> Tensor:
         """How far the `value` of the support may lie below the true one."""
@@ -120,7 +203,7 @@ class Scenarios:
 
     def _share_out(self, like: Tensor, name: str) -> None:
         rows = self.rows
-        if like.shape == (rows,) and isinstance(self.plain.map, Box):
+        if like.shape == (rows,) and self.plain.is_box:
             # One number for each row: a box is the same set whichever way it is split.
             self.plain = Geometry(Box(*(end[:, None] for end in self.plain.ranges(like))))
             self.shape = torch.Size((rows, 1))
@@ -197,7 +280,7 @@ class CutSet(EuclideanMap):
                 return point
         raise ValueError(
             "no point could be found that meets where= exactly, as the set has no inside; leave "
-            "its conditions a little room, or choose a set such as Simplex() that has the equality"
+            "its conditions some slack, or choose a set such as Simplex() that has the equality"
         )
 
     def _worst(self, gains: np.ndarray) -> Worst:
@@ -215,3 +298,47 @@ class CutSet(EuclideanMap):
 
 def _entries(point: Tensor) -> np.ndarray:
     return point.detach().double().cpu().reshape(-1).numpy()
+
+
+# A function of one shared scenario, evaluated with a different scenario for each of its rows.
+
+Rows = Callable[[Tensor, Tensor], Tensor]
+
+# A batch of evaluations may return this many values.
+_BATCH_ENTRIES = 1 << 16
+
+
+class RowByRow:
+    """Value i of `function(x, u[i])`, for each i.
+
+    That takes one evaluation for each row. A function that is affine in u, which `steps` then
+    gives a move for each entry of, takes one for each entry instead if those are fewer.
+    """
+
+    def __init__(self, function: Rows, center: Tensor, steps: Tensor | None) -> None:
+        self._function, self._center, self._steps = function, center, steps
+
+    def __call__(self, x: Tensor, u: Tensor) -> Tensor:
+        center, rows = self._center, len(u)
+        u = u.reshape(rows, *center.shape)
+        if self._steps is None or center.numel() >= rows:
+            return on_each(partial(self._function, x), u, rows).diagonal()
+        steps = self._steps.reshape(-1)
+        moves = torch.cat([torch.zeros_like(steps)[None], steps.diag()]).view(-1, *center.shape)
+        values = on_each(partial(self._function, x), center + moves, rows)
+        shares = (u - center).reshape(rows, -1) / steps
+        return values[0] + (shares * (values[1:] - values[0]).T).sum(1)
+
+
+def on_each(function: Callable[[Tensor], Tensor], scenarios: Tensor, rows: int) -> Tensor:
+    """The `rows` values of `function` in each of the `scenarios`."""
+
+    def one(u: Tensor) -> Tensor:
+        return function(u).reshape(-1)
+
+    try:
+        parts = scenarios.split(1 + _BATCH_ENTRIES // rows)
+        return torch.cat([torch.vmap(one)(part) for part in parts])
+    except (RuntimeError, TypeError, ValueError):
+        # It may branch on its arguments, or write into a tensor of its own.
+        return torch.stack([one(u) for u in scenarios])

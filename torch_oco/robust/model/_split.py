@@ -28,8 +28,8 @@ class SplitTerm(Term):
             own.examine(decision)
             outline = _row_outline(own)
             exact = own.worst(x) is not None
-        rows, outlines, exacts, proofs, kinks, nudges = ranks.polled(
-            own.rows, outline, exact, own.proved, own.kinked, own.nudge
+        rows, outlines, exacts, proofs, kinks, shares = ranks.polled(
+            own.rows, outline, exact, own.proved, own.kinked, own.perturbation
         )
         if min(outlines) != max(outlines):
             raise ValueError(
@@ -47,7 +47,7 @@ class SplitTerm(Term):
         else:
             super().__init__(whole, role, decision)
         self.name, self.sound, self.proved, self.kinked = own.name, True, all(proofs), any(kinks)
-        self.nudge = max(nudges)
+        self.perturbation = max(shares)
 
     def direct(
         self, x: Tensor, u: Tensor | None, weights: Tensor
@@ -70,8 +70,8 @@ class SplitTerm(Term):
     def examine_at(self, x: Tensor) -> bool:
         with self.ranks.together():
             concave = self._own.examine_at(x)
-        found, kinks, nudges = self.ranks.polled(concave, self._own.kinked, self._own.nudge)
-        self.kinked, self.nudge = any(kinks), max(nudges)
+        found, kinks, shares = self.ranks.polled(concave, self._own.kinked, self._own.perturbation)
+        self.kinked, self.perturbation = any(kinks), max(shares)
         return all(found)
 
     def probe_near(self, x: Tensor, u: Tensor | None) -> None:

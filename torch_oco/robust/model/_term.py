@@ -1,5 +1,6 @@
 """An objective, constraint or equality, as rows that the solvers want at most 0 or least."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
@@ -10,22 +11,20 @@ from torch import Tensor
 from torch_oco._precision import EPSILON
 from torch_oco.functions import (
     Function,
-    Nudge,
+    Perturbation,
     Reading,
     Verdict,
     examine,
     gradients,
+    interior,
     leaves,
     lifting,
 )
 from torch_oco.loop import Ranks
 from torch_oco.maps import Block, Box
 from torch_oco.proofs.robust import along, by_row
-from torch_oco.robust.model._limited import Limited
-from torch_oco.robust.model._scenarios import Scenarios
-from torch_oco.robust.model._shared import RowByRow
+from torch_oco.robust.model._scenarios import RowByRow, Scenarios
 from torch_oco.robust.model._uncertain import Uncertain
-from torch_oco.search import has_conic_form
 
 Source = Uncertain | Callable[[Any], Tensor]
 
@@ -48,7 +47,7 @@ class Term:
         proved: Whether its curvature is proved.
         affine_in_u: Whether it is known to be affine in u, even outside its set.
         kinked: Whether autograd's answer may fail to be a subgradient, unless the point is moved by
-            at least the share `nudge`.
+            at least the share `perturbation`.
     """
 
     #: The processes that share the rows, if they are split.
@@ -71,7 +70,7 @@ class Term:
         self.sound = self.proved = self.uncertain is not None and self.uncertain._sound
         self.reading: Reading | None = None
         self._verdict: Verdict | None = None
-        self.kinked, self.nudge = False, 0.0
+        self.kinked, self.perturbation = False, 0.0
         self.affine_in_u = self.uncertain is None or self.uncertain._affine
         written = source.function if isinstance(source, Uncertain) else source
         self.function = Function(_of_packed(written, decision), role)
@@ -87,10 +86,10 @@ class Term:
         self.shape = values.shape if self.uncertain or values.ndim < 2 else values.flatten().shape
         self._stated_shape, optional = self.shape, optional and not self.uncertain
         may_lack_limits = optional and not equality
-        self._limited = Limited.of(self.function, values, decision) if may_lack_limits else None
-        if self._limited:
-            self.function = Function(self._limited, role)
-            self.function.name, self.shape = self.name, torch.Size([int(self._limited.kept.sum())])
+        self._finite = _FiniteRows.of(self.function, values, decision) if may_lack_limits else None
+        if self._finite:
+            self.function = Function(self._finite, role)
+            self.function.name, self.shape = self.name, torch.Size([int(self._finite.kept.sum())])
         if not (self.shape.numel() or optional):
             raise ValueError(f"{self.name} returned no values; check its data, or leave it out")
         if len(self.shape) > 1 and not getattr(source, "shared", True):
@@ -152,7 +151,7 @@ class Term:
             self.function, blocks, [wanted, self._sides[1]][: len(blocks)]
         )
         self.reading, self.proved = verdict.reading, verdict.convexity == "proved"
-        self.kinked, self.nudge = verdict.kinked, verdict.nudge
+        self.kinked, self.perturbation = verdict.kinked, verdict.perturbation
         self.affine_in_u = scenarios is None or self.reading.affine_as_written(1)
         if scenarios and start is not None and self.shared and self.affine_in_u:
             low, high = scenarios.declared.ranges(start)
@@ -164,12 +163,12 @@ class Term:
         assert self.block is not None
         if not self.kinked or self.affine_in_u:
             return u
-        return self.block.retract(self._nudging(u)) if self.cut else self._nudging(u)
+        return self.block.retract(self._perturbed(u)) if self.cut else self._perturbed(u)
 
     @cached_property
-    def _nudging(self) -> Nudge:
+    def _perturbed(self) -> Perturbation:
         assert self.block is not None
-        return Nudge(self.block.geometry, least=self.nudge, seed=1)
+        return Perturbation(self.block.geometry, least=self.perturbation, seed=1)
 
     def probe_near(self, x: Tensor, u: Tensor | None) -> None:
         if self._verdict:
@@ -217,7 +216,7 @@ class Term:
     def data(self) -> lifting.Data | None:
         """Its size and kind, or None if it can have no lifted form."""
         scenarios = self.scenarios
-        if self.ranks or (scenarios and not has_conic_form(scenarios.plain, scenarios.shape)):
+        if self.ranks or (scenarios and not scenarios.plain.has_conic_form):
             return None
         if self.uncertain and self.sound:
             return self.uncertain._data()
@@ -249,18 +248,18 @@ class Term:
 
     def stated(self, values: Tensor, filler: float) -> Tensor:
         """A number for each of the user's values, `filler` being for those without a limit."""
-        whole = self._limited.restored(values, filler) if self._limited else values
+        whole = self._finite.restored(values, filler) if self._finite else values
         return whole.reshape(self._stated_shape)
 
     def unstated(self, values: Tensor) -> Tensor | None:
         """The inverse of `stated`, or None if `values` do not fit."""
         if values.numel() != self._stated_shape.numel():
             return None
-        return values.reshape(-1)[self._limited.kept] if self._limited else values.reshape(-1)
+        return values.reshape(-1)[self._finite.kept] if self._finite else values.reshape(-1)
 
     def check_unlimited(self, x: Tensor) -> None:
-        if self._limited:
-            self._limited.check(x)
+        if self._finite:
+            self._finite.check(x)
 
     def findings(self, x: Any, u: Tensor) -> tuple[Tensor, Any]:
         """A worst `u` as the user knows it, and the distribution that it stands for, if any."""
@@ -321,3 +320,42 @@ def linearise(
         for (index, weight), gradient in zip(traced, found, strict=True):
             ascents[index] = gradient / weight
     return values, sum(slopes[1:], slopes[0]), ascents
+
+
+# The values of a constraint that have a limit. One such as x - inf holds everywhere.
+
+
+class _FiniteRows:
+    """`function` with only the values that are `kept`.
+
+    Leaving a constraint out keeps every lower bound true. A decision is held to it by `check`.
+    """
+
+    def __init__(self, function: Function, kept: Tensor) -> None:
+        self._function, self.kept, self._places = function, kept, kept.nonzero()[:, 0]
+
+    @classmethod
+    def of(cls, function: Function, values: Tensor, decision: Block) -> "_FiniteRows | None":
+        """None if every value has a limit. `values` are those at the start."""
+        kept, generator = ~values.detach().reshape(-1).isneginf(), torch.Generator().manual_seed(0)
+        # A value may only have underflowed at the start, as the logarithm of a sum of exps does.
+        for place in () if kept.all() else (decision.start, decision.project(0 * decision.start)):
+            point = interior(decision.geometry, place, 1.0, generator)
+            kept |= function(point).detach().reshape(-1).isfinite()
+        return None if kept.all() else cls(function, kept)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self._function(x).reshape(-1)[self._places]
+
+    def restored(self, values: Tensor, filler: float) -> Tensor:
+        """One number for each of the user's values, from one for each that was kept."""
+        return torch.full_like(self.kept, filler, dtype=values.dtype).masked_scatter(
+            self.kept, values
+        )
+
+    def check(self, x: Tensor) -> None:
+        if (self._function(x).reshape(-1)[~self.kept] != -math.inf).any():
+            raise ValueError(
+                f"{self._function.name} is -inf at the start but not everywhere, so it is not "
+                "convex or it underflows there; check the signs, or start where it is finite"
+            )

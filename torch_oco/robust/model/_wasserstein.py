@@ -13,14 +13,15 @@ from torch_oco._checks import ArrayLike, finite_tensor, number
 from torch_oco._precision import TINY, InFloat64
 from torch_oco.functions import Function, doubt, read, unobserved
 from torch_oco.maps import VAST, Block, Box, Factor, Geometry, Product, Simplex
-from torch_oco.robust.model._uncertain import Uncertain
-from torch_oco.robust.model._worst import require_affine
+from torch_oco.robust.model._uncertain import Uncertain, require_affine
 
 # The worst case may be only a limit, in which ever less mass goes ever farther. This much goes.
 _LEAST_SHARE = 1e-9
 # Pieces are tried at these multiples of the samples' size, and may bend by this share.
 _REACHES = (1.0, -1.0, 1e4, -1e4)
 _BEND = 1e-9
+# The fields that `_lay_out` makes from the others.
+_LAID_OUT = ("function", "over", "_conditions", "_leaders", "_shares", "_moves")
 _AS_PIECES = "write each abs, relu or maximum of z as several pieces, of which the largest counts"
 
 
@@ -77,6 +78,14 @@ class Wasserstein(Uncertain):
     def __repr__(self) -> str:
         return f"Wasserstein({len(self.samples)} samples, radius={self.radius:g}, norm={self.norm})"
 
+    def _stored(self) -> dict[str, Any]:
+        return {key: value for key, value in super()._stored().items() if key not in _LAID_OUT}
+
+    def _restore(self, fields: dict[str, Any], version: int) -> None:
+        vars(self).update(fields)
+        with torch.inference_mode(False):
+            self._lay_out(self._pools)
+
     def _lay_out(self, pools: Tensor) -> None:
         """Shape the scenario, given the move that each of the (N, K) shares belongs to."""
         n, split, members = len(pools), pools.numel(), pools.flatten()
@@ -88,24 +97,24 @@ class Wasserstein(Uncertain):
         where: list[Callable[[Tensor], Tensor]] = [self._overspending] if self.radius else []
         ends = []
         for sign in (-1, 1):
-            room = self._room(sign)
-            total = room.new_zeros(len(self._leaders), room.shape[1]).index_add(0, members, room)
-            # No move can pass the whole budget, n. With no room at all, the box says everything.
+            slack = self._slack(sign)
+            total = slack.new_zeros(len(self._leaders), slack.shape[1]).index_add(0, members, slack)
+            # No move can pass the whole budget, n. With no slack at all, the box says everything.
             ends.append(sign * total.clamp(max=n))
             if (limited := (total > 0) & (total < VAST)).any():
-                where.append(_Overshoot(sign, members, room * limited[members], limited))
+                where.append(_Overshoot(sign, members, slack * limited[members], limited))
         shape = ends[0].shape
         self._shares = Factor(Geometry(Simplex()), pools.shape, slice(0, split))
         self._moves = Factor(Geometry(Box(*ends)), shape, slice(split, split + shape.numel()))
         over = Product({"shares": self._shares, "moves": self._moves})
         super().__init__(self._mean_loss, over, (split + shape.numel(),), where=where)
 
-    def _room(self, sign: int) -> Tensor:
+    def _slack(self, sign: int) -> Tensor:
         """How many radii each share may fall or rise in each entry, as (N·K, d), up to `VAST`."""
         rows = self.samples.reshape(self._low.shape)
-        room = self._high - rows if sign > 0 else rows - self._low
-        room = (room / self.radius).clamp(max=VAST) if self.radius else torch.zeros_like(room)
-        return room.expand(*self._pools.shape, -1).flatten(0, 1)
+        slack = self._high - rows if sign > 0 else rows - self._low
+        slack = (slack / self.radius).clamp(max=VAST) if self.radius else torch.zeros_like(slack)
+        return slack.expand(*self._pools.shape, -1).flatten(0, 1)
 
     def _pooled(self, slopes: Tensor) -> Tensor:
         """A number for each share's move, in order of first use. `slopes` tells pieces apart."""
@@ -217,8 +226,8 @@ class Wasserstein(Uncertain):
             )
         # A pooled move goes to its shares in proportion to how far they can carry it.
         pooled = self._moves.of(u)[members]
-        room = torch.where(pooled > 0, self._room(1).to(u), self._room(-1).to(u))
-        reach = (shares.reshape(-1, 1) + _LEAST_SHARE**4) * room
+        slack = torch.where(pooled > 0, self._slack(1).to(u), self._slack(-1).to(u))
+        reach = (shares.reshape(-1, 1) + _LEAST_SHARE**4) * slack
         total = torch.zeros_like(pooled).index_add(0, members, reach)[members]
         moves = (pooled * reach / total.clamp(min=TINY)).view(*shares.shape, -1)
         used = (shares > _LEAST_SHARE) | (moves.abs().amax(-1) > _LEAST_SHARE)
@@ -232,17 +241,17 @@ class Wasserstein(Uncertain):
 
 @dataclass(frozen=True, eq=False)
 class _Overshoot:
-    """How far the `limited` entries of the moves pass the `room` that their shares give them."""
+    """How far the `limited` entries of the moves pass the `slack` that their shares give them."""
 
     sign: int
     members: Tensor
-    room: Tensor
+    slack: Tensor
     limited: Tensor
 
     def __call__(self, u: Tensor) -> Tensor:
-        members, room = self.members.to(u.device), self.room.to(u)
+        members, slack = self.members.to(u.device), self.slack.to(u)
         shares, moves = u[: len(members), None], u[len(members) :].view(self.limited.shape)
-        return (self.sign * moves).index_add(0, members, -room * shares)[self.limited]
+        return (self.sign * moves).index_add(0, members, -slack * shares)[self.limited]
 
 
 def _limits(over: Box, samples: Tensor) -> tuple[Tensor, Tensor]:

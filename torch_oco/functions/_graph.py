@@ -13,17 +13,7 @@ arguments' ranges, up to rounding, unless it holds an "opaque" node.
 | add, multiply   | a, b    | with broadcasting                                                   |
 | matmul          | a, b    | both 2-D, or both 3-D with equal batches                            |
 | maximum         | a, b    | with broadcasting                                                   |
-| abs, exp, log   | a       | entry by entry, as are the next four                                |
-| power           | a       | a ** `data`, which is neither 0 nor 1                               |
-| softplus        | a       | log(1 + exp a)                                                      |
-| xlogx           | a       | a·log a; 0 at 0, and inf below                                      |
-| huber           | a       | a²/2 up to abs(a) = `data`, and data·(abs(a) - data/2) beyond       |
-| max, logsumexp  | a       | along the last dimension, which is dropped, as in the next three    |
-| top_sum         | a       | the sum of the `data` largest                                       |
-| norm            | a       | the `data`-norm, for 1 < data < inf                                 |
-| support         | a       | `compute(a)`, convex and not monotone; `data` is the caller's       |
-| eigenvalue_sum  | a       | of the `data` largest, for a symmetric in its last two dimensions   |
-| singular_sum    | a       | of the `data` largest singular values, likewise                     |
+| one of `KINDS`  | a       | an atom; see `_atoms.py`                                            |
 | opaque          | any     | what could not be read; `data` is an `Unread`                       |
 
 No node but a constant has only constants for inputs, opaque ones aside. A constant that a take
@@ -37,7 +27,7 @@ is off by under 2.1e-9, and binary_cross_entropy puts 100 for -log 0.
 
 import itertools
 import math
-from collections.abc import Callable, Container, Hashable
+from collections.abc import Callable, Container, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -45,13 +35,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_oco.functions._atoms import KINDS, Kind
+
 #: A NumPy array or a number, which broadcasts; for a sparse constant, a SciPy array.
 Entries = Any
 Shape = tuple[int, ...]
-
-ALONG_LAST = frozenset({"max", "logsumexp", "top_sum", "norm", "support"})
-SPECTRAL = frozenset({"eigenvalue_sum", "singular_sum"})
-KINKED = frozenset({"abs", "maximum", "max", "top_sum", "norm", "support", *SPECTRAL})
 
 _SERIALS = itertools.count()
 
@@ -146,9 +134,23 @@ class Node:
         return self.kind == "opaque" and self.data.name in names
 
     @property
+    def atom(self) -> Kind | None:
+        return KINDS.get(self.kind)
+
+    @property
+    def kinked(self) -> bool:
+        return self.kind == "maximum" or bool(self.atom and self.atom.kinked)
+
+    @property
+    def is_root(self) -> bool:
+        return self.kind == "power" and 0 < self.data < 1
+
+    @property
     def needs_nonnegative(self) -> bool:
         """Whether it is undefined where its input is below 0."""
-        return self.kind in ("log", "xlogx") or (self.kind == "power" and self.data % 1 != 0)
+        if self.kind == "power":
+            return bool(self.data % 1)
+        return bool(self.atom and self.atom.domain)
 
     def array(self) -> Entries:
         """A constant's entries, which must not be written to."""
@@ -239,3 +241,63 @@ def scattered(node: Node, part: Entries) -> Entries:
     if isinstance(key := node.data.key, tuple) and key[0] == "sum":
         return whole.sum(key[1]).reshape(node.shape)
     return np.bincount(node.data.positions, whole.reshape(-1), node.size).reshape(node.shape)
+
+
+# A plain interpreter of the graph, which autograd can follow.
+
+
+def evaluate(node: Node, arguments: Sequence[Tensor], following: Container[Node] = ()) -> Tensor:
+    """The value of `node` in float64. Gradients pass the "detach" nodes in `following`.
+
+    Raises:
+        ValueError: If the graph holds an opaque node that cannot be replayed.
+    """
+    return all_values(node, arguments, following)[node]
+
+
+def all_values(
+    node: Node, arguments: Sequence[Tensor], following: Container[Node] = ()
+) -> dict[Node, Tensor]:
+    """The values of `node` and of all that it is computed from, inputs first."""
+    device = arguments[0].device
+    values: dict[Node, Tensor] = {}
+    for part in ordered(node):
+        if part.kind == "variable":
+            values[part] = arguments[part.data].double()
+        elif part.kind == "constant":
+            # A tensor made in inference mode cannot be saved for a backward pass.
+            values[part] = (part.data.clone() if part.data.is_inference() else part.data).to(device)
+        elif part in following:
+            values[part] = values[part.inputs[0]]
+        else:
+            values[part] = apply(part, [values[source] for source in part.inputs])
+    return values
+
+
+def apply(node: Node, inputs: Sequence[Tensor]) -> Tensor:
+    """The value of one node from the values of its inputs."""
+    if node.compute is not None:
+        return node.compute(*inputs)
+    if node.kind == "opaque":
+        raise ValueError(f"{node.data} cannot be evaluated at another point")
+    if node.atom and node.atom.value:
+        return node.atom.value(inputs[0], node.data)
+    if node.kind in _OPERATIONS:
+        return _OPERATIONS[node.kind](*inputs)
+    if node.data.shortcut is not None:
+        value: Tensor = node.data.shortcut(*inputs)
+        return value.reshape(node.shape)
+    device = max((part.device for part in inputs), key=lambda device: device.type != "cpu")
+    flat, index = torch.cat([part.reshape(-1).to(device) for part in inputs]), node.index.to(device)
+    if node.kind == "take":
+        return flat.index_select(0, index).reshape(node.shape)
+    return flat.new_zeros(node.size).index_add(0, index, flat).reshape(node.shape)
+
+
+_OPERATIONS: dict[str, Callable[..., Tensor]] = {
+    "cumsum": lambda a: a.cumsum(-1),
+    "add": torch.add,
+    "multiply": torch.mul,
+    "matmul": lambda a, b: a @ b if b.layout == torch.strided else (b.t() @ a.T).T,
+    "maximum": torch.maximum,
+}

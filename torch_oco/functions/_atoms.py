@@ -1,21 +1,150 @@
-"""Convex functions of a few arguments, each as the largest of its affine minorants.
+"""The atoms: convex or concave functions of one tensor, from which graphs are built.
 
-An atom φ has φ(a) ≥ s·a - φ*(s) for every slope s in the domain of its conjugate φ*. Lower bounds
-rest on that inequality alone. Arrays here have a row for each atom and a column for each argument.
+`KINDS` has a row for each, with all that reading a graph needs. The `Atom` classes are their lifted
+forms, on which lower bounds rest: an atom φ has φ(a) ≥ s·a - φ*(s) for every slope s in the domain
+of its conjugate φ*. Their arrays have a row for each atom and a column for each argument.
+
+To add an atom, give it a row in `KINDS`, a rule in `recording/_rules.py` and a spelling in
+`tests/functions/spellings.py`. For the conic solvers it also needs an `Atom`, and its epigraph in
+`search/conic/`.
 """
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
+from torch import Tensor
 
-from torch_oco.functions.lifting._sparse import Vector
+from torch_oco._precision import rounding
 from torch_oco.maps import CappedSimplex, Simplex
 
+#: A NumPy array of float64.
+Vector = NDArray[Any]
+
 _TINY, _HUGE = 1e-150, 1e150
+#: Terms that differ by less than this share of their sizes may swap places by rounding.
+NEAR = 1e-3
+
+
+class Kind(NamedTuple):
+    """One kind of atom. In its functions `a` is the input, and `p` the node's `data`.
+
+    Attributes:
+        value: From (a, p), in torch.
+        course: It is "rising" in each entry, or a "valley" that falls until `bottom` and then
+            rises. If it is "any", nothing is known, and only an affine input keeps it convex.
+        cone: The simplest kind of cone that holds its epigraph.
+        error: From (a, p, size of a's terms, size of the value): the size of the terms that its
+            input's rounding adds. Without one, its slopes are taken for 1.
+        lifted: From p, the `Atom` that it is; or its negative, if it is `concave`.
+        dims: How many last dimensions of `a` it reduces.
+        nonnegative: Whether it is never below 0.
+        domain: Whether it is undefined where `a` is below 0.
+    """
+
+    value: Callable[[Tensor, Any], Tensor] | None
+    course: Literal["rising", "valley", "any"]
+    cone: Literal["linear", "power", "exponential", "semidefinite"]
+    error: Callable[[Tensor, Any, Tensor, Tensor], Tensor] | None = None
+    lifted: "Callable[[Any], Atom] | None" = None
+    dims: int = 0
+    bottom: float = 0.0
+    concave: bool = False
+    kinked: bool = False
+    nonnegative: bool = False
+    domain: bool = False
+
+
+def _huber(a: Tensor, delta: float) -> Tensor:
+    return torch.where(a.abs() <= delta, a.square() / 2, delta * (a.abs() - delta / 2))
+
+
+def _power_error(a: Tensor, p: float, size: Tensor, own: Tensor) -> Tensor:
+    error = size * abs(p) * own / a.abs()
+    # However steep a root is, an error of e in its input moves it by at most the root of e.
+    return error.minimum((rounding(0) * size) ** p / rounding(0)) if 0 < p < 1 else error
+
+
+def _max_error(a: Tensor, _: None, size: Tensor, own: Tensor) -> Tensor:
+    """Only the largest entries pass their errors on: a mask of -1e9 does not."""
+    return size.where(a + NEAR * size >= a.amax(-1, keepdim=True), 0.0).amax(-1)
+
+
+def _support_error(a: Tensor, sets: Any, size: Tensor, own: Tensor) -> Tensor:
+    slopes = (own / a.abs().amax(-1)).nan_to_num(1.0, 1.0).clamp(min=1)
+    shortfall: Tensor = sets.shortfall(a)
+    return size.amax(-1) * slopes + shortfall / rounding(0)
+
+
+# fmt: off
+KINDS = {
+    # Entry by entry.
+    "abs": Kind(
+        lambda a, _: a.abs(), "valley", "linear", lambda a, _, size, own: size,
+        lambda _: Abs(), kinked=True, nonnegative=True,
+    ),
+    "exp": Kind(
+        lambda a, _: a.exp(), "rising", "exponential", lambda a, _, size, own: size * own,
+        lambda _: Exp(), nonnegative=True,
+    ),
+    "log": Kind(
+        lambda a, _: a.log(), "rising", "exponential", lambda a, _, size, own: size / a.abs(),
+        lambda _: NegativeLog(), concave=True, domain=True,
+    ),
+    "softplus": Kind(
+        lambda a, _: torch.nn.functional.softplus(a, threshold=40), "rising", "exponential",
+        lambda a, _, size, own: size, lambda _: Softplus(), nonnegative=True,
+    ),
+    # It is 0 at 0, and inf below.
+    "xlogx": Kind(
+        lambda a, _: -torch.special.entr(a), "valley", "exponential",
+        lambda a, _, size, own: size * (1 + a.log().abs()),
+        lambda _: XLogX(), bottom=1 / math.e, domain=True,
+    ),
+    "huber": Kind(
+        _huber, "valley", "power", lambda a, delta, size, own: size * a.abs().clamp(max=delta),
+        lambda delta: Huber(delta), nonnegative=True,
+    ),
+    # Its course, sign and domain depend on p, which is neither 0 nor 1, so each reader has a rule.
+    "power": Kind(lambda a, p: a**p, "any", "power", _power_error, lambda p: Power(p)),
+    # Along the last dimension.
+    "max": Kind(
+        lambda a, _: a.amax(-1), "rising", "linear", _max_error,
+        lambda _: TopSum(1), dims=1, kinked=True,
+    ),
+    "top_sum": Kind(
+        lambda a, k: a.topk(k).values.sum(-1), "rising", "linear",
+        lambda a, k, size, own: size.topk(k).values.sum(-1),
+        lambda k: TopSum(k), dims=1, kinked=True,
+    ),
+    "logsumexp": Kind(
+        lambda a, _: a.logsumexp(-1), "rising", "exponential",
+        lambda a, _, size, own: (a.softmax(-1) * size).sum(-1), lambda _: LogSumExp(), dims=1,
+    ),
+    # For 1 < p < inf.
+    "norm": Kind(
+        lambda a, p: torch.linalg.vector_norm(a, p, -1), "valley", "power",
+        lambda a, p, size, own: torch.linalg.vector_norm(size, p, -1),
+        lambda p: Norm(p), dims=1, kinked=True, nonnegative=True,
+    ),
+    # A set's support function. The node brings its own `compute`; see `support_atom`.
+    "support": Kind(None, "any", "linear", _support_error, dims=1, kinked=True),
+    # The sum of the k largest, for a matrix in the last two dimensions.
+    "eigenvalue_sum": Kind(
+        lambda a, k: torch.linalg.eigvalsh(a)[..., -k:].sum(-1), "any", "semidefinite",
+        dims=2, kinked=True,
+    ),
+    "singular_sum": Kind(
+        lambda a, k: torch.linalg.svdvals(a)[..., :k].sum(-1), "any", "semidefinite",
+        dims=2, kinked=True, nonnegative=True,
+    ),
+}
+# fmt: on
 
 
 class Atom(ABC):
@@ -46,14 +175,17 @@ class Atom(ABC):
         return s.clip(max(low, -_HUGE), min(high, _HUGE))
 
     def room(self, s: Vector) -> Vector:
+        return self.slack(s)
+
+    def slack(self, s: Vector) -> Vector:
         """How far all slopes may move at once, each either way, and stay allowed."""
         low, high = self.slope_range
         typical = np.abs(s) + (np.abs(s).mean() or 1.0)
-        room: Vector = np.minimum(np.minimum(s - low, high - s), typical)
-        return room
+        slack: Vector = np.minimum(np.minimum(s - low, high - s), typical)
+        return slack
 
     def middle(self, a: Vector) -> Vector:
-        """Slopes that have room."""
+        """Slopes well inside the conjugate's domain."""
         return self.allowed(np.zeros_like(a) if self.kinked else self.slope(a))
 
     def steepest(self, a: Vector, radius: Vector) -> Vector:
@@ -107,10 +239,10 @@ class Norm(Atom):
         slopes: Vector = s / _lengths(s, self.p / (self.p - 1)).clip(min=1)
         return slopes
 
-    def room(self, s: Vector) -> Vector:
+    def slack(self, s: Vector) -> Vector:
         q = self.p / (self.p - 1)
-        room: Vector = np.zeros_like(s) + (1 - _lengths(s, q)).clip(min=0) / s.shape[1] ** (1 / q)
-        return room
+        slack: Vector = np.zeros_like(s) + (1 - _lengths(s, q)).clip(min=0) / s.shape[1] ** (1 / q)
+        return slack
 
 
 @dataclass

@@ -4,9 +4,11 @@ Directions are found with gradients, but a function is refused only for what its
 gradients that contradict its values at points in general position.
 """
 
+import itertools
 import math
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from itertools import combinations
 from typing import NamedTuple
 
@@ -15,7 +17,10 @@ import torch
 from torch import Tensor
 
 from torch_oco._arrays import Array
-from torch_oco.functions.probing._sampling import Sampler
+from torch_oco.functions._curvature import Intervals
+from torch_oco.functions._function import gradients, leaves
+from torch_oco.functions._graph import Node, evaluate, ordered
+from torch_oco.functions._sampling import Sampler
 
 # A shortfall below this share of the terms involved is put down to rounding.
 FORGIVEN = 1e-9
@@ -33,6 +38,23 @@ class Contradiction(Exception):
 
     def __init__(self, in_gradient: bool = False) -> None:
         self.in_gradient = in_gradient
+
+
+def below_tangent(rise: Tensor, slopes: tuple[Tensor, Tensor], size: Tensor | float) -> Tensor:
+    """Where a function's `rise` along a segment is not between its `slopes` at the two ends.
+
+    A convex function has slopes[0] ≤ rise ≤ slopes[1]. `size` is the magnitude of its terms.
+    """
+    slack = FORGIVEN * (size + slopes[0].abs() + slopes[1].abs())
+    return (rise < slopes[0] - slack) | (rise > slopes[1] + slack)
+
+
+def not_convex(function: str, variable: str, concave: bool) -> ValueError:
+    return ValueError(
+        f"{function} is not {'concave' if concave else 'convex'} in {variable}, or autograd cannot "
+        "follow all of it: its values contradict its gradients, so no bound would hold. Check the "
+        "signs, and look for .detach(), .item(), NumPy or random numbers in it"
+    )
 
 
 class _Tangent(NamedTuple):
@@ -121,18 +143,18 @@ class Probes:
         for part in (step, 1e-3 * step):
             _require_sag(function(kink - part), middle, function(kink + part), self._sizes)
 
-    def beside(self, point: Tensor, nudged: Tensor) -> None:
-        """Raise unless the tangent at `nudged` lies below the function, at `point` and inside."""
-        self._chord(point, self._sampler.block.project(2 * nudged - point))
-        if (near := self._tangent(nudged, self._weights)) is None:
+    def beside(self, point: Tensor, perturbed: Tensor) -> None:
+        """Raise unless the tangent at `perturbed` lies below the function, there and inside."""
+        self._chord(point, self._sampler.block.project(2 * perturbed - point))
+        if (near := self._tangent(perturbed, self._weights)) is None:
             return
         for share in (1e-4, 1.0):
-            inner = nudged.lerp(self._point, share)
+            inner = perturbed.lerp(self._point, share)
             values = self._function(inner)
             size = self._weights @ (self._sizes + values.abs() + near.values.abs())
-            size += (near.slope * nudged).abs().sum()
+            size += (near.slope * perturbed).abs().sum()
             rise = self._weights @ (values - near.values)
-            if rise < (near.slope * (inner - nudged)).sum() - FORGIVEN * size:
+            if rise < (near.slope * (inner - perturbed)).sum() - FORGIVEN * size:
                 raise Contradiction
 
     def late(self) -> bool:
@@ -142,11 +164,7 @@ class Probes:
         with torch.enable_grad():
             leaf = point.detach().requires_grad_()
             values = self._function(leaf)
-            slope = torch.zeros_like(point)
-            if values.requires_grad:
-                slope = torch.autograd.grad(values @ weights, leaf, materialize_grads=True)[
-                    0
-                ].to_dense()
+            (slope,) = gradients(values @ weights, [leaf])
         values = values.detach()
         return _Tangent(point, values, slope) if math.isfinite(values.sum() + slope.sum()) else None
 
@@ -233,3 +251,124 @@ class Probes:
         spectrum, axes = np.linalg.eigh(curvature + curvature.T)
         if spectrum[0] < -1e-12 * spectrum[-1]:
             self.along(torch.from_numpy(axes[:, 0] @ moves).to(self._point).view_as(self._point))
+
+
+# Points at which a function changes from one piece to another.
+#
+# A kink that is bent the wrong way may lie in a corner of the set that no random point reaches.
+
+# The most entries of one operation that are visited.
+_ENTRIES = 8
+_STARTS, _HALVINGS = 4, 14
+
+_Switch = Callable[[Sequence[Tensor]], Tensor]
+
+
+def crossings(
+    output: Node,
+    intervals: Intervals,
+    samplers: Sequence[Sampler],
+    point: Sequence[Tensor],
+    position: int,
+) -> Iterator[tuple[list[Tensor], Tensor]]:
+    """Points on the kinks of `output`, each with a step of one argument that stays in its set."""
+    nodes = ordered(output)
+    if not all(node.compute for node in nodes if node.kind == "opaque"):
+        return
+    kinks = [
+        [(node, entry) for entry in _open_entries(node, intervals)]
+        for node in nodes
+        if node.kind in ("abs", "maximum", "max") and node.uses >> position & 1
+    ]
+    corners = tuple(
+        [
+            _farthest(s, z, torch.full_like(z, sign), 0.0)
+            for s, z in zip(samplers, point, strict=True)
+        ]
+        for sign in ((-1.0, 1.0) if any(kinks) else ())
+    )
+    for node, entry in filter(None, itertools.chain(*itertools.zip_longest(*kinks))):
+        switch = partial(_switch, node, entry)
+        # Under another kink, the switch may be flat at the first points tried.
+        starts = (point, *([s.anywhere(k) for s in samplers] for k in range(_STARTS)))
+        steepest = next(filter(None, (_ends(switch, samplers, start) for start in starts)), None)
+        # A switch such as u.min() - 0.99 follows one entry at a time, and turns only in a corner.
+        for ends in filter(None, (steepest, corners, corners[::-1])):
+            if share := _root(switch, *ends):
+                step = min(share, 1 - share) * (ends[1][position] - ends[0][position])
+                yield _between(ends[0], ends[1], share), step
+                break
+
+
+def _between(first: list[Tensor], last: list[Tensor], share: float) -> list[Tensor]:
+    return [a.lerp(b, share) for a, b in zip(first, last, strict=True)]
+
+
+def _root(switch: _Switch, first: list[Tensor], last: list[Tensor]) -> float | None:
+    """The share of the way from `first` to `last` at which `switch` rises through 0."""
+    low, high = float(switch(first)), float(switch(last))
+    if not low < 0 < high:
+        return None
+    left, right, share = 0.0, 1.0, low / (low - high)
+    for _ in range(_HALVINGS):
+        if abs(value := float(switch(_between(first, last, share)))) < 1e-6 * min(-low, high):
+            break
+        left, right = (share, right) if value < 0 else (left, share)
+        share = (left + right) / 2
+    return share
+
+
+def _open_entries(node: Node, intervals: Intervals) -> list[int]:
+    """A few entries, evenly spread, of those whose piece the ranges do not settle."""
+    (low, high), *others = map(intervals, node.inputs)
+    least, most = others[0] if others else (0.0, 0.0)
+    entries = np.flatnonzero(np.broadcast_to((low < most) & (least < high), _switches(node)))
+    if node.kind == "max":
+        entries = np.arange(node.inputs[0].size)
+    return [int(entry) for entry in entries[:: -(-len(entries) // _ENTRIES) or 1]]
+
+
+def _switches(node: Node) -> tuple[int, ...]:
+    return node.inputs[0].shape if node.kind == "max" else node.shape
+
+
+def _switch(node: Node, entry: int, point: Sequence[Tensor]) -> Tensor:
+    """A number whose sign tells which piece holds."""
+    lead, *others = (evaluate(part, point) for part in node.inputs)
+    if node.kind != "max":
+        return (lead - others[0] if others else lead).reshape(-1)[entry]
+    row, column = divmod(entry, lead.shape[-1])
+    pieces = lead.reshape(-1, lead.shape[-1])[row]
+    rivals = torch.cat([pieces[:column], pieces[column + 1 :]])
+    return pieces[column] - (rivals.max() if len(rivals) else pieces[column])
+
+
+def _ends(
+    switch: _Switch, samplers: Sequence[Sampler], point: Sequence[Tensor]
+) -> tuple[list[Tensor], list[Tensor]] | None:
+    """Points inside the sets at which the switch is about least, and greatest."""
+    with torch.enable_grad():
+        inputs = leaves(point)
+        value = switch(inputs)
+        slopes = gradients(value, inputs)
+    if not 0 < sum(float(slope.abs().sum()) for slope in slopes) < math.inf:
+        return None
+    distance = abs(float(value.detach()))
+    low, high = (
+        [
+            _farthest(s, z, sign * g, distance)
+            for s, z, g in zip(samplers, point, slopes, strict=True)
+        ]
+        for sign in (-1, 1)
+    )
+    return low, high
+
+
+def _farthest(sampler: Sampler, point: Tensor, slope: Tensor, rise: float) -> Tensor:
+    """The set's last point along `slope`, or if it has none, one that gains well over `rise`."""
+    if not slope.any():
+        return point
+    if sampler.block.bounded:
+        return sampler.inside(sampler.block.geometry.maximizer(slope))
+    length = 4 * rise / slope.square().sum() + sampler.size / slope.abs().max()
+    return sampler.inside(point + length * slope)

@@ -1,4 +1,9 @@
-"""What one recorded call tells about a function."""
+"""What one recorded call tells about a function: its curvature, its kinks and its rounding.
+
+The chain rule holds for subgradients when a function obeys the rules of composition just as it was
+written, and its kinks lie in kernels that are tested at ties. Any other function with a kink has
+its gradients taken a `Perturbation` away.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -10,20 +15,17 @@ import torch
 from torch import Tensor
 
 from torch_oco._precision import EPSILON
+from torch_oco.functions._atoms import NEAR
+from torch_oco.functions._curvature import Curvatures, Intervals, Ranges
 from torch_oco.functions._function import Function, gradients, leaves
-from torch_oco.functions.reading import (
-    KINKED,
-    Curvatures,
+from torch_oco.functions._graph import (
     Entries,
-    Intervals,
     Node,
-    Ranges,
     Unread,
     all_values,
+    apply,
     evaluate,
-    least_share,
     ordered,
-    term_sizes,
 )
 from torch_oco.functions.recording import Record, record
 from torch_oco.functions.rewriting import Indefinite, rewrite, stored_rounding
@@ -51,7 +53,7 @@ class Reading:
 
     Attributes:
         value: What the recorded call returned.
-        output: The graph; see `reading/_graph.py`.
+        output: The graph; see `_graph.py`.
         written: The graph as the function was written, before any rewriting, and with whatever
             left the record taken for a constant.
         precision: The eps of the narrowest arithmetic between the variables and the result.
@@ -186,7 +188,7 @@ class Reading:
 
     @property
     def _roots(self) -> list[Node]:
-        return [node for node in self._nodes if node.kind == "power" and 0 < node.data < 1]
+        return [node for node in self._nodes if node.is_root]
 
     def bad_directions(self, point: Sequence[Tensor], position: int) -> Iterator[Tensor]:
         """Moves of one argument along which an indefinite quadratic form bends the most."""
@@ -205,17 +207,17 @@ class Reading:
         Rounding in the function itself is a small multiple of `precision` times this.
         """
         values = self._values(arguments)
-        return term_sizes(values)[self.written] if values else None
+        return _term_sizes(values)[self.written] if values else None
 
     def scale(self, point: Sequence[Tensor], value: Tensor) -> Tensor:
         """`size`, but never less than the `value` at that point, which stands in where it fails."""
         sizes, own = self.size(*point), value.abs().nan_to_num(0.0, 0.0)
         return own.maximum(sizes) if sizes is not None and sizes.shape == own.shape else own
 
-    def least_nudge(self, first: Sequence[Tensor], second: Sequence[Tensor]) -> float:
-        """The `least` share for a `Nudge`, judged from two points deep inside the sets."""
+    def least_perturbation(self, first: Sequence[Tensor], second: Sequence[Tensor]) -> float:
+        """The `least` share for a `Perturbation`, judged from two points deep inside the sets."""
         values = self._values(first), self._values(second)
-        return least_share(*values, self.precision) if all(values) else 0.0
+        return _least_share(*values, self.precision) if all(values) else 0.0
 
     def _values(self, arguments: Sequence[Tensor]) -> dict[Node, Tensor]:
         try:
@@ -234,17 +236,19 @@ class Reading:
     @property
     def kinked(self) -> bool:
         """False only if autograd's answer is surely the gradient, everywhere in the ranges."""
-        return self._irregular() or any(node.kind in KINKED for node in self._nodes)
+        return self._irregular() or any(node.kinked for node in self._nodes)
 
-    def needs_nudge(self, wanted: Wanted) -> bool:
+    def needs_perturbation(self, wanted: Wanted) -> bool:
         """Whether autograd's answer may fail to be a subgradient of a function curved as `wanted`.
 
         The chain rule holds for subgradients if the function obeys the rules of composition just as
-        it was written, and every kink lies in a trusted kernel. So most kinks need no nudge.
+        it was written, and every kink lies in a trusted kernel. So most kinks need none.
         """
         if self._untrusted or self._irregular():
             return True
         return self.kinked and not self._shows(self.written, wanted)
+
+    needs_nudge, least_nudge = needs_perturbation, least_perturbation
 
     @cached_property
     def _nodes(self) -> list[Node]:
@@ -255,7 +259,7 @@ class Reading:
         return self.output is not self.rewritten or any(
             node.kind == "opaque"
             or (
-                (node.kind == "xlogx" or (node.kind == "power" and 0 < node.data < 1))
+                (node.kind == "xlogx" or node.is_root)
                 and not np.all(self.intervals(node.inputs[0])[0] > 0)
             )
             for node in self._nodes
@@ -291,3 +295,94 @@ def read_closure(
     if reading.unstable:
         reading.precision = max(reading.precision, math.sqrt(EPSILON))
     return value, reading
+
+
+# How large the terms of each value are before they cancel, which is what rounding follows.
+
+
+def _term_sizes(values: dict[Node, Tensor]) -> dict[Node, Tensor]:
+    """For each node, inputs first, a size s such that its value is off by a few eps·s."""
+    sizes: dict[Node, Tensor] = {}
+    for node, value in values.items():
+        own = value.detach().abs() if value.layout == torch.strided else value.to_sparse_coo().abs()
+        if node.inputs:
+            inputs = [values[part].detach() for part in node.inputs]
+            passed = _passed_on(node, own, inputs, [sizes[part] for part in node.inputs])
+            own = passed if node.linear else own + passed.nan_to_num(0.0, 0.0)
+        # An infinite entry is a mask, which adds no error.
+        sizes[node] = own.nan_to_num(0.0, 0.0) if own.layout == torch.strided else own
+    return sizes
+
+
+def _passed_on(node: Node, own: Tensor, inputs: list[Tensor], sizes: list[Tensor]) -> Tensor:
+    """The inputs' sizes, times a bound on the node's slopes."""
+    kind, a, size = node.kind, inputs[0], sizes[0]
+    if node.linear:
+        return apply(node, sizes)
+    if kind in ("multiply", "matmul"):
+        return apply(node, [size, inputs[1].abs()]) + apply(node, [a.abs(), sizes[1]])
+    if kind == "maximum":
+        near = (a - inputs[1]).abs() <= NEAR * (size + sizes[1])
+        return torch.where(near, size + sizes[1], torch.where(a > inputs[1], size, sizes[1]))
+    if node.atom and node.atom.error:
+        return node.atom.error(a, node.data, size, own)
+    if node.is_unread(">", ">=", "==", "!=", "not"):
+        return torch.zeros_like(own)
+    if node.is_unread("where"):
+        return apply(node, [a, *sizes[1:]])
+    # Nothing is known of the slopes, so they are taken for 1.
+    parts = [s if s.shape == own.shape else s.to_dense().max() for s in sizes if s.numel()]
+    return sum(parts, torch.zeros_like(own))
+
+
+# How far a point must move to leave the function's kinks, as its arithmetic sees them.
+
+# A tie counts as broken at this many times the rounding of its two sides.
+_ROUNDINGS = 64
+# A lower limit up to this, under a root or a logarithm, is a guard against 0. Tangents taken this
+# many times above it bound the guarded function too, though it is not convex below the limit.
+_GUARD, _CLEARANCE = 1e-6, 64
+# No tie asks for more than this share: one that does hardly depends on the variables.
+_MOST_FOR_A_TIE = 1e-7
+
+
+def _least_share(first: dict[Node, Tensor], second: dict[Node, Tensor], precision: float) -> float:
+    """The share of the way to an interior point that is enough, from the values at two of those."""
+    sizes, share = _term_sizes(first), 0.0
+    for node in first:
+        if node.kind in ("abs", "maximum") or node.is_unread(">", ">=", "==", "!="):
+            gaps = [
+                values[node.inputs[0]] - (values[node.inputs[1]] if node.inputs[1:] else 0)
+                for values in (first, second)
+            ]
+            # At a tie the gap is 0, so it grows with the share toward its value inside.
+            reach = torch.maximum(gaps[0].abs(), gaps[1].abs())
+            needed = _ROUNDINGS * precision * sum(sizes[part] for part in node.inputs) / reach
+            share = max(share, min(_largest(needed), _MOST_FOR_A_TIE))
+        if node.is_unread(">", ">="):
+            share = max(share, _past_limit(node, first, second))
+        if node.kind == "log" or (node.kind == "power" and node.data < 1):
+            share = max(share, _past_guard(node.inputs[0], first, second))
+    return share
+
+
+def _past_guard(node: Node, first: dict[Node, Tensor], second: dict[Node, Tensor]) -> float:
+    if node.linear:
+        curved = [part for part in node.inputs if not part.affine]
+        return _past_guard(curved[0], first, second) if len(curved) == 1 else 0.0
+    return _past_limit(node, first, second) if node.kind == "maximum" else 0.0
+
+
+def _past_limit(node: Node, first: dict[Node, Tensor], second: dict[Node, Tensor]) -> float:
+    limit, kept = sorted(node.inputs, key=lambda part: part.kind != "constant")
+    if limit.kind != "constant":
+        return 0.0
+    if first[limit].max() < 0:  # The upper limit of a clamp on both sides.
+        return _past_guard(kept, first, second)
+    inside = torch.minimum(first[kept], second[kept])
+    guarded = (first[limit] <= _GUARD) & (inside > _CLEARANCE * first[limit])
+    return _largest((_CLEARANCE * first[limit] / inside).where(guarded, 0.0))
+
+
+def _largest(shares: Tensor) -> float:
+    return float(shares.nan_to_num(0.0, 0.0).max()) if shares.numel() else 0.0

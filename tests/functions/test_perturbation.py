@@ -1,4 +1,4 @@
-"""A nudged point lies in its set, off every edge and tie, and has lost no digits."""
+"""A perturbed point lies in its set, off every edge and tie, and has lost no digits."""
 
 import itertools
 
@@ -7,7 +7,7 @@ import torch
 
 import torch_oco as oco
 from tests.functions import spellings
-from torch_oco.functions import Function, Nudge, examine, gradients, leaves, read
+from torch_oco.functions import Function, Perturbation, examine, gradients, leaves, read
 from torch_oco.functions.recording._recorder import TRUSTED_KERNELS
 from torch_oco.maps import Block, Geometry
 
@@ -26,10 +26,10 @@ SETS = [
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32], ids=str)
 @pytest.mark.parametrize("scale", [0.0, 1.0, -1.0, 1e6])
 @pytest.mark.parametrize("over", SETS, ids=repr)
-def test_nudges_break_ties_within_the_set(over, scale, dtype):
+def test_perturbations_break_ties_within_the_set(over, scale, dtype):
     geometry = Geometry(over)
     point = over.project(scale * torch.tensor([1.0, 1, 1, 0, 0, 0], dtype=dtype))
-    moved = Nudge(geometry)(point)
+    moved = Perturbation(geometry)(point)
     low, high = geometry.ranges(point)
     assert moved.dtype == dtype
     assert over.contains(moved)
@@ -43,22 +43,22 @@ def test_nudges_break_ties_within_the_set(over, scale, dtype):
 
 
 def test_a_large_simplex_has_no_ties_left():
-    moved = Nudge(Geometry(oco.Simplex()))(torch.eye(1, 5000, dtype=torch.float64)[0])
+    moved = Perturbation(Geometry(oco.Simplex()))(torch.eye(1, 5000, dtype=torch.float64)[0])
     assert len(moved.unique()) == 5000
     assert moved.min() > 0
 
 
 def test_a_draw_repeats():
     point, geometry = torch.zeros(3, dtype=torch.float64), Geometry(oco.Ball())
-    used = Nudge(geometry)
+    used = Perturbation(geometry)
     assert not torch.equal(used(point), used(point))
-    assert torch.equal(used(point, 7), Nudge(geometry)(point, 7))
+    assert torch.equal(used(point, 7), Perturbation(geometry)(point, 7))
 
 
-def nudged_slope(function, over, point, wanted):
+def perturbed_slope(function, over, point, wanted):
     function, block = Function(function, "f"), Block(over, point, "x0")
-    least = examine(function, [block], [wanted]).nudge
-    inputs = leaves([Nudge(block.geometry, least=least)(block.start)])
+    least = examine(function, [block], [wanted]).perturbation
+    inputs = leaves([Perturbation(block.geometry, least=least)(block.start)])
     return gradients(function(*inputs), inputs)[0]
 
 
@@ -67,7 +67,7 @@ def test_a_tie_behind_a_large_offset_is_broken():
         change = (x + 1e7) - 1e7
         return (3 * change.relu() - (-change).relu()).sum()
 
-    assert set(nudged_slope(cost, oco.Box(-1, 1), torch.zeros(8), "convex").tolist()) <= {1, 3}
+    assert set(perturbed_slope(cost, oco.Box(-1, 1), torch.zeros(8), "convex").tolist()) <= {1, 3}
 
 
 ON_TIES = {
@@ -92,7 +92,7 @@ def test_a_trusted_kernel_gives_a_subgradient_at_every_tie(kernel):
     grid = torch.tensor(list(itertools.product([-1, 0, 1], repeat=3)), dtype=torch.float64)
     for text in ON_TIES[kernel]:
         function = Function(spellings.function(f"({text}).sum()"), "f")
-        assert not read(function, [grid[0]]).needs_nudge(["convex"])
+        assert not read(function, [grid[0]]).needs_perturbation(["convex"])
         for point in grid:
             (slope,) = gradients(value := function(*(inputs := leaves([point]))), inputs)
             moves = grid / 4
@@ -101,7 +101,9 @@ def test_a_trusted_kernel_gives_a_subgradient_at_every_tie(kernel):
 
 @pytest.mark.parametrize("text", ["torch.dist(x, c, math.inf)", "x.cummax(0).values", "x.hypot(c)"])
 def test_any_other_kernel_with_a_kink_is_perturbed(text):
-    assert read(Function(spellings.function(text), "f"), [spellings.c]).needs_nudge(["convex"])
+    assert read(Function(spellings.function(text), "f"), [spellings.c]).needs_perturbation(
+        ["convex"]
+    )
 
 
 GUARDS = {
@@ -115,7 +117,7 @@ GUARDS = {
 @pytest.mark.parametrize("floor", [1e-12, 1e-8])
 @pytest.mark.parametrize("guard", GUARDS)
 def test_a_guard_under_a_root_is_cleared(guard, floor):
-    slope = nudged_slope(
+    slope = perturbed_slope(
         lambda x: GUARDS[guard](x, floor).sum(), oco.Simplex(), torch.eye(20)[0], "concave"
     )
     assert slope[1:].min() > 10  # Below the floor it is 0.

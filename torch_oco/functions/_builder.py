@@ -8,15 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_oco.functions.reading._evaluate import apply
-from torch_oco.functions.reading._graph import (
-    ALONG_LAST,
-    SPECTRAL,
+from torch_oco.functions._atoms import KINDS
+from torch_oco.functions._graph import (
     Entries,
     Indexing,
     Node,
     Shape,
     Unread,
+    apply,
 )
 
 #: A node, or a number, NumPy array or tensor that stands for a constant.
@@ -144,8 +143,7 @@ class Builder:
     def atom(self, kind: str, operand: Operand, data: Any = None) -> Node:
         """A function of one input."""
         a = self.node(operand)
-        dropped = 1 if kind in ALONG_LAST else 2 if kind in SPECTRAL else 0
-        return self.make(kind, (a,), a.shape[: len(a.shape) - dropped], data)
+        return self.make(kind, (a,), a.shape[: len(a.shape) - KINDS[kind].dims], data)
 
     def norm(self, a: Node, order: float) -> Node:
         if 1 < order < math.inf:
