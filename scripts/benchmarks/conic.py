@@ -1,4 +1,4 @@
-"""The solvers of the conic finish, each on the same scaled program. The choice follows these."""
+"""The conic solvers, each on the same scaled program. The choice follows these."""
 
 import contextlib
 import math
@@ -14,12 +14,11 @@ import shapes
 from measure import heading, row, seconds, timed, times
 
 from torch_oco.search import Program, solve_program
-from torch_oco.search.conic import _tuning
-from torch_oco.search.conic._clarabel import by_clarabel
-from torch_oco.search.conic._dense import DenseMethod
-from torch_oco.search.conic._highs import by_highs
-from torch_oco.search.conic._scaling import Scaling
-from torch_oco.search.conic._stop import Stop
+from torch_oco.search.conic import _solve
+from torch_oco.search.conic._libraries import by_clarabel, by_highs
+from torch_oco.search.conic._presolve import Scaling
+from torch_oco.search.conic._program import Stop
+from torch_oco.search.conic._solve import DenseMethod
 
 MODELS = Path(__file__).resolve().parents[1] / "models"
 # A library is stopped at this many times the best time so far.
@@ -32,7 +31,7 @@ class StatedError(Exception):
 
 def program_of(solve: Callable[[], object]) -> Program:
     """The first program that `solve` hands to a solver."""
-    target = "torch_oco.search.conic._finish.solve_program"
+    target = "torch_oco.search.conic._lifted.solve_program"
     with mock.patch(target, side_effect=StatedError) as spy, contextlib.suppress(StatedError):
         solve()
     return spy.call_args.args[0]
@@ -50,7 +49,7 @@ def library_times(program: Program, best: float, cap: float) -> list[float]:
 
 
 def by_dense_method(program: Program) -> None:
-    with mock.patch.object(_tuning, "LIBRARY_SECONDS", math.inf):
+    with mock.patch.object(_solve, "_LIBRARY_SECONDS", math.inf):
         answer = DenseMethod.of(program).solve(program, Stop(math.inf, lambda: False))
     assert answer.status == "solved"
 

@@ -12,7 +12,7 @@ from torch.nn import functional
 import torch_oco as oco
 from torch_oco.functions.lifting import atoms
 from torch_oco.proofs.lifted._correction import Enclosure, correction
-from torch_oco.search.conic import _finish
+from torch_oco.search.conic import _lifted
 
 ATOMS = [
     atoms.Abs(),
@@ -106,12 +106,12 @@ def test_a_solver_that_errs_cannot_make_a_bound_false(seed, monkeypatch):
     assert result.solved
     assert result.value == pytest.approx(best, rel=2e-6)
 
-    def erring(*arguments, solve=_finish.solve_program):
+    def erring(*arguments, solve=_lifted.solve_program):
         answer, size = solve(*arguments), 10.0 ** random.integers(-6, 0)
         point, duals = (v * (1 + size * random.normal(size=len(v))) for v in answer[1:3])
         return answer._replace(point=point + size * random.normal(size=len(point)), duals=duals)
 
-    monkeypatch.setattr(_finish, "solve_program", erring)
+    monkeypatch.setattr(_lifted, "solve_program", erring)
     for found in (result, problem.minimize(max_rounds=1 if where else 11)):
         assert found.lower <= best + 1e-8
         assert "upper" not in found.proved or found.upper >= best - 1e-8

@@ -51,7 +51,7 @@ def stated(loss, penalty, low, high):
     ],
 )
 def test_penalised_losses_match_a_conic_solver(loss, penalty, low, high, monkeypatch):
-    monkeypatch.setattr(_descent.tuning, "FEWEST_STEPS", 3000)
+    monkeypatch.setattr(_descent, "_FEWEST_STEPS", 3000)
     problem, best = stated(loss, penalty, low, high)
     result = problem.minimize()
     assert result.status == "optimal"

@@ -9,7 +9,7 @@ import torch
 
 import torch_oco as oco
 from torch_oco.functions import Function, evaluate, read
-from torch_oco.search.conic import _finish
+from torch_oco.search.conic import _lifted
 
 N = 101
 RANDOM = np.random.default_rng(0)
@@ -78,12 +78,12 @@ def test_running_sums_are_solved_and_no_solver_can_make_their_bounds_false(model
     result, random = problem.minimize(), np.random.default_rng(1)
     assert (result.status, result.proved) == ("optimal", ("lower", "upper"))
 
-    def erring(*arguments, solve=_finish.solve_program):
+    def erring(*arguments, solve=_lifted.solve_program):
         answer = solve(*arguments)
         point, duals = (v + 1e-4 * random.normal(size=len(v)) for v in answer[1:3])
         return answer._replace(point=point, duals=duals)
 
-    monkeypatch.setattr(_finish, "solve_program", erring)
+    monkeypatch.setattr(_lifted, "solve_program", erring)
     for found in (result, problem.minimize(max_rounds=11)):
         assert found.lower <= best + 1e-7
         assert "upper" not in found.proved or found.upper >= best - 1e-7

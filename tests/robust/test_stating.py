@@ -189,13 +189,13 @@ def test_a_stalled_run_stops_and_does_not_ask_for_time(monkeypatch):
 
 
 def test_ctrl_c_stops_a_finish(monkeypatch):
-    from torch_oco.search.conic import _finish
+    from torch_oco.search.conic import _lifted
 
-    def interrupted(*arguments, solve=_finish.solve_program):
+    def interrupted(*arguments, solve=_lifted.solve_program):
         os.kill(os.getpid(), signal.SIGINT)
         return solve(*arguments)
 
-    monkeypatch.setattr(_finish, "solve_program", interrupted)
+    monkeypatch.setattr(_lifted, "solve_program", interrupted)
     problem = oco.RobustProblem(torch.zeros(4), BOX, lambda w: (A @ w - B).abs().sum())
     result = problem.minimize()
     assert (result.status, result.message, result.method) == ("limit", "interrupted", "players")

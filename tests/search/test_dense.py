@@ -15,7 +15,7 @@ from torch_oco.search.interior import dense_part, split
 @pytest.fixture
 def always(monkeypatch):
     """Use the method on programs that are too small for it to pay."""
-    monkeypatch.setattr("torch_oco.search.conic._tuning.LIBRARY_SECONDS", 1.0)
+    monkeypatch.setattr("torch_oco.search.conic._solve._LIBRARY_SECONDS", 1.0)
 
 
 @pytest.mark.parametrize("shape", shapes.SHAPES)
@@ -24,7 +24,7 @@ def test_each_shape_in_any_units(shape, monkeypatch):
     program = shape(*((100, 70) if shape is shapes.basis_pursuit else (120, 25)), random)
     library = solve_program(program)
     assert library.method != "interior point"
-    monkeypatch.setattr("torch_oco.search.conic._tuning.LIBRARY_SECONDS", 1.0)
+    monkeypatch.setattr("torch_oco.search.conic._solve._LIBRARY_SECONDS", 1.0)
     answer = solve_program(program)
     assert (answer.status, answer.method) == ("solved", "interior point")
     assert max(shapes.errors(program, answer)) < 1e-9

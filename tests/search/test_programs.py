@@ -8,7 +8,7 @@ from scipy import optimize, sparse, special
 
 from scripts.benchmarks import shapes
 from torch_oco.search import Program, solve_program
-from torch_oco.search.conic._shared_norms import SharedNorms
+from torch_oco.search.conic._presolve import SharedNorms
 
 
 def production(unit):
@@ -140,7 +140,7 @@ def test_a_repeated_norm_is_stated_once(seed, monkeypatch):
     assert sorted(SharedNorms(program).program.second_order) == [3, 5, 5, 9]
     answer = solve_program(program)
     assert max(shapes.errors(program, answer)) < 1e-8
-    monkeypatch.setattr("torch_oco.search.conic._shared_norms.LEAST_SAVING", 1)
+    monkeypatch.setattr("torch_oco.search.conic._presolve._LEAST_SAVING", 1)
     assert shapes.value(program, answer) == pytest.approx(
         shapes.value(program, solve_program(program))
     )

@@ -15,13 +15,13 @@ from torch_oco.proofs import Point
 from torch_oco.proofs.lifted import Ceiling, Floor, Worst
 from torch_oco.proofs.robust import Bounds, Decision, Proof
 from torch_oco.robust.model import Model, Prober
-from torch_oco.search import ConicFinish, Findings, has_conic_form
+from torch_oco.search import Findings, LiftedSolver
 
 
 def data_of(model: Model) -> Data | None:
     """The size and kind of the problem, or None if it has no lifted form."""
     parts = [term.data() for term in model.terms]
-    if None in parts or not has_conic_form(model.decision.geometry, model.decision.shape):
+    if None in parts or not model.decision.geometry.has_conic_form:
         return None
     return Data.total(filter(None, parts))
 
@@ -40,13 +40,13 @@ class Lifting:
         self.data, self.possible = data or Data(0, 0), data is not None
 
     def minimise(self, x: Tensor, goal: Callable[[float], float]) -> Findings | None:
-        return self._run(lambda lifted: lifted.finish.minimise(lifted.entries(x), goal))
+        return self._run(lambda lifted: lifted.solver.minimise(lifted.entries(x), goal))
 
     def least_violation(self, x: Tensor, depth: float) -> Findings | None:
         """In the user's units, down to -`depth`."""
         ones = torch.ones_like(self._model.sizes)
         return self._run(
-            lambda lifted: lifted.finish.least_violation(
+            lambda lifted: lifted.solver.least_violation(
                 lifted.entries(x), lifted.per_row(ones), depth
             )
         )
@@ -54,7 +54,7 @@ class Lifting:
     def prove(self, point: Point, weights: Tensor, goal: float) -> Findings | None:
         """Bounds from the lifted form at the players' own point, with no solver."""
         return self._run(
-            lambda lifted: lifted.finish.prove(
+            lambda lifted: lifted.solver.prove(
                 lifted.entries(point[0]), lifted.per_row(weights), lifted.scenarios(point), goal
             )
         )
@@ -73,7 +73,7 @@ class Lifting:
 
 
 class LiftedModel:
-    """Translates between the model's rows and points and the finish's. May raise `Unliftable`."""
+    """Translates between the model's rows and points and the solver's. May raise `Unliftable`."""
 
     def __init__(self, model: Model, limits: Limits) -> None:
         self._model, decision = model, model.decision
@@ -96,7 +96,7 @@ class LiftedModel:
         rows = lifting.stacked(parts, region.side.columns)
         equal = model.equal.cpu().numpy()[self._kept]
         problem = LiftedProblem(region, rows, equal, bool(model.first))
-        self.finish = ConicFinish(problem, self._evaluate, limits)
+        self.solver = LiftedSolver(problem, self._evaluate, limits)
 
     def entries(self, x: Tensor) -> Vector:
         return x.reshape(-1).cpu().numpy()
@@ -109,7 +109,7 @@ class LiftedModel:
         return {group: self.entries(u) for group, u in zip(self._groups, point[1:], strict=False)}
 
     def report(self, found: Findings, bounds: Bounds) -> None:
-        """Show `bounds` all that a finish proved."""
+        """Show `bounds` all that a solve proved."""
         for floor in found.floors:
             proof = self._proof(floor)
             bounds.accept(proof)

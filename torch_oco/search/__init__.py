@@ -6,33 +6,31 @@ from torch_oco.search._level import Cut, MinimumLevels
 from torch_oco.search._mirror_prox import CHECK_EVERY, MirrorProx
 from torch_oco.search._players import Players, round_work, solver_work
 from torch_oco.search._trust_region import TrustRegion
-from torch_oco.search._tuning import FINISH_SHARE
-from torch_oco.search._working_set import in_play, with_spares
 from torch_oco.search.bilinear import PDHG, Libraries, Matchers, Plans, SparseGame
 from torch_oco.search.conic import (
-    ConicFinish,
+    GAP_SHARE,
     Findings,
+    LiftedSolver,
     Program,
     boxed,
-    has_conic_form,
     nearest_in,
     solve_program,
     with_inside,
     worst_in,
 )
-from torch_oco.search.interior import InteriorPoint
+from torch_oco.search.interior import InteriorPoint, in_play, with_spares
 from torch_oco.search.saddle import SIDES, SaddleProblem, SaddleSearch
 
 __all__ = [
     "CHECK_EVERY",
-    "FINISH_SHARE",
+    "GAP_SHARE",
     "PDHG",
     "SIDES",
-    "ConicFinish",
     "Cut",
     "Findings",
     "InteriorPoint",
     "Libraries",
+    "LiftedSolver",
     "Matchers",
     "Method",
     "MethodChoice",
@@ -51,7 +49,6 @@ __all__ = [
     "allows_solvers",
     "best_reply",
     "boxed",
-    "has_conic_form",
     "in_play",
     "nearest_in",
     "play",

@@ -22,7 +22,7 @@ from torch_oco.proofs import Point
 from torch_oco.robust.methods._players import OptimumPlayers
 from torch_oco.robust.methods._setting import Setting
 from torch_oco.robust.model import Model, Term
-from torch_oco.search import FINISH_SHARE, Method, in_play
+from torch_oco.search import GAP_SHARE, Method, in_play
 from torch_oco.search.interior import RobustSystem, Rows, SetCone, Solution, follow
 
 # A pass takes in this share more variables and rows than are in use. A second pass costs more
@@ -122,7 +122,7 @@ class WorkingSet(Method):
 
     def _solve(self, standing: _Standing, variables: Tensor, rows: Tensor) -> Iterator[None]:
         """Solve on these variables and rows, and again with any that turn out to be missing."""
-        goal = FINISH_SHARE * self._setting.target()
+        goal = GAP_SHARE * self._setting.target()
         cones = [
             SetCone.of(each, self._low) if each else SetCone.certain(term.rows, self._low)
             for term, each in zip(self._model.terms, self._linear.described, strict=True)

@@ -13,8 +13,15 @@ import numpy as np
 from torch_oco.functions import lifting
 from torch_oco.functions.lifting import Atom, Group, LiftedProblem, Side, Sparse, Vector, atoms
 from torch_oco.maps import factors_of
-from torch_oco.search.conic import _tuning as tuning
-from torch_oco.search.conic._stop import Stop
+from torch_oco.search.conic._program import Stop
+
+# L-BFGS-B is tried on more coefficients than this. On fewer, a conic solver takes no time either.
+_DESCENT_ABOVE = 10_000
+# It gets a step for each so many coefficients, between the two limits. A failure then costs a
+# fraction of the conic solve that follows.
+_COEFFICIENTS_A_STEP, _FEWEST_STEPS, _MOST_STEPS = 200, 400, 3000
+# A matrix with this share of nonzeros is multiplied quicker as a dense one.
+_FULL = 0.25
 
 _FINITE_EVERYWHERE = (atoms.Softplus, atoms.LogSumExp, atoms.Exp, atoms.Huber)
 
@@ -48,7 +55,7 @@ class Descent:
                 continue
             squares = lifting.with_values(matrix, matrix.data**2)
             self._strengths += row[group.place][group.owners] @ squares
-            if matrix.nnz > tuning.FULL * math.prod(matrix.shape):
+            if matrix.nnz > _FULL * math.prod(matrix.shape):
                 matrix = matrix.toarray()
             self._losses.append(_Loss(group, group.atom, row[group.place], matrix, offset))
 
@@ -61,7 +68,7 @@ class Descent:
             return None
         if not problem.objective or not all(_suits(group, side.size) for group in side.groups):
             return None
-        if _coefficients(side) < tuning.DESCENT_ABOVE:
+        if _coefficients(side) < _DESCENT_ABOVE:
             return None
         descent = cls(problem)
         return descent if descent._possible and descent._strengths.any() else None
@@ -93,8 +100,8 @@ class Descent:
                 raise StopIteration
 
         parts = ((start - centers)[owners] / steps).clip(bounds.lb, bounds.ub)
-        count = _coefficients(self._side) // tuning.COEFFICIENTS_A_STEP
-        count = min(max(count, tuning.FEWEST_STEPS), tuning.MOST_STEPS)
+        count = _coefficients(self._side) // _COEFFICIENTS_A_STEP
+        count = min(max(count, _FEWEST_STEPS), _MOST_STEPS)
         # It goes on until rounding stops it, as a proof needs a gradient near 0.
         options = {"ftol": 0.0, "gtol": 0.0, "maxiter": count, "maxfun": 2 * count}
         minimise: Any = partial(optimize.minimize, method="L-BFGS-B", jac=True)

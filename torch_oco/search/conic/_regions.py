@@ -93,10 +93,6 @@ def boxed(region: Region) -> Region:
     return dataclasses.replace(region, geometry=geometry)
 
 
-def has_conic_form(geometry: Geometry, shape: torch.Size) -> bool:
-    return geometry.has_conic_form
-
-
 def _around(region: Region, point: Vector) -> Region:
     inside = region.geometry.project(torch.from_numpy(point.copy()).view(region.shape))
     return dataclasses.replace(region, inside=inside.reshape(-1).numpy())

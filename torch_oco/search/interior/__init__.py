@@ -6,7 +6,7 @@ of matrix games, of robust linear rows, and of any conic program with a large de
 
 from torch_oco.search.interior._dense import DenseSolver, relative_error
 from torch_oco.search.interior._games import InteriorPoint
-from torch_oco.search.interior._method import follow
+from torch_oco.search.interior._method import follow, in_play, with_spares
 from torch_oco.search.interior._rows import RobustSystem, Rows, SetCone, Solution
 from torch_oco.search.interior._structure import dense_part, multiples, split
 
@@ -19,7 +19,9 @@ __all__ = [
     "Solution",
     "dense_part",
     "follow",
+    "in_play",
     "multiples",
     "relative_error",
     "split",
+    "with_spares",
 ]

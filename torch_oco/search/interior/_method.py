@@ -111,6 +111,20 @@ def _ended(errors: list[float]) -> bool:
     return len(errors) > 3 * _PATIENCE and not min(recent) < 0.9 * min(earlier)
 
 
+# What the systems and their callers share.
+
+
+def with_spares(used: Tensor, share: float) -> int:
+    """How many choices `in_play` gives."""
+    return min(len(used), int(int(used.sum()) * (1 + share)) + 20)
+
+
+def in_play(used: Tensor, rewards: Tensor, share: float) -> Tensor:
+    """A working set: the `used` choices, and this `share` more with the best `rewards`."""
+    ranked = rewards.masked_fill(used, math.inf).topk(with_spares(used, share), sorted=False)
+    return used.index_fill(0, ranked.indices, True)
+
+
 def add_gram(system: Tensor, rows: Tensor, weighted: Tensor | None = None) -> None:
     """Add rows'·rows, or rows'·weighted, to the lower triangle of `system`, or of a batch."""
     size, weighted = rows.shape[-1], rows if weighted is None else weighted

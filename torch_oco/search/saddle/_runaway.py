@@ -11,7 +11,7 @@ from torch_oco.functions import Function, examine
 from torch_oco.loop import Limits
 from torch_oco.maps import VAST
 from torch_oco.proofs import Evidence, Halt, Point, falls_for_ever, record_of
-from torch_oco.search.conic import SaddleFinish
+from torch_oco.search.conic import SaddleSolver
 from torch_oco.search.saddle._problem import SaddleProblem
 
 # A side's course is followed each time that it has gone this many times farther from its start.
@@ -60,8 +60,8 @@ class Runaway:
         phi, blocks = self._problem.phi, self._problem.blocks[::-1]
         mirrored = Function(lambda y, x: -phi(x, y), phi.name)
         reading = examine(mirrored, blocks, ("convex", "concave"), "yx").reading
-        finish = SaddleFinish(mirrored, reading, blocks, limits)
-        found = finish.solve(self._start[1], lambda value: 1e-6 * abs(value))
+        solver = SaddleSolver(mirrored, reading, blocks, limits)
+        found = solver.solve(self._start[1], lambda value: 1e-6 * abs(value))
         return Halt.RISES if found and falls_for_ever(found.findings.falling) else None
 
     def _directions(self, side: int, move: Tensor) -> Iterator[Tensor]:

@@ -26,7 +26,7 @@ from torch_oco.search._level import SaddleLevels
 from torch_oco.search._mirror_prox import CHECK_EVERY, MirrorProx
 from torch_oco.search._players import Players, round_work, solver_work
 from torch_oco.search._trust_region import TrustRegion
-from torch_oco.search.conic import SaddleFindings, SaddleFinish
+from torch_oco.search.conic import SaddleFindings, SaddleSolver
 from torch_oco.search.saddle._problem import SaddleProblem
 from torch_oco.search.saddle._runaway import Runaway
 
@@ -171,7 +171,7 @@ class _ConicSolve(Method):
 
     def __init__(self, search: SaddleSearch, allowed: bool) -> None:
         self._search, problem = search, search.problem
-        self.lifted = SaddleFinish(
+        self.lifted = SaddleSolver(
             problem.phi, problem.verdict.reading, problem.blocks, search.limits
         )
         self._pending, self.found_by = allowed, ""

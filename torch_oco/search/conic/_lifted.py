@@ -1,34 +1,107 @@
-"""The conic finish: solve a lifted problem with a library, and have the answer proved."""
+"""Solving a lifted problem as a conic program, and handing the answer to the proofs.
+
+The answer is only a proposal. Its point is valued by the user's own functions, and its multipliers
+go to `proofs/lifted/`. If an end stays unproved, the program is solved again with its rows
+tightened or its costs tilted, which leaves the proof some slack. Mixing the two answers wins back
+most of the price.
+
+An infeasible program is solved again for its least violation, whose multipliers are the proof. An
+unbounded one is followed outward from a feasible point, so that is observed and not proved.
+"""
 
 import contextlib
+import dataclasses
 import math
 import time
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from torch_oco.functions import lifting
-from torch_oco.functions.lifting import Atom, Group, LiftedProblem, Region, Vector
+from torch_oco.functions import Reading, lifting
+from torch_oco.functions.lifting import Atom, Group, LiftedProblem, Region, Unliftable, Vector
 from torch_oco.loop import Limits
-from torch_oco.proofs import falls_for_ever, lifted
-from torch_oco.proofs.lifted import Ceiling, Minorant, Worst
-from torch_oco.search import _tuning
+from torch_oco.maps import Block
+from torch_oco.proofs import Point, falls_for_ever, lifted
+from torch_oco.proofs.lifted import Ceiling, Floor, Minorant, Worst
 from torch_oco.search.conic._counterpart import Counterpart, Multipliers
 from torch_oco.search.conic._descent import Descent
-from torch_oco.search.conic._findings import Findings, Goal, values_along
-from torch_oco.search.conic._program import Answer, Program
-from torch_oco.search.conic._rays import along_ray, within_boxes
+from torch_oco.search.conic._program import Answer, Program, Stop
 from torch_oco.search.conic._regions import worst_in
 from torch_oco.search.conic._solve import solve_program
-from torch_oco.search.conic._stop import Stop
 
+# A solver aims at this share of the gap that is asked for, and each of its margins may cost that.
+GAP_SHARE = 0.1
+# Rows are tightened, and costs tilted, by at most these shares of their terms. Both are far above
+# the libraries' tolerances, and below any digit that a user reads.
+_MOST_TIGHTENING, _MOST_TILT = 1e-8, 1e-7
+# A tilt may cost this many times its share, as mixing with the first answer wins most of it back.
+_TILT_EXCESS = 10.0
+# A second solve only serves the proof, so it gets so many times the first's time, plus seconds.
+_RETRY_PATIENCE = (2.0, 0.25)
+# An unbounded program is followed through boxes of these many times the size of a feasible point.
+_RAY_BOXES = (1e3, 1e6, 1e9)
+
+
+#: The gap that is asked for around a value.
+Goal = Callable[[float], float]
 #: The user's own rows at a decision, in the given scenario of each group over a region.
 Evaluate = Callable[[Vector, Mapping[Group, Worst]], Vector]
 
 
-class ConicFinish:
-    """Raises `Unliftable` from any method if the lifted form turns out not to fit."""
+@dataclass
+class Findings:
+    """What a solve had proved when it ended. Later entries are not always the better ones.
+
+    Attributes:
+        floors: Bounds on the Lagrangian. One with no weight on the objective bounds the violation.
+        ray: Decisions along which the objective seems to fall without limit.
+        converged: Whether the solver itself reached its tolerance.
+    """
+
+    method: str
+    floors: list[Floor]
+    ceilings: list[Ceiling]
+    ray: list[Ceiling]
+    converged: bool = False
+    linear: bool = False
+
+    def within(self, goal: Goal) -> bool:
+        """Whether both ends are proved, and as near as `goal` asks."""
+        upper = min((ceiling.upper for ceiling in self.ceilings), default=math.inf)
+        lower = max((floor.bound for floor in self.floors), default=-math.inf)
+        return upper < math.inf and upper - lower <= goal(upper)
+
+    @property
+    def falling(self) -> list[float]:
+        """The objective along the ray, as far as its points are nearly feasible."""
+        return values_along(self.ray, 1e-7)
+
+    @property
+    def unproved_floor(self) -> float:
+        """The best bound that lacks only the proof that its scenarios meet their conditions."""
+        return max((f.near for f in self.floors if f.rate == math.inf), default=-math.inf)
+
+    @property
+    def obstacle(self) -> str:
+        """What stood in the way of a proof, for a point that is solved."""
+        if self.unproved_floor > -math.inf:
+            return "the point is solved, but no scenario could be proved to meet every condition"
+        return "the point is solved"
+
+
+def values_along(ray: list[Ceiling], slip: float) -> list[float]:
+    """The objective at each point, or nothing if a row misses by over this share of its terms."""
+    feasible = all((end.ceilings[1:] <= slip * end.sizes[1:]).all() for end in ray)
+    return [float(end.ceilings[0]) for end in ray] if feasible else []
+
+
+class LiftedSolver:
+    """Solves one lifted problem. Any method raises `Unliftable` if the form does not fit."""
 
     def __init__(self, problem: LiftedProblem, evaluate: Evaluate, limits: Limits) -> None:
         self._problem, self._evaluate, self._limits = problem, evaluate, limits
@@ -66,7 +139,7 @@ class ConicFinish:
         if self._take(found, counterpart, answer, multipliers, lambda _: level):
             floor = found.floors[0]
             if floor.bound <= 0 < floor.near:
-                self._retry(found, counterpart, answer, level, margins=False, nudge=True)
+                self._retry(found, counterpart, answer, level, margins=False, tilting=True)
         return found
 
     @np.errstate(all="ignore")
@@ -81,9 +154,7 @@ class ConicFinish:
                 slopes.append(atom.slope(group.table(group.at(columns))).ravel())
             else:
                 slopes.append(atom.slopes(scenarios.get(group, ceiling.worst[group].scenario)))
-        floor = lifted.floor_under(
-            self._problem, ceiling, weights, slopes, _tuning.FINISH_SHARE * gap
-        )
+        floor = lifted.floor_under(self._problem, ceiling, weights, slopes, GAP_SHARE * gap)
         return Findings("players", [floor], [ceiling], [])
 
     @np.errstate(all="ignore")
@@ -97,7 +168,7 @@ class ConicFinish:
         found = Findings(answer.method, [], [], [], answer.status == "solved")
         found.linear = counterpart.program.linear
         if self._take(found, counterpart, answer, counterpart.multipliers(answer), goal):
-            self._sharpen(found, counterpart, answer, goal)
+            self._prove_both_ends(found, counterpart, answer, goal)
         return found
 
     def _by_descent(self, start: Vector, goal: Goal) -> Findings | None:
@@ -111,7 +182,7 @@ class ConicFinish:
             return None
         ceiling = self.ceiling(point)
         gap, slopes = goal(float(ceiling.values[0])), descent.slopes(point)
-        floor = lifted.floor_under(problem, ceiling, np.ones(1), slopes, _tuning.FINISH_SHARE * gap)
+        floor = lifted.floor_under(problem, ceiling, np.ones(1), slopes, GAP_SHARE * gap)
         found = Findings("L-BFGS-B", [floor], [ceiling], [])
         found.converged = found.within(goal)
         return found if found.converged or stop.due() else None
@@ -124,7 +195,7 @@ class ConicFinish:
         multipliers: Multipliers,
         goal: Goal,
     ) -> bool:
-        """Have an answer proved. False if it holds nothing to work on."""
+        """Add the bounds that an answer proves to `found`. Returns whether it was solved."""
         if answer.status == "stopped" or not np.isfinite(answer.point).all():
             return False
         region = self._problem.region
@@ -133,11 +204,11 @@ class ConicFinish:
             found.ceilings.append(ceiling)
             if ceiling.upper < math.inf or answer.method == "HiGHS":
                 break
-        spare = _tuning.FINISH_SHARE * goal(float(ceiling.values[0]))
+        spare = GAP_SHARE * goal(float(ceiling.values[0]))
         found.floors.append(lifted.floor_under(self._problem, ceiling, *multipliers[::2], spare))
         return answer.status == "solved"
 
-    def _sharpen(
+    def _prove_both_ends(
         self, found: Findings, counterpart: Counterpart, answer: Answer, goal: Goal
     ) -> None:
         """Solve again a little inside the constraints, or the dual's, if an end is not proved."""
@@ -145,12 +216,12 @@ class ConicFinish:
         gap = goal(value)
         margins = min(ceiling.upper for ceiling in found.ceilings) > value + gap / 2
         margins &= bool((found.ceilings[-1].ceilings[1:][~self._problem.equal[1:]] > 0).any())
-        nudge = floor.bound < floor.near - gap / 2
+        tilting = floor.bound < floor.near - gap / 2
         # From a basis, each change alone takes a few steps. Without one, each solve costs the same.
-        together = margins and nudge and answer.method != "HiGHS"
+        together = margins and tilting and answer.method != "HiGHS"
         broken = found.ceilings[-1]
         if not (together and self._retry(found, counterpart, answer, gap, True, True)):
-            for alone in [True] * margins + [False] * nudge:
+            for alone in [True] * margins + [False] * tilting:
                 self._retry(found, counterpart, answer, gap, alone, not alone)
         inside = min(found.ceilings, key=lambda ceiling: ceiling.upper)
         if margins and inside is not broken and inside.upper < math.inf:
@@ -171,15 +242,15 @@ class ConicFinish:
         first: Answer,
         gap: float,
         margins: bool,
-        nudge: bool,
+        tilting: bool,
     ) -> bool:
-        """Solve with tightened rows, nudged costs or both, at a price of a share of `gap` each."""
+        """Solve with tightened rows, tilted costs or both, at a price of a share of `gap` each."""
         ceiling, weights = found.ceilings[0], np.abs(found.floors[0].weights)
-        budget, sizes = _tuning.FINISH_SHARE * gap, self._sizes(self._hint(ceiling.point))
-        tightening = min(_tuning.MOST_TIGHTENING, budget / (weights[1:] @ sizes[1:] or 1e-300))
+        budget, sizes = GAP_SHARE * gap, self._sizes(self._hint(ceiling.point))
+        tightening = min(_MOST_TIGHTENING, budget / (weights[1:] @ sizes[1:] or 1e-300))
         moving = lifting.magnitudes(self._problem.rows)[:, 1:].sum(1) > 0
         inner, tilt, price = self._inner_multipliers(ceiling.point, weights, sizes)
-        share = min(_tuning.MOST_NUDGE, _tuning.NUDGE_EXCESS * budget / (price or 1e-300)) * nudge
+        share = min(_MOST_TILT, _TILT_EXCESS * budget / (price or 1e-300)) * tilting
         program = counterpart.perturbed(margins * moving * tightening * sizes, share * tilt)
         answer = self._solve(program, first.basis, self._patience)
         if answer.status != "solved":
@@ -191,11 +262,11 @@ class ConicFinish:
         # The first point is the better guess, so a later one counts only as a proof.
         found.ceilings[known:] = [new for new in found.ceilings[known:] if new.upper < math.inf]
         if (
-            nudge
+            tilting
             and solved
             and (loss := found.floors[0].near - found.floors[-1].bound) > 2 * budget
         ):
-            # A share of the nudged multipliers keeps the signs safe, at that share of the price.
+            # A share of the tilted multipliers keeps the signs safe, at that share of the price.
             mixed = counterpart.multipliers(first).plus(multipliers, 2 * budget / loss, groups)
             found.floors.append(lifted.floor_under(self._problem, ceiling, *mixed[::2], budget))
         return solved
@@ -203,10 +274,10 @@ class ConicFinish:
     def _inner_multipliers(
         self, point: Vector, weights: Vector, sizes: Vector
     ) -> tuple[Multipliers, Vector, float]:
-        """Multipliers with room in every direction, the tilt that they add, and what they cost.
+        """Multipliers with slack in every direction, the tilt that they add, and what they cost.
 
         The solution of the tilted program plus these solves the first program's dual, with its
-        reduced costs safely signed and with room for a correction.
+        reduced costs safely signed and with slack for a correction.
         """
         problem, side, (low, high) = self._problem, self._problem.side, self._problem.region.ranges
         columns, far = self._hint(point), 1e6 * np.abs(point).max()
@@ -230,8 +301,8 @@ class ConicFinish:
 
     def _ray(self, counterpart: Counterpart, answer: Answer, start: Vector) -> list[Ceiling]:
         """Ever farther decisions from a feasible `start`, if the program is unbounded."""
-        along = along_ray(start, counterpart.point(answer))
-        for points in (along, within_boxes(counterpart, start, self._solve)):
+        along = _along_ray(start, counterpart.point(answer))
+        for points in (along, _within_boxes(counterpart, start, self._solve)):
             ray = []
             with contextlib.suppress(lifting.Unliftable):
                 for point in points:
@@ -256,6 +327,7 @@ class ConicFinish:
         return self._problem.side.values(point, value)
 
     def _hint(self, point: Vector) -> Vector:
+        """The columns at `point`, made finite. They give the cones their units."""
         return np.nan_to_num(self._columns(point, {}), posinf=0, neginf=0)
 
     def _sizes(self, columns: Vector) -> Vector:
@@ -269,7 +341,7 @@ class ConicFinish:
 
     def _first_solve(self, program: Program, basis: Any = None) -> Answer:
         started = time.monotonic()
-        answer, (factor, extra) = self._solve(program, basis), _tuning.RETRY_PATIENCE
+        answer, (factor, extra) = self._solve(program, basis), _RETRY_PATIENCE
         self._patience = factor * (time.monotonic() - started) + extra
         return answer
 
@@ -280,7 +352,103 @@ class ConicFinish:
 
 
 def _middle(group: Group, columns: Vector) -> Vector:
+    """Slopes well inside those that the group's atom allows."""
     atom = group.atom
     if isinstance(atom, Atom):
         return atom.middle(group.table(group.at(columns))).ravel()
     return atom.slopes(atom.inside)
+
+
+def _along_ray(start: Vector, direction: Vector) -> Iterator[Vector]:
+    """Ever farther points on the solver's own ray, if it gave one."""
+    if 0 < (length := np.abs(direction).max()) < np.inf:
+        yield from (start + radius / length * direction for radius in _radii(start))
+
+
+def _within_boxes(
+    counterpart: Counterpart, start: Vector, solve: Callable[[Program], Answer]
+) -> Iterator[Vector]:
+    """The best points in growing boxes. Each takes a solve, but they can follow a curve."""
+    program, size = counterpart.program, len(start)
+    for radius in _radii(start):
+        low, high = program.low.copy(), program.high.copy()
+        low[:size] = low[:size].clip(min=start - radius)
+        high[:size] = high[:size].clip(max=start + radius)
+        answer = solve(dataclasses.replace(program, low=low, high=high))
+        if answer.status != "solved":
+            return
+        yield counterpart.point(answer)
+
+
+def _radii(start: Vector) -> list[float]:
+    return [growth * (1 + np.abs(start).max()) for growth in _RAY_BOXES]
+
+
+class SaddleFindings(NamedTuple):
+    """The solver's best pair, and what is proved of it.
+
+    Attributes:
+        lower: No x does better than this against the pair's y. It may be -inf.
+        upper: No y does better than this against the pair's x. It may be inf.
+        findings: All that the solver found.
+        floor: The source of `lower`, with the bound that holds only near x.
+    """
+
+    point: Point
+    lower: float
+    upper: float
+    findings: Findings
+    floor: Floor | None = None
+
+
+class SaddleSolver:
+    """Solves a saddle point as a robust problem of one row, if `reading` proves its curvature."""
+
+    def __init__(
+        self, phi: Callable[..., Tensor], reading: Reading, blocks: Sequence[Block], limits: Limits
+    ) -> None:
+        self._phi, self._reading, self._blocks, self._limits = phi, reading, blocks, limits
+
+    @cached_property
+    def possible(self) -> bool:
+        described = all(block.geometry.has_conic_form for block in self._blocks)
+        return described and self._reading.proves(["convex", "concave"])
+
+    def solve(self, x: Tensor, goal: Goal) -> SaddleFindings | None:
+        """Solve from scratch, `x` giving only the scale. None if nothing came of it."""
+        return self._run(lambda solver, _: solver.minimise(_entries(x), goal))
+
+    def prove(self, point: Point, gap: float) -> SaddleFindings | None:
+        """Bounds at the players' own point, which may hold on unbounded sets too."""
+        x, y = map(_entries, point)
+        return self._run(lambda solver, group: solver.prove(x, np.ones(1), {group: y}, gap))
+
+    def _run(self, work: Callable[[LiftedSolver, Group], Findings]) -> SaddleFindings | None:
+        decision, scenario = (Region.plain(block.geometry, block.shape) for block in self._blocks)
+
+        def evaluate(x: Vector, worst: Mapping[Group, Worst]) -> Vector:
+            return _entries(self._phi(*self._point(x, worst[group].scenario)))
+
+        try:
+            rows = lifting.lift_uncertain(self._reading, decision.side, scenario, False, 1.0)
+            group, problem = (
+                decision.side.groups[-1],
+                LiftedProblem(decision, rows, np.zeros(1, bool)),
+            )
+            found = work(LiftedSolver(problem, evaluate, self._limits), group)
+        except Unliftable:
+            return None
+        if not (floors := [floor for floor in found.floors if floor.weights[0]]):
+            return SaddleFindings([], -np.inf, np.inf, found) if found.ray else None
+        floor = max(floors, key=lambda floor: (floor.bound, floor.near))
+        ceiling = min(found.ceilings, key=lambda ceiling: ceiling.upper)
+        point = self._point(ceiling.point, scenario.scenario(floor.slopes[group]))
+        return SaddleFindings(point, floor.bound, ceiling.upper, found, floor)
+
+    def _point(self, *parts: Vector) -> Point:
+        pairs = zip(parts, self._blocks, strict=True)
+        return [torch.tensor(p, device=b.start.device).view(b.shape) for p, b in pairs]
+
+
+def _entries(tensor: Tensor) -> Vector:
+    return tensor.detach().reshape(-1).cpu().numpy()
