@@ -16,6 +16,8 @@ from torch_oco.proofs.lifted._worst import Worst
 
 # A lifted row that differs from the user's function by this share of its terms was misread.
 _MISREAD = 1e-7
+# A multiplier that should be 0 is below this share of the largest: inside the cone, at a vertex.
+_SOLVERS_NOISE = (1e-7, 1e-14)
 
 
 class Ceiling(NamedTuple):
@@ -81,6 +83,14 @@ def floor_under(
     if problem.objective and weights[0] > 0:
         weights = weights / weights[0]
     floor = floor_of(problem, ceiling.point, weights, slopes, spare)
+    if floor.bound <= 0 < floor.near and not weights[: problem.objective].any():
+        # All but a proof of infeasibility.
+        sizes = np.abs(weights) * lifting.magnitudes(problem.rows).sum(1)
+        for used in np.unique([sizes > noise * sizes.max() for noise in _SOLVERS_NOISE], axis=0):
+            exact = floor_of(problem, ceiling.point, weights * used, slopes, spare, rational=True)
+            if exact.bound > 0:
+                floor = exact
+                break
     misfit = float(np.abs(floor.weights) @ ceiling.misfits)
     return floor._replace(bound=floor.bound - misfit, near=floor.near - misfit)
 

@@ -2,23 +2,27 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
-from torch_oco._precision import rounding
+from torch_oco._precision import EPSILON, TINY, rounding
 from torch_oco.functions import lifting
 from torch_oco.functions.lifting import Atom, Group, Indices, LiftedProblem, Region, Sparse, Vector
 from torch_oco.maps import Box, factors_of
 from torch_oco.proofs._margins import support_bound
 from torch_oco.proofs.lifted._correction import Enclosure, correction
 from torch_oco.proofs.lifted._minorant import Combined, Minorant
+from torch_oco.proofs.lifted._rational import Rational, TooMuchWork
 from torch_oco.proofs.lifted._room import Moves, slope_moves
 
 # A correction may turn more slopes the wrong way. Those then join it, this many times.
 _WIDENINGS = 4
 # A correction spells out every running sum. It is not tried past this many coefficients.
 _MOST_EFFECTS = 1e7
+# A solver leaves a multiplier or a slope that should be 0 below this share of the others.
+_NEGLIGIBLE = 1e-7
 
 
 class Floor(NamedTuple):
@@ -37,9 +41,17 @@ class Floor(NamedTuple):
 
 
 def floor_of(
-    problem: LiftedProblem, point: Vector, weights: Vector, slopes: Sequence[Vector], spare: float
+    problem: LiftedProblem,
+    point: Vector,
+    weights: Vector,
+    slopes: Sequence[Vector],
+    spare: float,
+    rational: bool = False,
 ) -> Floor:
-    """The bound that these multipliers prove. A loss of `spare` is not worth any further work."""
+    """The bound that these multipliers prove. A loss of `spare` is not worth any further work.
+
+    If `rational`, any correction is made in exact arithmetic.
+    """
     region, minorant = problem.region, Minorant(problem.side, slopes)
     weights = np.where(problem.equal, weights, weights.clip(min=0))
     combined = minorant.combine(problem.rows, weights)
@@ -53,7 +65,10 @@ def floor_of(
     # In these entries the set is so wide that a slope at the level of rounding spoils the bound.
     wide = (each > spare / len(point)) & (each > 1e3 * slope.size * np.abs(point))
     near, rate = value - rest - each[~wide].sum(), slope.size[wide].sum()
-    if wide.any() and each.sum() > spare and problem.side.reaches().sum() <= _MOST_EFFECTS:
+    if rational:
+        with suppress(TooMuchWork):
+            bound = max(bound, value - _exact_fall(problem, minorant, combined, point, weights, wide))
+    elif wide.any() and each.sum() > spare and problem.side.reaches().sum() <= _MOST_EFFECTS:
         # Where moves abound, the roomiest few mostly do, at a fraction of the work.
         few = int(1.2 * wide.sum()) + 20
         many = any(len(slopes) > 2 * few for slopes in minorant.slopes)
@@ -124,6 +139,38 @@ def _corrected_fall(
     return math.inf
 
 
+def _exact_fall(
+    problem: LiftedProblem,
+    minorant: Minorant,
+    combined: Combined,
+    point: Vector,
+    weights: Vector,
+    wide: np.ndarray,
+) -> float:
+    """`_corrected_fall` in exact arithmetic, which moves only the multipliers that are in use."""
+    entries, own, exact = problem.side.entries, np.r_[1.0, point], Rational(minorant)
+    directions, sizes, room, prices = _directions(
+        problem, minorant, combined, weights, own, None, exact=True
+    )
+    slope = exact.slope(problem.rows, enumerate(weights.tolist()))
+    effects = [exact.slope(directions, [(row, 1.0)]) for row in range(len(room))]
+    prices = prices + 2 * (sizes @ (minorant.expansion[1] @ np.abs(own)))
+    terms = combined.sizes[entries]
+    faint = np.abs(combined.totals[entries]) < _NEGLIGIBLE * terms
+    chosen = wide | (faint & np.isinf(problem.region.ranges).any(0))
+    for _ in range(_WIDENINGS):
+        moved, middle, lengths = dict(slope), np.zeros_like(point), np.zeros_like(room)
+        for move, amount in exact.moves(slope, effects, room, chosen.nonzero()[0].tolist()).items():
+            exact.add(moved, amount, effects[move])
+            lengths[move] = abs(amount)
+        middle[list(moved)] = [float(v) or math.copysign(TINY, v) for v in moved.values()]
+        each, rest = _falls(problem.region, point, Enclosure(middle, EPSILON * np.abs(middle)))
+        if (lengths > room).any() or not (turned := np.isinf(each) & ~chosen).any():
+            break
+        chosen = chosen | turned
+    return float(prices @ lengths + rest + each.sum()) if (lengths <= room).all() else math.inf
+
+
 def _without_twins(data: Sparse, entries: Indices) -> Indices:
     """Leave out each entry whose coefficients are exactly ± another's, as its slope is then too."""
     marks = (np.cos(np.arange(data.shape[0])) @ data)[1 + entries]
@@ -145,11 +192,13 @@ def _directions(
     weights: Vector,
     own: Vector,
     most: int | None,
+    exact: bool = False,
 ) -> tuple[Sparse, Sparse, Vector, Vector]:
     """Rows that may be added to the weighted sum: with their sizes, room, and cost in conjugates.
 
     A move changes the weights of the atoms beneath it. Each takes so small a share of its room
     that, through all the levels, no atom loses half its weight. A group gives its `most` roomiest.
+    If `exact`, a row must be in use, and a move must change one slope, so that none is rounded.
     """
     side, share = problem.side, 1 / (4 * (1 + minorant.depth))
     scale = combined.sizes[: len(own)] @ np.abs(own) or 1.0
@@ -159,11 +208,14 @@ def _directions(
     )
     room = np.where(problem.equal, free, share * weights)
     room[: problem.objective] = 0
+    room = room * (weights != 0) if exact else room
     parts = [(problem.rows, row_sizes, room, np.zeros_like(room))]
     for group, slopes in zip(side.groups, minorant.slopes, strict=True):
         moves, atom = slope_moves(side, group, slopes), group.atom
         owners = group.owners if isinstance(atom, Atom) else atom.scenario(group.owners)
         weight = (combined.totals - combined.errors)[group.place].clip(min=0)[owners]
+        if exact:
+            weight = weight * (np.diff(moves.directions.indptr) == 1)
         if most is not None and len(owners) > most:
             best = np.argsort(-weight * moves.room)[:most]
             moves = Moves(moves.directions[best], moves.room[best])
