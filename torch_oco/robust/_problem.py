@@ -1,5 +1,6 @@
 """Robust optimization problems: the public face."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, TypeVar
@@ -204,11 +205,13 @@ class RobustProblem(Versioned):
 
         def audited(sources: Sources, decision: Tensor) -> Audit:
             model, prober, start = self._prepared(sources, maximised, limits)
-            point = [decision, *start[1:]]
+            point, unbounded = [decision, *start[1:]], model.examine_at(decision)
             prober.around([self._decision.project(decision), *start[1:]])
             prober.settle_at(point)
             found = _conic_worst_cases(model, decision, limits)
-            report = audit(model, found or worst_cases(model, point, tol, limits))
+            found = found or worst_cases(model, point, tol, limits)
+            found = found._replace(ceilings=found.ceilings.masked_fill(unbounded, math.inf))
+            report = audit(model, found)
             return self._review(model, sources, limits).of_audit(report, decision)
 
         with plain_modes(self._decision.start):
