@@ -119,3 +119,12 @@ def test_bad_input_is_one_line_and_leaves_nothing(capsys):
     assert "--set ball" in run(capsys, CHAIRS, "--set", "box", "--radius", "2", status=2)
     assert "input itself" in run(capsys, CHAIRS, "--output", "plan.lp", status=2)
     assert [path.name for path in Path().iterdir()] == ["plan.lp"]
+
+
+def test_a_solve_that_the_time_limit_stops_says_so(capsys, data):
+    path = str(data / "netlib/25fv47.mps.gz")
+    assert main(["lp", path, "--time-limit", "1e-06", "--json", "--no-log"]) == 3
+    report = json.loads(capsys.readouterr().out)
+    assert report["status"] == "limit"
+    assert "time limit of 1e-06 s" in report["message"]
+    assert "Box" not in report["message"]

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import torch_oco as oco
+from torch_oco.files import read_amounts
 
 EXPORTS = Path(__file__).with_name("exports")
 RANDOM = np.random.default_rng(0)
@@ -43,7 +44,13 @@ def test_a_funds_fields_in_other_words():
     assert table.values.ravel().tolist() == ASH.tolist()
     _, notes = read({"Anteilswert": ASH, "Anteile": units, "Fondsvermögen": (ASH * YEW).round(1)})
     assert "'Fondsvermögen' is 'Anteilswert' times 'Anteile'; if they describe one asset" in notes
-    assert "one asset" in read({"Price": ASH, "Holders": YEW})[1]
+    assert "one asset" in read({"Share price": ASH, "Holders": YEW})[1]
+    assert "move as one" in read({"Ausgabe": (1.05 * FIR).round(2), "Rücknahme": FIR})[1]
+    assert (
+        read({"Value": ASH, "Growth": YEW})[1]
+        == read({"Ash price": ASH, "Yew price": YEW})[1]
+        == ""
+    )
     assert read({"ash": ASH, "yew": YEW, "fir": FIR})[1] == ""
     assert read({"NAV": ASH, "YEW": YEW})[1] == ""
 
@@ -142,6 +149,8 @@ def test_the_samples_interval_is_no_forecaster():
         ("Lower Confidence Bound(Sales)", "Upper Confidence Bound(Sales)"),
         ("conf.low", "conf.high"),
         ("L95", "U95"),
+        ("lowerbound", "upperbound"),
+        ("fc_5%", "fc_95%"),
         ("p10", "p90"),
         ("q0.05", "q0.95"),
         ("2.5%", "97.5%"),
@@ -193,3 +202,18 @@ def test_the_periods_in_a_year():
     assert noted(oco.joint_portfolio, months.set_axis(DAYS))[1] == ""
     with pytest.raises(ValueError, match="periods_per_year must be finite and above 0"):
         oco.joint_portfolio(months, periods_per_year=0)
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["ash,3\nyew,1\n", "amount,name\n3,ash\n1,yew\n", "name,kind,amount\nash,a,３\nyew,b,１\n"],
+)
+def test_holdings_in_any_order_of_columns(text):
+    Path("held.csv").write_text(text, encoding="utf-8")
+    assert read_amounts("held.csv", oco.FileFormat()) == {"ash": 3, "yew": 1}
+
+
+def test_holdings_with_two_columns_of_numbers_are_refused():
+    Path("held.csv").write_text("name,units,worth\nash,3,30\nyew,1,50\n")
+    with pytest.raises(oco.FileError, match="just one of amounts"):
+        read_amounts("held.csv", oco.FileFormat())

@@ -226,6 +226,8 @@ def test_what_solvers_disagree_on_is_read_with_a_note():
         (MPS, MPS, "NAME\nROWS\n N cost\nCOLUMNS\nENDATA", "no variables"),
         (MPS, MPS, "date,price\n2020,1\n", "neither MPS"),
         (LP, "y <= 10", "y + 1 <= 10", "line 5: a constant on the left"),
+        (LP, "glue:", "glue >= 1 kg:", "name may hold no blanks"),
+        (LP, "Bounds", " x + x >= 1\n" * 50 + "Bounds", "write each variable once"),
         (LP, "Subject", "Subjct", "line 4"),
         (LP, "2 y", "[ y^2 ] / 2", "quadratic"),
         (LP, "4 y", "[ y^2 ]", "quadratic"),

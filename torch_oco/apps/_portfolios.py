@@ -241,7 +241,7 @@ def joint_portfolio(
     S is the yearly covariance of each pair's shared returns. U* minimises
     ½·Σ W_ij·(U_ij - S_ij)² over U ⪰ floor·I, where W is each pair's share of the most periods. The
     weights and U are improved together, and the default engine finishes the weights. The interval
-    is for the true U*.
+    is for the true U*. Each round takes an eigendecomposition; a few dozen are usual.
 
     Args:
         prices: A row for each time and a column for each asset, with NaN where there is no price.
@@ -336,7 +336,10 @@ def _holdings(holdings: "Mapping[str, float] | ArrayLike | None", names: list[st
         amounts = [0.0] * len(names)
         for name, amount in holdings.items():
             if (place := places.get(str(name), places.get(folded(str(name))))) is None:
-                raise ValueError(f"the holdings name {name!r}, which has no prices; remove it")
+                raise ValueError(
+                    f"the holdings name {name!r}, which has no prices; remove it, or spell it "
+                    f"as in {names[:8]}"
+                )
             amounts[place] += amount
         holdings = amounts
     held = finite_tensor(real_tensor(holdings, "holdings").cpu(), "holdings")

@@ -202,7 +202,8 @@ def _game(arguments: argparse.Namespace, log_dir: Path | None, progress: bool) -
     game = read_game(
         arguments.files[0], labels=arguments.labels, file_format=_file_format(arguments)
     )
-    options = fields(arguments, "tol time_limit checkpoint") | {"progress": progress}
+    options = fields(arguments, "tol time_limit checkpoint")
+    options["progress"] = progress
     if not isinstance(game, GameTable):
         played = solve_tree_game(game, log_dir=log_dir, **options)
         sides = zip(played.players, played.strategies, played.reach, strict=True)
@@ -308,10 +309,11 @@ def _online(arguments: argparse.Namespace, **options: Any) -> _Answer:
     best = found.best_constant
     lower, upper = best.interval(math.exp)
     wealths = "wealth best_constant_wealth regret buy_and_hold_wealth best_stock_wealth"
+    weights = by_name(found.names, found.next_weights)
     json = fields(found, wealths) | {
         "best_constant_lower": lower,
         "best_constant_upper": upper,
-        "weights": by_name(found.names, found.next_weights),
+        "weights": weights,
         "best_constant_weights": by_name(found.names, best.x),
         "periods": len(found.times),
     }
@@ -332,7 +334,7 @@ def _online(arguments: argparse.Namespace, **options: Any) -> _Answer:
             "constant mix"
         )
         _output.print_shortfall(best, "the best constant mix")
-        _output.print_shares("Weights for the next period", json["weights"])
+        _output.print_shares("Weights for the next period", weights)
 
     def rows() -> list[list[Any]]:
         periods = zip(found.times, found.weights.tolist(), strict=True)

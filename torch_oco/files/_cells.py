@@ -243,11 +243,18 @@ def read_amounts(path: PathLike, form: FileFormat) -> dict[str, float]:
     if len(rows) == 2 and not any(map(_numbers.is_text, rows[1].cells)):
         cells = [(rows[0], column) for column in range(width)]
         amounts = grid.numbers(rows[1:], range(width))[0]
-    elif width == 2:
-        body = rows[len(rows) > 1 and _numbers.is_text(rows[0].cells[1]) :]
-        cells, amounts = [(row, 0) for row in body], grid.numbers(body, [1])[:, 0]
     else:
-        raise grid.error("must have rows of name,amount, or a header of names above one row")
+        body = rows[len(rows) > 1 and not any(map(_numbers.is_number, rows[0].cells)) :]
+        numeric = [j for j in range(width) if any(_numbers.is_number(row.cell(j)) for row in body)]
+        # Names may be numbers too, as Tokyo's tickers are.
+        place, *more = [1] if width == 2 and numeric != [0] else numeric or [0]
+        if more or place not in numeric or width < 2:
+            raise grid.error(
+                "must have a column of names and just one of amounts, or a header of names "
+                "above one row"
+            )
+        label = int(place == 0)
+        cells, amounts = [(row, label) for row in body], grid.numbers(body, [place])[:, 0]
     found: dict[str, float] = {}
     for (row, column), amount in zip(cells, amounts.tolist(), strict=True):
         if row.cells[column] in found:

@@ -38,11 +38,11 @@ _AFTER_END = re.compile(
 )
 _GLPK_CONSTANT = re.compile(rf"\\\* *constant term *= *({_NUMBER}) *\*\\", re.I)
 _SAYS_CONSTANT = re.compile(r"\\.*(?:constant|offset)\D{0,30}?(?<![\w.])[0.]*[1-9].*", re.I)
-# A word with a bracket in it, or square brackets round terms that are not quadratic.
-_BRACKETED = re.compile(
-    rf"(?<![^-+*:<>=\s])(?:[^-+*:<>=\s(){{}}]*[(){{}}]|[\d.]+{_ESCAPE}5b)[^-+*:<>=\s]*"
-    r"|(?<!\w)\[(?=[^\]]*[a-zA-Z])[^\[\]*^]{1,999}\]"
-)
+_SIGNS = str.maketrans("+-*:<>=", " " * 7)
+# Brackets round a whole word that is no list of indices.
+_GROUP = re.compile(r"[(\[{][^,]*[)\]}]")
+# Square brackets round terms that are not quadratic.
+_SQUARE_GROUP = re.compile(r"\[(?=[^\]]*[a-zA-Z])[^\[\]*^]{1,999}\]")
 _FUNCTION = re.compile(r"^(?:abs|min|max|sum|sqrt|exp|log|ln)\(")
 _ZERO_TERM = re.compile(r"(?<![\w.])0(?:\.0*)?[ \t]+(\S+)")
 _LP_SOLVE = re.compile(
@@ -117,13 +117,13 @@ class Dialect:
 
     def _refuse_brackets(self, text: str) -> None:
         """Brackets may stand in a name, as in x(1), and round quadratic terms. They never group."""
-        for word in _BRACKETED.finditer(text):
-            name = unescaped(word[0]).lstrip("0123456789.")
-            unpaired = any(
-                word[0].count(left) != word[0].count(right) for left, right in ("()", "{}")
-            )
-            if unpaired or (name.startswith(("(", "[", "{")) and "," not in name):
-                line = text.count("\n", 0, word.start()) + 1
+        words = dict.fromkeys(text.translate(_SIGNS).split())
+        for word in (*words, *_SQUARE_GROUP.findall(text)):
+            name = (unescaped(word) if _ESCAPE in word else word).lstrip("0123456789.")
+            unpaired = word.count("(") != word.count(")") or word.count("{") != word.count("}")
+            if unpaired or _GROUP.fullmatch(name):
+                place = re.search(rf"(?<![^-+*:<>=\s]){re.escape(word)}(?![^-+*:<>=\s])", text)
+                line = text.count("\n", 0, place.start() if place else text.find(word)) + 1
                 raise FileError(
                     f"{self._path}, line {line}: the LP format has no brackets such as those at "
                     f"{quoted(name)}; multiply out, as in 4 x + 4 y for 4 (x + y)"

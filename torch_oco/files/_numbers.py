@@ -17,6 +17,8 @@ _PLAIN_CELLS = re.compile(r"[0-9eE+\-.\x00]*")
 
 _DRESSING = str.maketrans(
     {"−": "-", "–": "-", "$": None, "€": None, "£": None, "¥": None, "₹": None}
+    # Digits and signs as an East Asian keyboard types them.
+    | {chr(ord(sign) + 0xFEE0): sign for sign in "0123456789+-.,%"}
 )
 _GROUPING = " '’\u00a0\u202f\u2009"
 _FRACTION = re.compile(r"([+-]?[0-9]{1,300})/([0-9]{1,300})")

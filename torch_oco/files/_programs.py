@@ -98,9 +98,17 @@ def read_mps(path: PathLike, *, relax: bool = False, encoding: str | None = None
     for complaint, line in complaints:
         if "below tolerance" in complaint or "less than or equal to" in complaint:
             notes.append(f"its coefficients of size {_LEAST:g} or less were read as 0")
+        elif "not shown" in complaint:
+            # One of those may be of a term that was dropped.
+            raise FileError(
+                f"{path}: so many rows name a variable twice that the rest cannot be checked; "
+                f"write each variable once in a row{other}"
+            )
         elif not _HARMLESS.search(complaint):
             place = f"{path}, line {line}" if line else path
             said = _as_written(complaint)[:200].replace("is ignored", "cannot be read")
+            if line and re.match(r"\s*[^\s:]+\s+[^\s:][^:\\]*:", text.split("\n")[int(line) - 1]):
+                said += " (a row's name may hold no blanks)"
             raise FileError(
                 f"{place}: {said.removesuffix(': ignored')}; mend the file there{other}"
             )

@@ -18,7 +18,7 @@ from torch_oco.files.series._index import Clock
 from torch_oco.files.series._table import Array, Column, Table
 from torch_oco.files.series._words import Request, is_field, is_named, matching, price_rank
 
-_OWN_END = re.compile(r"(.+?)[-_. ](lo|hi|lower|upper)([-_. ]?\d+%?)?", re.I)
+_OWN_END = re.compile(r"^(.+?)[-_. ](lo|hi|lower|upper)([-_. ]?\d+%?)?$", re.I)
 _BOOKKEEPING = (
     _words.COUNTER,
     _words.SERIES,
@@ -132,7 +132,7 @@ def _interval_ends(table: Table, columns: Sequence[Column]) -> list[Column]:
         return int(np.sign(signs.sum())) if len(signs) and abs(signs.mean()) >= 0.8 else 0
 
     titles = {column.title for column in columns}
-    found = {end for end in ends if (own := _OWN_END.fullmatch(end.title)) and own[1] in titles}
+    found = {end for end in ends if _OWN_END.sub(r"\1", end.title) in titles - {end.title}}
     for forecast in (column for column in values if column not in ends):
         sides = {end: own for end in ends if end in values and (own := side(end, forecast))}
         if len(set(sides.values())) == 2:
@@ -430,7 +430,7 @@ def _adjusted(table: Table, price: Column, fields: Sequence[Column], level: int)
     factors = [field for field in fields if is_named(field, _words.SPLIT_FACTOR)]
     for factor in sorted(factors, key=lambda field: not is_named(field, _words.DIVISOR)):
         raw, name = quoted(price.heading[level]), quoted(factor.heading[level])
-        if len(factor.distinct(2)) < 2 and not is_named(factor, _words.DIVISOR):
+        if not is_named(factor, _words.DIVISOR) and len(set(factor.cells)) == 1:
             continue
         if not is_named(factor, _words.DIVISOR):
             table.notes.append(
@@ -463,9 +463,10 @@ def _question_fields(table: Table, columns: Sequence[Column]) -> None:
         places = ", ".join(str(column.place) for column in columns)
         shown = listed(titles) if all(titles) else f"columns {places}"
         raise table.error(f"{shown} look like fields of one asset, such as its high and low; {ask}")
-    priced = [title for title in titles if price_rank(title) is not None and len(title) > 1]
-    if sign := _product(table, columns) or (
-        priced and not tickers and f"{quoted(priced[0])} is headed as a price"
+    priced = [column.title for column in columns if is_named(column, _words.PRICED)]
+    headed = 0 < len(priced) < len(columns) and not tickers
+    if sign := _relation(table, columns) or (
+        headed and f"only {listed(priced, 3)} is headed as a price"
     ):
         table.notes.append(
             f"Each column was read as an asset, though {sign}; if they describe one asset, name "
@@ -473,17 +474,21 @@ def _question_fields(table: Table, columns: Sequence[Column]) -> None:
         )
 
 
-def _product(table: Table, columns: Sequence[Column]) -> str:
-    """Words for a column that moves as the product of two others, as a fund's size does."""
-    values = _readable(table, columns) if 3 <= len(columns) <= _FEW_COLUMNS else {}
+def _relation(table: Table, columns: Sequence[Column]) -> str:
+    """Words for a column that moves as another does, or as a fund's size does: as two together."""
+    values = _readable(table, columns) if len(columns) <= _FEW_COLUMNS else {}
     whole = (np.array(list(values.values())) > 0).all(0)
     if whole.sum() < _ENOUGH_ROWS:
         return ""
     moves = {column: np.diff(np.log(own[whole])) for column, own in values.items()}
+    # Steady growth, as of cash, is like any other steady growth and shows nothing.
+    moves = {column: own for column, own in moves.items() if np.ptp(own) > np.abs(own).mean()}
+    for a, b in itertools.combinations(moves, 2):
+        if np.corrcoef(moves[a], moves[b])[0, 1] > 0.999:
+            return f"{quoted(a.label)} and {quoted(b.label)} move as one"
     for product, a, b in itertools.permutations(moves, 3):
         least = min(np.abs(moves[a]).mean(), np.abs(moves[b]).mean())
-        varied = min(np.ptp(moves[a]), np.ptp(moves[b])) > least
-        if varied and np.abs(moves[product] - moves[a] - moves[b]).mean() < 0.05 * least:
+        if np.abs(moves[product] - moves[a] - moves[b]).mean() < 0.05 * least:
             return f"{quoted(product.label)} is {quoted(a.label)} times {quoted(b.label)}"
     return ""
 

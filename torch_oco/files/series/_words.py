@@ -150,9 +150,10 @@ COUNTER = _any_of(
 OUTCOME = _any_of(r"y|y[ _]true|[Aa]ctuals?|[Tt]arget|[Oo]bserved|[Oo]utcome|[Tt]ruth")
 #: An end of a forecast's interval: a word such as lower, or a quantile other than the median.
 INTERVAL_END = _any_of(
-    r"(.*[ \d])?(lo|hi|low(er)?|high(er)?|upper|lwr|upr|[lu](b|cl|ci|pl)|min|max)( ?\d.*| .*)?",
+    r"(.*[ \d])?(lo|hi|low|high|(lower|upper)\w*|lwr|upr|[lu](b|cl|ci|pl)|min|max)"
+    r"( ?\d.*| .*)?",
     r"(?!(.*\D)?(50|0 50*)( %|th.*)?$)"
-    r"((.* )?(p|q|quantile|percentile|[cp]i) ?\d.*|0 \d+|[\d ]+(%|th.*)|[lu] ?\d\d)",
+    r"((.* )?(p|q|quantile|percentile|[cp]i) ?\d.*|0 \d+|.*\d( %|th .*)|[lu] ?\d\d)",
 )
 #: The label of a row that sums up the others.
 SUMMARY = _any_of(
@@ -173,17 +174,19 @@ PRICES = (
         r"chiusura|fechamento|slot(koers)?|zamkniecie|закрытие|收盘价?|終値|종가",
     ),
     _any_of(
-        r"(px )?last( (price|trade|sale))?|price( usd)?|prc|prccd|settle(ment)?( price)?",
-        r"kurs|zuletzt|dernier|cours|ultimo|precio|цена",
+        r"(px )?last( (price|trade|sale))?|price( usd)?|(dly|mth)?prc|prcc[dm]",
+        r"settle(ment)?( price)?|kurs|zuletzt|dernier|cours|ultimo|precio|цена",
     ),
     _any_of(r"(nav|net asset value)( per (share|unit))?|px|mid( price)?|value|rate|c"),
 )
+#: A heading with a word for a price in it.
+PRICED = _any_of(r"(.* )?(price|prc|nav|close)( .*)?")
 #: What raw prices are divided by, in CRSP's and Compustat's tables, to adjust them for splits.
-DIVISOR = _any_of(r"cfacpr|ajex(di|m|q)?")
+DIVISOR = _any_of(r"cfacpr|(dly|mth)cumfacpr|ajex(di|m|q)?")
 #: Any field that records splits.
 SPLIT_FACTOR = _any_of(
     DIVISOR.pattern,
-    r"c?fac(pr|shr)|(.* )?splits?( .*)?|(.* )?adj(ust(ed|ment)?)? ?(factor|ratio|coef\w*)",
+    r"\w*fac(pr|shr)|factor|(.* )?splits?( .*)?|(.* )?adj(ust(ed|ment)?)? ?(factor|ratio|coef\w*)",
 )
 #: The other fields of a quote.
 FIELDS = _any_of(
@@ -192,7 +195,7 @@ FIELDS = _any_of(
     r"(.* )?(volume|vol|turnover|dividends?|splits?|change|chg|trades|transactions)( .*)?",
     r"open ?int(erest)?|market ?cap|capital gains|div cash|shrout|amount|ret(urn)?s?|repaired",
     r"(.* )?(outstanding|net assets|aum|tna|premium|discount|distributions?)( .*)?",
-    r"((number|no) of )?(shares|units)( in issue)?|(total|fund) (assets|size)",
+    r"((number|no) of )?(shares|units)( [io]n issue| out)?|dlyvol|(total|fund) (assets|size)",
     SPLIT_FACTOR.pattern,
     r"eroffnung(skurs)?|erster|(tages)?(hoch|tief)|volumen|umsatz|stuecke",
     r"ouverture|(plus )?(haut|bas)|apertura|abertura|m[ai][xn]im[oa]|massimo",
