@@ -12,7 +12,6 @@ from scipy.optimize import linprog
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torch_oco as oco
-from torch_oco.maps import CVaRSet
 
 N = 5
 _random = np.random.default_rng(7)
@@ -85,7 +84,7 @@ CASES = [
     Case("capped", oco.CappedSimplex(0.3), lambda x: [*_simplex(x), x <= 0.3]),
     Case("own-caps", oco.CappedSimplex(CAPS), lambda x: [*_simplex(x), x <= CAPS]),
     Case("kl", oco.KLBall(0.3), lambda x: [*_simplex(x), cp.sum(cp.entr(x)) >= np.log(N) - 0.3]),
-    Case("cvar", CVaRSet(0.7), lambda x: [*_simplex(x), x <= 1 / (0.7 * N)]),
+    Case("cvar", oco.CVaRSet(0.7), lambda x: [*_simplex(x), x <= 1 / (0.7 * N)]),
     Case(
         "kl-prior",
         oco.KLBall(0.3, prior=20 * PRIOR),

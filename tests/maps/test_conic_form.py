@@ -11,7 +11,7 @@ from torch.testing import assert_close
 import torch_oco as oco
 from tests.support import BOUNDED, names, solve
 from torch_oco.functions.lifting import Region
-from torch_oco.maps import ConicForm, Geometry
+from torch_oco.maps import Geometry
 from torch_oco.search.conic._regions import _maximised
 from torch_oco.search.conic._solve import solve_program
 
@@ -80,7 +80,7 @@ def test_a_linear_function_has_the_same_maximum_over_the_form_as_over_the_set(ow
 
 
 def test_expressions_follow_numpy():
-    form, values = ConicForm(torch.zeros(2, 4), (2, 4)), _random.normal(size=(2, 4))
+    form, values = oco.ConicForm(torch.zeros(2, 4), (2, 4)), _random.normal(size=(2, 4))
     matrix = _random.normal(size=(4, 3))
     for write in (
         lambda x: 2 - x[..., 1:] / 3 + np.arange(3) * x[..., :-1],
@@ -131,6 +131,17 @@ def test_a_users_set_can_be_cut():
     worst = [A[i].numpy() @ x + solve(cp.Maximize(P[i].numpy() @ x @ u), inside) for i in range(3)]
     assert result.status == "optimal"
     assert max(worst) == pytest.approx(1, abs=1e-5)
+
+
+def test_rows_of_a_users_set_are_not_taken_for_alike():
+    """The two rows have the same slopes, and only the second's radius binds."""
+    rows = oco.Uncertain(lambda x, u: u @ x - 1, Neutral([1.0, 4.0]), (2, 2))
+    limits = [lambda x: rows.worst(x)]
+    result = oco.RobustProblem(
+        np.zeros(2), oco.Box(-1, 1), lambda x: x[0] - x[1], limits
+    ).minimize()
+    assert result.status == "optimal"
+    assert result.value == pytest.approx(-math.sqrt(2) / 4, abs=1e-5)
 
 
 WRONG = {

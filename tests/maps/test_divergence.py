@@ -187,3 +187,11 @@ def test_a_prior_of_counts_is_the_uniform_ball_over_repeated_entries():
 def test_a_bad_prior_is_named(prior):
     with pytest.raises(ValueError, match="KLBall's prior"):
         oco.KLBall(0.1, prior).support(torch.zeros(2))
+
+
+@pytest.mark.parametrize("n", [3, 20])
+def test_a_point_just_outside_the_kl_ball_moves_only_that_far(n):
+    edge = (4 * torch.randn(300, n, dtype=torch.float64)).softmax(-1)
+    radius = divergence(oco.KLBall, edge)
+    for shortfall in (1e-15, 1e-12):
+        assert_close(oco.KLBall(radius * (1 - shortfall)).project(edge), edge, atol=5e-11, rtol=0)

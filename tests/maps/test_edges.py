@@ -9,7 +9,6 @@ from scipy.stats import chi2
 from torch.testing import assert_close
 
 import torch_oco as oco
-from torch_oco.maps import CVaRSet
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -113,10 +112,10 @@ def test_one_long_vector_is_projected_as_a_batch_is(spread, radius):
 
 
 def test_one_cvar_set_serves_any_length():
-    worst = CVaRSet(0.25)
+    worst = oco.CVaRSet(0.25)
     for n, mean in ((1, 0.0), (3, 2.0), (8, 6.5), (10, (9 + 8 + 7 / 2) / 2.5)):
         assert worst.support(torch.arange(n).double()).item() == pytest.approx(mean)
-    assert CVaRSet(1).support(torch.arange(49).double()).item() == pytest.approx(24)
+    assert oco.CVaRSet(1).support(torch.arange(49).double()).item() == pytest.approx(24)
     for share in (0, 5, float("nan")):
         with pytest.raises(ValueError, match="share"):
-            CVaRSet(share)
+            oco.CVaRSet(share)

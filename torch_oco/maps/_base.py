@@ -1,5 +1,6 @@
 """What every set and geometry offers, and the defaults that a user's own set inherits."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -15,6 +16,7 @@ from torch_oco.maps._conic import ConicForm
 
 Dims = int | tuple[int, ...] | None
 _Result = TypeVar("_Result")
+_Map = TypeVar("_Map", bound="MirrorMap")
 
 #: A set whose radius passes this is stepped through as if it had no bounds: people write 1e20
 #: to mean infinity. Certificates still use the true set.
@@ -325,6 +327,25 @@ class Polytope(EuclideanMap):
     def width(self, start: Tensor) -> Tensor:
         wide = widen(start)
         return narrowed(self.divergence(self.maximizer(-wide), wide), start)
+
+
+def needs_float64(cls: type[_Map]) -> type[_Map]:
+    """Have a map's public methods work on the CPU for tensors on a device with no float64."""
+
+    def through_cpu(method: Callable[..., Tensor]) -> Callable[..., Tensor]:
+        @functools.wraps(method)
+        def call(self: MirrorMap, *tensors: Tensor, **named: Tensor) -> Tensor:
+            first = next(iter(tensors or named.values()), None)
+            if first is None or not first.is_mps:
+                return method(self, *tensors, **named)
+            moved = {name: tensor.cpu() for name, tensor in named.items()}
+            return method(self, *(tensor.cpu() for tensor in tensors), **moved).to(first.device)
+
+        return call
+
+    for name in (*MirrorMap.__abstractmethods__, "prox", "center", "maximizer", "contains"):
+        setattr(cls, name, through_cpu(getattr(cls, name)))
+    return cls
 
 
 def size_of(value: ArrayLike, owner: str, name: str) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_oco._checks import ArrayLike, finite_tensor
 from torch_oco._precision import EPSILON, TINY, length, rounding, widen
-from torch_oco.maps._base import Dims, EuclideanMap, MirrorMap, narrowed, size_of
+from torch_oco.maps._base import Dims, EuclideanMap, MirrorMap, narrowed, needs_float64, size_of
 from torch_oco.maps._conic import ConicForm
 from torch_oco.maps._divergence_roots import (
     Base,
@@ -89,6 +89,7 @@ class _DivergenceBall(MirrorMap):
         return {"radius": self._reach}
 
 
+@needs_float64
 class KLBall(_DivergenceBall):
     """Probability vectors q with Σ q·log(q/`prior`) ≤ `radius`.
 
@@ -225,6 +226,7 @@ class KLBall(_DivergenceBall):
         return super()._settings() | ({} if self._prior is None else {"prior": self._prior})
 
 
+@needs_float64
 class ChiSquareBall(_DivergenceBall, EuclideanMap):
     """Probability vectors q of n entries with mean (nq - 1)² ≤ `radius`.
 

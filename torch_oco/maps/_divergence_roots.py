@@ -98,7 +98,9 @@ def kl_projection(points: Tensor, radius: Tensor, base: Base) -> Tensor:
             ratios, excess = xp.exp(logs), xp.expm1(logs)
             value = _mean(ratios * logs - excess, tilt)
             # Go on only until it is certain on which side of the radius this multiplier falls.
-            if not (_mean(excess, tilt) > _ACCURACY + 0.02 * abs(value - limit)).any():
+            # A step that overshoots makes the value huge, which is no such certainty.
+            allowed = _ACCURACY + 0.02 * abs(value - limit).clip(None, 1.0)
+            if not (_mean(excess, tilt) > allowed).any():
                 break
         latest, drift = multiplier, _mean(rates * logs, tilt) / rate
         return value, multiplier * _mean(rates * (logs - drift) ** 2, tilt)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_oco._checks import ArrayLike, finite_tensor, require_finite
 from torch_oco._precision import widen
-from torch_oco.maps._base import Dims, EuclideanMap, MirrorMap, narrowed
+from torch_oco.maps._base import Dims, EuclideanMap, MirrorMap, narrowed, needs_float64
 from torch_oco.maps._simplex import onto_simplex, smallest
 
 
@@ -52,6 +52,7 @@ class _Symmetric(MirrorMap):
         self._matrices(like)
 
 
+@needs_float64
 class Spectrahedron(_Symmetric):
     """Positive semidefinite matrices of trace 1, with the matrix entropy ω = tr(X log X).
 
@@ -128,6 +129,7 @@ class Spectrahedron(_Symmetric):
         return self._filled(1.0, like)
 
 
+@needs_float64
 class PositiveSemidefinite(_Symmetric, EuclideanMap):
     """Symmetric matrices with every eigenvalue at least `floor`, in the Frobenius geometry.
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_oco._arrays import uses_numpy
 from torch_oco._checks import ArrayLike
 from torch_oco._precision import rounding
-from torch_oco.maps._base import Dims, MirrorMap, narrowed, tolerance
+from torch_oco.maps._base import Dims, MirrorMap, narrowed, needs_float64, tolerance
 from torch_oco.maps._conic import ConicForm
 from torch_oco.maps._information_sets import InformationSets, Level
 from torch_oco.maps._simplex import smallest
@@ -18,6 +18,7 @@ from torch_oco.maps._simplex import smallest
 _MOST_PASSES = 500
 
 
+@needs_float64
 class Treeplex(MirrorMap):
     """The plans of a player who decides several times, and remembers what it saw and did.
 
