@@ -20,13 +20,7 @@ from torch_oco.players import Player
 from torch_oco.robust import RobustProblem, RobustResult
 
 Array = NDArray[np.float64]
-REGRET_CHART = {
-    "player: {}": [
-        "player/true_regret",
-        "player/regret",
-        "player/guarantee",
-    ]
-}
+REGRET_CHART = {"player: {}": ["player/true_regret", "player/regret", "player/guarantee"]}
 
 
 def on_cpu(grad: bool = False) -> "_GeneratorContextManager[None]":

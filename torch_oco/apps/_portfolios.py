@@ -240,7 +240,7 @@ def joint_portfolio(
 
     S is the yearly covariance of each pair's shared returns. U* minimises
     ½·Σ W_ij·(U_ij - S_ij)² over U ⪰ floor·I, where W is each pair's share of the most periods. The
-    weights and U are improved together, and the default engine finishes the weights. The interval
+    weights and U are improved together, and the default search polishes the weights. The interval
     is for the true U*. Each round takes an eigendecomposition; a few dozen are usual.
 
     Args:

@@ -60,24 +60,7 @@ _WEEKDAYS = {
     )
     for length in (3, 4, 5, len(name))
 }
-_FILLERS = {
-    "st",
-    "nd",
-    "rd",
-    "th",
-    "of",
-    "de",
-    "at",
-    "fy",
-    "cy",
-    "年",
-    "月",
-    "日",
-    "년",
-    "월",
-    "일",
-    *_WEEKDAYS,
-}
+_FILLERS = {"st", "nd", "rd", "th", "of", "de", "at", "fy", "cy", *"年月日년월일", *_WEEKDAYS}
 # The months in a period of each name, or 0 for a week.
 _PERIODS = (
     dict.fromkeys(("q", "qtr", "quarter", "t", "k"), 3)

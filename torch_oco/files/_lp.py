@@ -117,7 +117,7 @@ class Dialect:
 
     def _refuse_brackets(self, text: str) -> None:
         """Brackets may stand in a name, as in x(1), and round quadratic terms. They never group."""
-        words = dict.fromkeys(text.translate(_SIGNS).split())
+        words = " ".join(dict.fromkeys(text.split())).translate(_SIGNS).split()
         for word in (*words, *_SQUARE_GROUP.findall(text)):
             name = (unescaped(word) if _ESCAPE in word else word).lstrip("0123456789.")
             unpaired = word.count("(") != word.count(")") or word.count("{") != word.count("}")

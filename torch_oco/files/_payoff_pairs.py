@@ -166,8 +166,7 @@ def _pivoted(
     if len(payoffs) == 2 and (uneven := uneven_sum(values)) is not None:
         raise grid.error(
             f"{payoffs[0].name} and {payoffs[1].name} do not add up to one constant, so the game "
-            "is "
-            "general-sum, or one of them is no payoff; keep only the row player's payoffs",
+            "is general-sum, or one of them is no payoff; keep only the row player's payoffs",
             body[uneven],
         )
     table = np.full((len(rows), len(columns)), np.nan)
@@ -281,13 +280,11 @@ def _meant_as_pairs(grid: Grid, cells: list[str], constant: bool) -> bool:
         other = next(cell for cell in cells if cell != cells[0])
         raise grid.error(
             f"{quoted(cells[0])} and {quoted(other)} may be numbers, or both players' payoffs; "
-            "pass "
-            "--layout matrix or --layout pairs"
+            "pass --layout matrix or --layout pairs"
         )
     if grid.delimiter == "," and all("," in cell for cell in cells):
         grid.notes.append(
             f"Read cells such as {quoted(cells[0])} as single numbers; as pairs of payoffs, they "
-            "would "
-            "make a general-sum game. To be sure, pass --layout matrix."
+            "would make a general-sum game. To be sure, pass --layout matrix."
         )
     return False

@@ -221,8 +221,7 @@ def fill_diagonal(grid: Grid, payoffs: Array, mirror: Sequence[int], names: Sequ
         told = [f"{sums[i, j]:g} for {quoted(names[i])} and {quoted(names[j])}" for i, j in ends]
         raise grid.error(
             f"the diagonal is empty, and a pair's two results add up to {told[0]} but {told[1]}, "
-            "so "
-            "nothing tells what a strategy gets against itself; fill the diagonal in"
+            "so nothing tells what a strategy gets against itself; fill the diagonal in"
         )
     payoffs[np.isnan(payoffs)] = constant / 2
     grid.notes.append(

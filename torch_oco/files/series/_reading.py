@@ -131,7 +131,7 @@ def read_series(
     tables = (_file_table(each, form) for each in paths)
     panels, notes = zip(*((lay_out(table, request), table.notes) for table in tables), strict=True)
     if len(paths) == 1:
-        return _finished(panels[0], request, notes[0])
+        return _series_table(panels[0], request, notes[0])
     panel = joined(_named_by_file(panels, paths), f"{paths[0]} and {len(paths) - 1} more")
     request.offered.extend(column.title for column in panel.columns)
     # Only now do the series have the names of their files, by which they may have been asked for.
@@ -140,7 +140,7 @@ def read_series(
         request.found.update(asked)
         kept = [c for c in panel.columns if any(c in found for found in asked.values())]
         panel = dataclasses.replace(panel, columns=kept)
-    return _finished(
+    return _series_table(
         panel, request, [f"Matched the dates of {len(paths)} files.", *_merged(notes, paths)]
     )
 
@@ -166,7 +166,7 @@ def _from_frame(frame: Any, source: str, request: Request, form: FileFormat) -> 
     """A data frame's series. Advice that names a flag also says how to follow it in Python."""
     try:
         table = frame_table(frame, source, form)
-        return _finished(
+        return _series_table(
             lay_out(table, request), request, [_for_python(note) for note in table.notes]
         )
     except FileError as error:
@@ -183,13 +183,8 @@ def _for_python(message: str) -> str:
 
 
 def _names(given: Names) -> list[str]:
-    return (
-        []
-        if given is None
-        else [str(given)]
-        if isinstance(given, str | int)
-        else list(map(str, given))
-    )
+    names = [given] if isinstance(given, str | int) else () if given is None else given
+    return list(map(str, names))
 
 
 def _file_table(path: PathLike, form: FileFormat) -> Table:
@@ -220,7 +215,7 @@ def _named_by_file(panels: Sequence[Panel], paths: Sequence[PathLike]) -> list[P
     return named
 
 
-def _finished(panel: Panel, request: Request, notes: list[str]) -> SeriesTable:
+def _series_table(panel: Panel, request: Request, notes: list[str]) -> SeriesTable:
     names = distinct_names(panel.columns)
     if unknown := [name for name in request.columns if name not in request.found]:
         raise FileError(
