@@ -128,3 +128,27 @@ def test_a_solve_that_the_time_limit_stops_says_so(capsys, data):
     assert report["status"] == "limit"
     assert "time limit of 1e-06 s" in report["message"]
     assert "Box" not in report["message"]
+
+
+RING = (Path(__file__).parents[1] / "files/programs/ring.lp").read_text()
+# Free flows that must bring in more than they take out, with a measured row beside them.
+FLOWS = """\
+Minimize
+ a + 2 b + c
+Subject To
+ north: 0.3 a - 0.3 b = 0.6
+ south: b - c >= 1
+ back: 1.5 c - 1.5 a >= -4
+ load: 1.2345 a + c <= 900
+Bounds
+ a free
+ b free
+ c free
+End
+"""
+
+
+@pytest.mark.parametrize("text", [RING, FLOWS], ids=["ring", "flows"])
+def test_rows_that_contradict_each_other_are_proved_infeasible(text, capsys):
+    report = run(capsys, text, "--json", status=3)
+    assert (report["nominal_status"], report["status"]) == ("infeasible", "infeasible")
