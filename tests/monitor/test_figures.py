@@ -152,3 +152,19 @@ result.plot().savefig("game.png")
 assert "matplotlib.pyplot" not in sys.modules
 """
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0
+
+
+@pytest.mark.parametrize("style", ["default", "dark_background"])
+def test_lines_stand_out_from_the_background_and_the_grid_does_not(style):
+    from matplotlib import colors, style as styles
+
+    def contrast(line, axes):
+        *ink, alpha = colors.to_rgba(line.get_color(), line.get_alpha())
+        return alpha * max(abs(a - b) for a, b in zip(ink, axes.get_facecolor(), strict=False))
+
+    table = torch.rand(9, 9)
+    with styles.context(style):
+        for payoffs in (table, table.expand(2, -1, -1)):
+            for axes in oco.solve_matrix_game(payoffs).plot().axes:
+                assert all(contrast(line, axes) > 0.4 for line in axes.lines)
+                assert all(contrast(line, axes) < 0.2 for line in axes.get_xgridlines())

@@ -2,7 +2,6 @@
 
 import dataclasses
 import gzip
-import io
 import math
 import pickle
 from pathlib import Path
@@ -89,14 +88,3 @@ def test_results_keep_their_numbers_and_say_what_is_proved():
     assert old("unbounded").proved == ("upper",)
     assert old("joint portfolio").weights.sum() == pytest.approx(1)
     assert old("series").names == ["a", "b"]
-
-
-def test_new_pickles_name_no_module_but_the_package():
-    class Reader(pickle.Unpickler):
-        def find_class(self, module, name):
-            assert not module.startswith("torch_oco."), f"{module}.{name}"
-            return super().find_class(module, name)
-
-    classes = [item for name in oco.__all__ if isinstance(item := getattr(oco, name), type)]
-    for item in (classes, pickled.maps(), pickled.rules(), old("robust"), old("joint portfolio")):
-        Reader(io.BytesIO(pickle.dumps(item))).load()

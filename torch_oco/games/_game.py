@@ -35,6 +35,7 @@ from torch_oco.proofs import (
     Tolerance,
     crossed_bounds,
     game_interval,
+    look_again,
     verdict,
 )
 from torch_oco.search import best_reply, play
@@ -299,7 +300,7 @@ class _RepeatedGame:
         # After a load, the first round's payoff shows whether it goes by the round's index.
         for index in [self.rounds - 1] if log.seen else [self.rounds - 1, 0]:
             with self._replaying(index):
-                closure.look()
+                closure.value()
         if log.changed:
             return self._checked_changing()
         means = self._means()
@@ -332,6 +333,12 @@ class _RepeatedGame:
             self._replayed = None
 
     def result(self, interval: Interval, ending: Ending, history: History = ()) -> Result:
+        """The result for a checked `interval`, if that survives a second look."""
+        if self.rounds and not self.closure.obstacle():
+            with self._replaying(self.rounds - 1):
+                look_again(self.closure, self._means(), (interval.lower, -interval.upper))
+            if self.closure.obstacle():
+                interval, history = self.interval(), ()
         if obstacle := self.closure.obstacle():
             ending = Ending.uncertified(obstacle)
         x, y = (account.strategy(self._sums.weight) for account in self._accounts)
@@ -382,7 +389,7 @@ class _RepeatedGame:
         if not self.rounds or self.closure.obstacle():
             return False
         with self._replaying(self.rounds - 1):
-            return self.closure.log.edited(self.closure.look)
+            return self.closure.log.edited(self.closure.value)
 
     def restart(self) -> None:
         """Forget the rounds, and keep the points."""

@@ -18,7 +18,7 @@ from torch_oco.functions.closures import (
     probe_reading,
 )
 from torch_oco.players import Driver
-from torch_oco.proofs import ErrorProof, Observation
+from torch_oco.proofs import ErrorProof, Observation, look_again
 
 
 class Estimator:
@@ -48,13 +48,15 @@ class Estimator:
             self.closure = Closure(
                 loss, "estimation_loss", [self.driver], certify=bool(modulus), regrets=False
             )
-            if self.modulus:
+            if self.modulus and not self.closure.unprovable:
                 self._proof = ErrorProof(self.driver, self.modulus, fixed)
         self.error_bound = error_bound
         self.steps = 0
         # A bound on the error that the estimate had when it was `_bounded`.
         self._bound, self._bounded = math.inf, self._outside()
         self.changed = False
+        # What the latest `error()` implies about the minimum of g.
+        self._least_loss = -math.inf
 
     def step(self, error: float | None = None, quick: bool = False) -> float:
         """Move the estimate. Returns a bound on the error that it had before the move.
@@ -75,7 +77,12 @@ class Estimator:
         if self._proof is None:
             return self._declared()
         self.closure.review()
-        return min(self._declared(), self._observe(self.closure.tangent(self.steps)).error)
+        seen = self._observe(tangent := self.closure.tangent(self.steps))
+        # By convexity, min g ≥ g(p) - ‖gradient‖·‖p - u*‖ at the tangent's point p.
+        slope, accuracy = float(seen.gradient.norm()), self.closure.accuracy()
+        size = abs(tangent.number) + slope * float(seen.point.norm())
+        self._least_loss = tangent.number - slope * seen.error - accuracy.margin(size)
+        return min(self._declared(), seen.error)
 
     def known_error(self) -> float:
         """`error` from the latest step alone."""
@@ -92,6 +99,13 @@ class Estimator:
         else:
             probe(loss, [self.tensors])
         _require_no_obstacle(loss)
+
+    def look_again(self, brief: bool) -> str | None:
+        """The second look at the latest `error()`. Returns why it is withdrawn, if it is."""
+        if not (self._proof and self.closure):
+            return None
+        look_again(self.closure, [self.tensors], [self._least_loss], brief)
+        return self.closure.unprovable
 
     def restart(self) -> None:
         if self.driver:

@@ -22,7 +22,7 @@ from torch_oco.monitor import (
     regret_chart,
 )
 from torch_oco.players import header, read_header
-from torch_oco.proofs import Ending, History, JointResult, Lemma2, Tolerance
+from torch_oco.proofs import Ending, History, JointBounds, JointResult, Lemma2, Tolerance
 from torch_oco.search import play
 
 _FOR_ESTIMATE = (
@@ -310,13 +310,16 @@ class JointEstimation(Versioned):
         return whole
 
     def _result(self, search: Run, ending: Ending, history: History = ()) -> JointResult:
-        pair = self._pair
+        pair, bounds = self._pair, search.bounds
+        x = search.decision or pair.mean()
         pair.probe()
+        pair.look_again(bounds, x, brief=isinstance(search, Spending))
         if obstacle := pair.closure.obstacle():
             ending = Ending.uncertified(obstacle)
-        elif search.bounds.holds_for == "estimate":
+            if bounds.holds_for:
+                bounds, history = JointBounds(bounds.value), ()
+        elif bounds.holds_for == "estimate":
             ending = ending.noting(_FOR_ESTIMATE)
-        x = search.decision or pair.mean()
         x, y = (
             parts[0] if len(parts) == 1 else tuple(parts) for parts in (x, pair.estimator.copies())
         )
@@ -328,7 +331,7 @@ class JointEstimation(Versioned):
             method=search.method,
             history=history,
             **ending._asdict(),
-            **vars(search.bounds),
+            **{key: value for key, value in vars(bounds).items() if key != "lower_at_estimate"},
         )
 
     def _settings(self) -> dict[str, object]:

@@ -20,6 +20,7 @@ from torch_oco.proofs import (
     JointSums,
     Lemma2,
     Tolerance,
+    look_again,
     tangent_bounds,
 )
 from torch_oco.search import Reply, best_reply
@@ -171,6 +172,15 @@ class Pair:
             probe(self.closure, [self.mean()])
         self.estimator.probe()
 
+    def look_again(self, bounds: JointBounds, decision: Sequence[Tensor], brief: bool) -> None:
+        """The second look, at the present estimate. A doubt becomes the closure's obstacle."""
+        if self.closure.obstacle():
+            return
+        least = max(bounds.lower_at_estimate, bounds.lower - bounds.penalty)
+        look_again(self.closure, [decision], [least], brief)
+        if bounds.holds_for == "truth" and (doubt := self.estimator.look_again(brief)):
+            self.closure.unprovable = doubt
+
     @property
     def convexity(self) -> Convexity | None:
         """The weaker of the two closures', where bounds rest on both."""
@@ -183,8 +193,8 @@ class Pair:
         if not tensors:
             return 0.0, 0.0
         with holding(tensors, earlier):
-            then = self.closure.look()
-        return float((joined(tensors) - joined(earlier)).norm()), abs(self.closure.look() - then)
+            then = self.closure.value()
+        return float((joined(tensors) - joined(earlier)).norm()), abs(self.closure.value() - then)
 
     def state_dict(self) -> dict[str, Any]:
         return {
@@ -219,7 +229,7 @@ class Pair:
     def keep_if_unedited(self) -> bool:
         """After a load: begin again at round 0 if a fixed closure's data differ from the saved."""
         if not any(
-            not (c.obstacle() or c.log.changed) and c.log.edited(c.look) for c in self.closures
+            not (c.obstacle() or c.log.changed) and c.log.edited(c.value) for c in self.closures
         ):
             return True
         self.rounds = self.estimator.steps = 0

@@ -30,8 +30,9 @@ _SPACING = 4
 # The decision gets at least this share of the budget. An estimator that would take more is so slow
 # that its own error then outweighs the decision's.
 _RESERVE = 0.15
-# The closing proof takes a gradient of g, two of f and a value of f.
-_PROOF_CALLS = 4
+# The closing proof takes a gradient of g, two of f and a value of f. Its second look takes
+# two gradients of each.
+_PROOF_CALLS = 8
 # Without a bound, the estimate's error is guessed from two runs of this many moves.
 _WINDOW = 8
 

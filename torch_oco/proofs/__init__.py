@@ -12,7 +12,7 @@ from torch_oco.proofs._joint import (
     Observation,
 )
 from torch_oco.proofs._margins import Accuracy, crossed_bounds, narrow_rounding
-from torch_oco.proofs._regrets import Account, GameSums, game_interval, tangent_bounds
+from torch_oco.proofs._regrets import Account, GameSums, game_interval, look_again, tangent_bounds
 from torch_oco.proofs._result import (
     Convexity,
     History,
@@ -91,6 +91,7 @@ __all__ = [
     "draw",
     "falls_for_ever",
     "game_interval",
+    "look_again",
     "narrow_rounding",
     "product_error",
     "record_of",

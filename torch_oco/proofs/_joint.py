@@ -223,6 +223,8 @@ class JointBounds:
     gradient_penalty: float = math.inf
     value_penalty: float = math.inf
     estimate_error: float = math.inf
+    #: The best bound below min f at the present estimate. No result shows it.
+    lower_at_estimate: float = -math.inf
 
     @property
     def penalty(self) -> float:
@@ -231,7 +233,8 @@ class JointBounds:
 
     def with_lower(self, lower: float) -> "JointBounds":
         """Use `lower` ≤ min f at the present estimate."""
-        return self._checked(max(self.lower, _down(lower - self.penalty)), self.upper, self.value)
+        found = self._checked(max(self.lower, _down(lower - self.penalty)), self.upper, self.value)
+        return dataclasses.replace(found, lower_at_estimate=max(self.lower_at_estimate, lower))
 
     def with_decision(self, value: float, upper: float) -> "JointBounds":
         """Speak of another decision, with f ≤ `upper` at the present estimate."""

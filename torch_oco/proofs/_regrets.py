@@ -1,15 +1,25 @@
 """Bounds from the rounds that users' own players have played on a closure (Theorems 3 and 5)."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_oco._modes import plain_modes
 from torch_oco._precision import rounding
-from torch_oco.functions.closures import Accuracy, Closure, Displacement
+from torch_oco.functions.closures import (
+    Accuracy,
+    Closure,
+    Displacement,
+    Points,
+    SideLoss,
+    distributed,
+)
 from torch_oco.players import Driver, gap_at
+from torch_oco.proofs._second_look import BRIEF_EVALUATIONS, EVALUATIONS, LARGE, refute_saddle
 from torch_oco.proofs._status import Interval
 
 
@@ -109,7 +119,45 @@ def tangent_bounds(closure: Closure, index: int, side: int = 0, exact: bool = Fa
         if member.driver is driver and member.parameter.requires_grad and point.numel():
             gap += gap_at(member.geometry.map, member.modulus, point, sign * gradient)
             size += float(gradient.norm() * point.norm())
-    reached = sign * (closure.look() if exact and tangent.perturbed else tangent.number)
+    reached = sign * (closure.value() if exact and tangent.perturbed else tangent.number)
     reached, margin = math.inf if math.isnan(reached) else reached, closure.accuracy().margin
     lower = sign * tangent.number - gap - margin(size + abs(gap))
     return Interval(reached, lower if math.isfinite(gap) else -math.inf, reached + margin(size))
+
+
+def look_again(
+    closure: Closure, points: Points, bounds: Sequence[float], brief: bool = False
+) -> None:
+    """The second look at claims that no side's loss goes below its bound, the others at `points`.
+
+    A closure that contradicts one proves nothing from then on. There is nothing to look at if it
+    changes, or is one process's part of a sum, since no claim is then about one function.
+    """
+    if closure.calls < 2 and not closure.obstacle():
+        closure.value()  # One call cannot show that it fetches new data each time.
+    if closure.obstacle() or closure.log.changed or distributed():
+        return
+    brief = brief or closure.looks > 0 or closure.accuracy().entries >= LARGE
+    evaluations, calls = BRIEF_EVALUATIONS if brief else EVALUATIONS, closure.calls
+    with plain_modes(points):
+        doubts = [
+            _refute(SideLoss(closure, side, points), closure, bound, evaluations)
+            for side, bound in enumerate(bounds)
+            if math.isfinite(bound)
+        ]
+    closure.calls, closure.looks = calls, closure.looks + 1
+    if doubt := next(filter(None, doubts), None):
+        # Its data may have been replaced since the last round, which only a traced call shows.
+        closure.value()
+        if not closure.log.changed:
+            closure.give_up(
+                f"a second look found that {doubt}, so the interval is withdrawn",
+                "check its convexity, its gradients and any declared constant",
+            )
+
+
+def _refute(loss: SideLoss, closure: Closure, bound: float, evaluations: int) -> str | None:
+    start, sets = loss.block.start, [loss.block.geometry]
+    point, ends = [start, start.new_zeros(0)], (bound, math.inf)
+    found = refute_saddle(loss.name, loss.function(closure.raw), sets, point, ends, evaluations)
+    return found.get("lower")

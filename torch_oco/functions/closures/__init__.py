@@ -12,7 +12,13 @@ probed with the parameters' memory moved too.
 """
 
 from torch_oco.functions.closures._closure import Closure, NotReplayable
-from torch_oco.functions.closures._gradients import Accuracy, Displacement, Tangent, joined
+from torch_oco.functions.closures._gradients import (
+    Accuracy,
+    Displacement,
+    Tangent,
+    distributed,
+    joined,
+)
 from torch_oco.functions.closures._probes import (
     Points,
     SideLoss,
@@ -30,6 +36,7 @@ __all__ = [
     "Points",
     "SideLoss",
     "Tangent",
+    "distributed",
     "holding",
     "joined",
     "probe",

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import disable_saved_tensors_hooks
 
-from torch_oco._modes import plain_modes
+from torch_oco._modes import plain_modes, with_float64
 from torch_oco._precision import EPSILON, InFloat64
 from torch_oco.functions import Nudge
 from torch_oco.functions.closures._gradients import (
@@ -34,6 +34,7 @@ from torch_oco.maps import Geometry
 from torch_oco.players import Driver
 
 _UNALTERED = "drop any hook, custom backward or option that alters gradients"
+_NO_FLOAT64 = "a proof needs float64, which {} lacks; for one, move the players to the CPU"
 
 
 class Closure:
@@ -50,6 +51,7 @@ class Closure:
     Attributes:
         calls: How often it has been called.
         probed_at: That number, when its convexity was last probed.
+        looks: How many second looks it has had.
         unprovable: Why no bound can ever rest on it, or None.
         fetches: Whether it has given two values for one point and round.
         log: What is known of those calls.
@@ -66,12 +68,14 @@ class Closure:
         regrets: bool = True,
     ) -> None:
         self.function, self.name, self.drivers, self._others = function, name, drivers, others
-        self._regrets, self.calls, self.probed_at = regrets, 0, 0
+        self._regrets, self.calls, self.probed_at, self.looks = regrets, 0, 0, 0
         self.fetches = False
         self.unprovable = None if certify else "no interval was asked for (certify=False)"
         with self.modes():
             for tensor in (*self.parameters, *others):
                 _leave_inference_mode(tensor)
+                if with_float64(tensor.device).type != tensor.device.type:
+                    self.unprovable = self.unprovable or _NO_FLOAT64.format(tensor.device.type)
             self.unprovable = self.obstacle()
         self.log = CallLog(name, [not driver.ascends for driver in drivers])
         self._members: list[Member] = []
@@ -171,7 +175,7 @@ class Closure:
         """A linearisation at the parameters, or perturbed. It leaves their gradients alone."""
         return self._tangent(index, store=False, thorough=False)
 
-    def look(self) -> float:
+    def value(self) -> float:
         """The value at the parameters themselves, which on an edge may be NaN."""
         self.members()
         return float(self._call(compare=True).detach())
@@ -192,13 +196,17 @@ class Closure:
         """
         log, reading = self.log, self.log.reading
         if not reading or not reading.replayable or log.changed or log.aliased:
-            return self._standing_in(points, self._plain)
+            return self.raw(points)
         if self._stands_in:
             try:
-                return self._standing_in(points, self._plain)
+                return self.raw(points)
             except NotReplayable:
                 self._stands_in = False
         return self.on_graph(points)
+
+    def raw(self, points: Sequence[Tensor]) -> Tensor:
+        """`at`, from the function itself and never from its graph."""
+        return self._standing_in(points, self._plain)
 
     def on_graph(self, points: Sequence[Tensor]) -> Tensor:
         """The latest reading's value at `points`. It must be replayable."""

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_oco._modes import with_float64
 from torch_oco._precision import length, rounding
 from torch_oco.functions import Reading, gradients, leaves, random_like
 from torch_oco.maps import Euclidean, Geometry
@@ -106,7 +107,8 @@ class Tangent(NamedTuple):
 
 def joined(tensors: Sequence[Tensor]) -> Tensor:
     """The tensors as one float64 vector."""
-    return torch.cat([tensor.detach().to_dense().flatten().double() for tensor in tensors])
+    flat = (tensor.detach().to_dense().flatten() for tensor in tensors)
+    return torch.cat([part.to(with_float64(part.device)).double() for part in flat])
 
 
 def handed_over(tangent: Tangent, members: Sequence[Member], drivers: Sequence[Driver]) -> Tangent:

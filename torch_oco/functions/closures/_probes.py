@@ -98,7 +98,7 @@ def probe_changing(closure: Closure, points: Points) -> None:
         return
     if not closure.fetches:
         try:
-            closure.fetches = abs(closure.look() - closure.look()) > 0
+            closure.fetches = abs(closure.value() - closure.value()) > 0
         except StopIteration:
             closure.fetches = True
     if not closure.fetches:
@@ -175,7 +175,7 @@ def _sample(
 ) -> _Sample | None:
     own = [member.driver is driver for member in closure.members()]
     with holding(closure.parameters, [a.lerp(b, share) for a, b in zip(first, last, strict=True)]):
-        if not math.isfinite(closure.look()):
+        if not math.isfinite(closure.value()):
             return None
         tangent = closure.tangent(0)
         point, slope = (joined(list(itertools.compress(p, own))) for p in tangent.in_float64())
