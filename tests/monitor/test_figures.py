@@ -156,7 +156,8 @@ assert "matplotlib.pyplot" not in sys.modules
 
 @pytest.mark.parametrize("style", ["default", "dark_background"])
 def test_lines_stand_out_from_the_background_and_the_grid_does_not(style):
-    from matplotlib import colors, style as styles
+    from matplotlib import colors
+    from matplotlib import style as styles
 
     def contrast(line, axes):
         *ink, alpha = colors.to_rgba(line.get_color(), line.get_alpha())
