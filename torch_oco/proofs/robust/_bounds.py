@@ -179,12 +179,19 @@ class Bounds:
         price = 2 * float(proof.weights[1:].abs() @ excess) if proof else 0.0
         self.estimate = objective + price
         if depth <= 0 or upper < math.inf:
+            if depth < 0 and self.incumbent and self.incumbent is not self.proven:
+                mixed = _toward(self.incumbent, decision)
+                self._keep(mixed, float(mixed.ceilings[0]))
             self._keep(decision, objective if depth <= 0 else upper)
+            if depth < 0:
+                # With a Slater point to mix with, no estimate is needed.
+                self.upper, self.incumbent = self.proven_upper, self.proven
             return
         if self.depth < 0 and self.anchor:
             mixed = _toward(decision, self.anchor)
             self._keep(mixed, float(mixed.ceilings[0]))
-        wanted = sizes is not None or (self.lenient and not self.depth < 0)
+            return
+        wanted = sizes is not None or self.lenient
         if wanted and self.estimate < self.upper and self.nearly_feasible(decision, sizes):
             self.upper, self.incumbent = self.estimate, decision
 
