@@ -199,7 +199,7 @@ class MirrorMap(Versioned, ABC):
         """The smallest box around the set, in rows, from `support` along each axis."""
         rows = self._rows(like).double()
         size = rows.shape[-1]
-        cache: dict[Any, tuple[Tensor, Tensor]] = self.__dict__.setdefault("_boxes", {})
+        cache: dict[Any, tuple[Tensor, Tensor]] = self.__dict__.setdefault("_bounding_boxes", {})
         key = (like.shape, like.device)
         if key not in cache:
             support = self._exact(self.support)

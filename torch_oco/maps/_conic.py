@@ -51,14 +51,15 @@ class Affine:
         return self + -_affine(other)
 
     def __rsub__(self, other: Any) -> "Affine":
-        return -self + other
+        return -self + _affine(other)
 
     def __truediv__(self, divisor: ArrayLike) -> "Affine":
         return self * (1 / _numbers(divisor))
 
     def __matmul__(self, matrix: ArrayLike) -> "Affine":
         matrix = _numbers(matrix)
-        return (self * matrix if matrix.ndim == 1 else self[..., None, :] * matrix.T).sum(-1)
+        terms: Affine = self * matrix if matrix.ndim == 1 else self[..., None, :] * matrix.T
+        return terms.sum(-1)
 
     def __getitem__(self, index: Any) -> "Affine":
         places = np.arange(math.prod(self.shape)).reshape(self.shape)[index]

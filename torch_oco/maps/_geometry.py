@@ -86,15 +86,16 @@ class Geometry:
         own, like = self.map, torch.zeros(shape, dtype=torch.float64, device="cpu")
         entries = self.rows(torch.arange(like.numel(), device="cpu").view(shape)).numpy()
         form = ConicForm(like, entries.shape, implied)
-        held, center = np.zeros(entries.shape, bool), np.zeros(entries.shape)
+        held: NDArray[np.bool_] = np.zeros(entries.shape, bool)
+        center: NDArray[np.float64] = np.zeros(entries.shape)
         if idle is not None and idle.any() and own._solid and own._defines("_solid"):
             held, center = idle[entries], self.rows(self.center(like)).numpy()
             form.point = Affine(held * center, 1.0 - held[..., None], form.point.columns)
         own.conic_form(form)
-        entries, held, center = (a.reshape(len(form._low), -1) for a in (entries, held, center))
+        size = entries.shape[-1]
         for ends in (form._low, form._high):
-            ends[:, : held.shape[1]][held] = center[held]
-        return Description(entries, form._low, form._high, form._constraints)
+            ends[:, :size][held.reshape(-1, size)] = center[held]
+        return Description(entries.reshape(-1, size), form._low, form._high, form._constraints)
 
 
 def _checked_maximizer(own: MirrorMap, direction: Tensor) -> Tensor:

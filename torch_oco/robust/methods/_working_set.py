@@ -82,7 +82,7 @@ class LinearRows(NamedTuple):
         lines = torch.cat([decision.start.new_full((term.rows,), size) for size, term in pairs])
         if _cone_entries(lines) > _MOST_ENTRIES / 2:
             return None
-        described = [term.block and _described(term.block, term.rows) for term in terms]
+        described = [_described(t.block, t.rows) if t.block else None for t in terms]
         return cls(described, lines) if all(map(SetCone.suits, filter(None, described))) else None
 
 

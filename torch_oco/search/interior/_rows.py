@@ -241,7 +241,8 @@ def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
 def _matrices(described: Description) -> tuple[_Array, _Array]:
     """The rows that must be 0, and those that must lie in the cone, bounds included."""
     copies, width = described.low.shape
-    planes, facets = [np.zeros((copies, 0, 1 + width))], []
+    planes = [np.zeros((copies, 0, 1 + width))]
+    facets: list[_Array] = []
     for cone, rows, _ in described.constraints:
         flat = rows.reshape(copies, -1)
         count = flat.constant.size
