@@ -19,8 +19,8 @@ class Fields:
 
     #: The names of the arguments with which pickle rebuilds it, as for a named tuple.
     _arguments: ClassVar[list[str]] = []
-    # Bound methods are pickled by name, and these were stored.
-    modes = project = None
+    # A bound method is pickled by name, and this one was stored.
+    modes = None
 
     def __new__(cls, *arguments: object) -> "Fields":
         made = super().__new__(cls)
@@ -135,9 +135,6 @@ _PATHS = {
     for depth in range(2, len(parts) + 1)
 }
 
-# These are still read as objects, wherever in their folder they now lie.
-_KEPT = {"Block", "Clock", "Conditions", "Factor", "Geometry", "Matrix", "Product", "_Overshoot"}
-
 
 def add_former_names(folder: ModuleType) -> None:
     """Give a loaded folder's classes and modules the names that old pickles look up in them."""
@@ -166,11 +163,9 @@ def _former(module: str, name: str) -> object:
         return getattr(package, name)
     if name in _OF_FIGURES:
         return _OF_FIGURES[name]
-    prefix = ".".join(module.split(".")[:2]) + "."
-    for path, other in sys.modules.copy().items() if name in _KEPT else ():
-        moved = vars(other).get(name) if path.startswith(prefix) else None
-        if isinstance(moved, type) and moved.__module__ == path:
-            return moved
+    if name == "Product":
+        # Nothing reads it, but a `Geometry` that loads as itself must be given a real map.
+        return type(name, (package.Euclidean,), {"__setstate__": lambda *_: None})
     return type(name, (Fields,), {"_arguments": _ARGUMENTS.get(name, "").split()})
 
 

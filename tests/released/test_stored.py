@@ -13,7 +13,8 @@ import torch
 from torch.testing import assert_close
 
 import torch_oco as oco
-from tests.released import pickled, stored
+from tests.released import pickled, stored, test_pickles
+from torch_oco import _released
 
 PARTS = pickle.loads(
     lzma.decompress(Path(__file__).with_name("stored-2150ddc.pkl.xz").read_bytes())
@@ -45,6 +46,18 @@ def test_everything_loads_with_its_fields_prints_and_pickles_again():
             assert hasattr(item, field.name), (name, field.name)
     for name, item in old("names").items():
         assert name == "__version__" or item is getattr(oco, name)
+
+
+def test_no_private_class_is_needed_to_open_any_pickle():
+    class AllGone(pickle.Unpickler):
+        def find_class(self, module, name):
+            ours = module.startswith("torch_oco.")
+            return _released._former(module, name) if ours else super().find_class(module, name)
+
+    for name, part in [*PARTS["pickles"].items(), *test_pickles.PARTS.items()]:
+        if name != "panels":
+            again = pickle.dumps(AllGone(io.BytesIO(part)).load())
+            assert b"torch_oco._released" not in again, name
 
 
 @pytest.mark.parametrize("name", stored.PLAYERS)

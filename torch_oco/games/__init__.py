@@ -1,5 +1,6 @@
 """Zero-sum games: between two players, on a function, on a table and on a tree."""
 
+from torch_oco.games._exact import exact_interval
 from torch_oco.games._game import SaddlePointGame
 from torch_oco.games._saddle import solve_saddle
 from torch_oco.games.matrix import PayoffOperator, solve_matrix_game
@@ -20,6 +21,7 @@ __all__ = [
     "PayoffOperator",
     "SaddlePointGame",
     "TreePlayer",
+    "exact_interval",
     "exploitability",
     "game_tree",
     "solve_matrix_game",
