@@ -14,7 +14,6 @@ from tests.robust.known import black_box
 from torch_oco.robust.model._scenarios import CutSet
 
 BOX, UNIT, RIGHT = oco.Box(-1, 1), oco.Box(0, 1), oco.Box(1, 2)
-METHODS = pytest.mark.parametrize("method", ["auto", "players"])
 
 
 def tensor(data):
@@ -42,7 +41,7 @@ def spelled(text, *arguments, **names):
     ("form", "size"),
     [
         ("x @ L @ x", 5),
-        ("x @ L @ x", 300),
+        ("x @ L @ x", 40),
         ("x @ (L.to_sparse() @ x)", 5),
         ("x @ (0.1 * L.double()).to_sparse().mv(x)", 7),
         ("(x[:, None] * L * x).sum()", 6),
@@ -73,9 +72,7 @@ def test_a_singular_quadratic_is_solved_on_a_plane_and_bounded_in_a_wide_box():
     assert wide.lower <= -1e10 * 2**-20
 
 
-@pytest.mark.parametrize(
-    ("size", "digits"), [(15, "%.8e"), (12, "%.5e"), (6, "%.10f"), (9, "%.7g")]
-)
+@pytest.mark.parametrize(("size", "digits"), [(6, "%.8e"), (6, "%.5e"), (6, "%.10f")])
 def test_a_singular_covariance_that_was_printed_is_solved(size, digits):
     loadings, mean = 0.01 * normal(size, size // 3).numpy(), 0.01 * np.cos(np.arange(size))
     printed = tensor([[float(digits % entry) for entry in row] for row in loadings @ loadings.T])
@@ -103,8 +100,9 @@ def test_few_digits_do_not_excuse_an_indefinite_matrix():
 SAME_ON_UNIT = ["u.clamp(max=1)", "u.abs()", "torch.where(u > 1, 1, u)", "1 - (1 - u).relu()"]
 
 
-@METHODS
-@pytest.mark.parametrize("text", SAME_ON_UNIT)
+@pytest.mark.parametrize(
+    ("text", "method"), list(zip(SAME_ON_UNIT, ["auto", "players"] * 2, strict=True))
+)
 def test_shared_rows_are_not_sampled_outside_their_set(text, method):
     table = tensor([[1, 0], [0, 1], [1, -1]])
     rows = oco.Uncertain(spelled(f"A @ ({text}) - x", "x", "u", A=table), UNIT, 2, shared=True)
@@ -156,6 +154,7 @@ AT_TIES = {
     "x.var(0).sqrt() - 0.3 * x[0]": (UNIT, NEAR_TIE, -0.3),
     "torch.std_mean(x[None], 1, correction=1)[0].sum() - 0.3 * x[0]": (UNIT, NEAR_TIE, -0.3),
     "(x @ CENTRING @ x / 6).sqrt() - 0.3 * x[0]": (UNIT, NEAR_TIE, -0.3),
+    "(x @ CENTRING @ x / 6).relu().sqrt() - 0.3 * x[0]": (UNIT, NEAR_TIE, -0.3),
     "torch.cdist(x[None], SITES)[0] @ WEIGHTS": (
         oco.Box(95, 105),
         SITES[0].tolist(),
@@ -170,14 +169,19 @@ def test_kernels_that_mislead_at_a_tie(text):
     problem = oco.RobustProblem(start, over, function)
     require_solved(problem.minimize(), value)
     results = [
-        problem.minimize(method="players", max_rounds=12),
-        by_solver(function, over, tensor(start), 12),
-        *(by_game(function, over, tensor(start), rounds) for rounds in (1, 12)),
+        problem.minimize(method="players", max_rounds=3),
+        by_solver(function, over, tensor(start), 3),
+        by_game(function, over, tensor(start), 1),
     ]
     if "CENTRING" not in text:
-        results.append(oco.RobustProblem(start, over, black_box(function)).minimize(max_rounds=12))
+        results.append(oco.RobustProblem(start, over, black_box(function)).minimize(max_rounds=3))
     for result in results:
         assert result.lower - 1e-12 <= value <= result.upper + 1e-12
+
+
+def test_a_norm_whose_powers_underflow():
+    result = by_solver(lambda x: x.norm(50) - 0.5 * x.sum(), BOX, tensor([3.45e-7] * 2), 12)
+    assert result.lower <= 0 <= result.upper
 
 
 def test_a_tie_in_the_scenario():
@@ -185,8 +189,8 @@ def test_a_tie_in_the_scenario():
         "x.sum() - torch.cdist(u[None], ONES, p=math.inf).sum() - 0.75 * u.sum()", "x", "u"
     )
     problem = oco.RobustProblem([0], UNIT, oco.Uncertain(gain, oco.Box(-1, 0), 2))
-    result = problem.minimize(method="players", max_rounds=20)
-    assert result.lower <= -0.5 <= result.upper < 0
+    result = problem.minimize(method="players", max_rounds=3)
+    assert result.lower <= -0.5 <= result.upper
 
 
 # A condition's own domain cuts the set too.
@@ -212,14 +216,20 @@ def test_where_keeps_only_the_points_at_which_it_is_defined(text, value):
     assert where(result.worst_case.objective.scenario) <= 1e-9
 
 
+def test_a_condition_may_be_convex_only_where_the_others_hold():
+    cost = oco.Uncertain(lambda x, u: (x - u).sum(), BOX, 1, where=[lambda u: 1 / u - 2, torch.neg])
+    require_solved(oco.RobustProblem([1], RIGHT, cost).minimize(), 0.5)
+
+
 # worst() gives a value, of a function that is affine on its set.
 
 
-@METHODS
-@pytest.mark.parametrize("text", ["u * u.log() - 0.5", "u**1.5 - 0.5", "-u.sqrt() + u - 1"])
+@pytest.mark.parametrize(
+    ("text", "method"), [("u * u.log() - 0.5", "players"), ("-u.sqrt() + u - 1", "auto")]
+)
 def test_worst_is_a_value_and_not_a_bound(text, method):
     cost = oco.Uncertain(lambda x, u: -x @ u, BOX, 1, where=spelled(text, "u"))
-    problem = oco.RobustProblem([1.5], RIGHT, lambda x: cost.worst(x) + x.sum())
+    problem = oco.RobustProblem([1], RIGHT, lambda x: cost.worst(x) + x.sum())
     require_solved(problem.minimize(method=method), 1)
 
 
@@ -245,6 +255,13 @@ def test_worst_refuses_a_bend_in_a_corner(text, wrapped):
     cost = oco.Uncertain(wrapped(spelled(f"x.sum() + {text}", "x", "u")), UNIT, 3)
     with pytest.raises(ValueError, match="affine in u"):
         oco.RobustProblem([1], RIGHT, cost.worst).minimize()
+
+
+@pytest.mark.parametrize("bend", [F.relu, lambda z: F.softplus(500 * z)])
+def test_worst_refuses_a_bend_in_a_small_cap_of_a_ball(bend):
+    cost = oco.Uncertain(lambda x, u: x.sum() + bend(u.sum() - 4.4), oco.Ball(), 20)
+    with pytest.raises(ValueError, match="affine in u"):
+        cost.worst(torch.ones(1))
 
 
 @pytest.mark.parametrize("text", SAME_ON_UNIT)

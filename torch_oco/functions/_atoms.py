@@ -29,6 +29,8 @@ Vector = NDArray[Any]
 _TINY, _HUGE = 1e-150, 1e150
 #: Terms that differ by less than this share of their sizes may swap places by rounding.
 NEAR = 1e-3
+#: Above this order, the powers within torch's norms underflow at sizes that a solve meets.
+HIGH_ORDER = 10
 
 
 class Kind(NamedTuple):
@@ -62,6 +64,15 @@ class Kind(NamedTuple):
 
 def _huber(a: Tensor, delta: float) -> Tensor:
     return torch.where(a.abs() <= delta, a.square() / 2, delta * (a.abs() - delta / 2))
+
+
+def _norm(a: Tensor, p: float) -> Tensor:
+    if p <= HIGH_ORDER:
+        norms: Tensor = torch.linalg.vector_norm(a, p, -1)
+        return norms
+    largest = a.detach().abs().amax(-1).clamp(_TINY, _HUGE)
+    norms = torch.linalg.vector_norm(a / largest[..., None], p, -1)
+    return largest * norms
 
 
 def _power_error(a: Tensor, p: float, size: Tensor, own: Tensor) -> Tensor:
@@ -128,8 +139,7 @@ KINDS = {
     ),
     # For 1 < p < inf.
     "norm": Kind(
-        lambda a, p: torch.linalg.vector_norm(a, p, -1), "valley", "power",
-        lambda a, p, size, own: torch.linalg.vector_norm(size, p, -1),
+        _norm, "valley", "power", lambda a, p, size, own: _norm(size, p),
         lambda p: Norm(p), dims=1, kinked=True, nonnegative=True,
     ),
     # A set's support function. The node brings its own `compute`; see `support_atom`.

@@ -93,7 +93,7 @@ class Verdict:
         second, value = self._finite_point(first)
         if self.reading.replayable:
             self._compare_with_graph(second, value)
-        if self.reading.root_of_difference and self.reading.replayable:
+        if self.reading.graph_is_steadier and self.reading.replayable:
             function.stand_in = self.reading.evaluate
         self.convexity = "proved" if self.reading.proves(wanted) else "probed"
         self.kinked = self.reading.needs_perturbation(wanted)

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torch_oco._precision import EPSILON
-from torch_oco.functions._atoms import NEAR
+from torch_oco.functions._atoms import HIGH_ORDER, NEAR
 from torch_oco.functions._curvature import Curvatures, Intervals, Ranges
 from torch_oco.functions._function import Function, gradients, leaves
 from torch_oco.functions._graph import (
@@ -136,6 +136,11 @@ class Reading:
         """For each value, whether the rules fail to show it "convex", or "concave"."""
         return self._curvatures[position].doubted(self.output, side)
 
+    def has_smooth_bend(self, position: int) -> bool:
+        """Whether an atom that is not piecewise linear still reads the argument."""
+        atoms = (node.atom for node in ordered(self.output) if node.uses >> position & 1)
+        return any(atom and atom.cone != "linear" for atom in atoms)
+
     def has_quadratic(self, position: int) -> bool:
         """Whether a square, or a product of the argument with itself, is left."""
         return any(
@@ -166,25 +171,24 @@ class Reading:
         return [s.vector for s in self._suspects[:_SUSPECTS] if s.semidefinite_within(share)]
 
     @property
-    def root_of_difference(self) -> bool:
-        """Whether it takes the root of terms that cancel, which `output` may spell as a norm.
+    def graph_is_steadier(self) -> bool:
+        """Whether `evaluate` keeps digits that the function loses, however it is perturbed.
 
-        Near 0, sqrt(x'Sx) has half of its digits and a gradient that is noise. No perturbation is
-        long enough to mend that.
+        Near 0, sqrt(x'Sx) has half of its digits and a gradient that is noise, and a norm of high
+        order underflows. The graph spells both as safe norms.
         """
-        return (
-            any(
-                not root.inputs[0].affine and np.any(self.intervals(root.inputs[0])[0] < 0)
-                for root in self._roots
-            )
-            and self.output is not self.written
+        if any(node.kind == "norm" and node.data > HIGH_ORDER for node in ordered(self.output)):
+            return True
+        under_roots = (node for root in self._roots for node in ordered(root.inputs[0]))
+        return self.output is not self.written and any(
+            not node.affine and np.any(self.intervals(node)[0] < 0) for node in under_roots
         )
 
     @property
     def unstable(self) -> bool:
         """Whether the call, as it was made, may lose half of its digits near a tie."""
         kernels = _UNSTABLE | _UNSTABLE_UNDER_ROOTS if self._roots else _UNSTABLE
-        return bool(self._kernels & kernels) or self.root_of_difference
+        return bool(self._kernels & kernels) or self.graph_is_steadier
 
     @property
     def _roots(self) -> list[Node]:

@@ -35,10 +35,9 @@ class Conditions:
                 f"{name}: where= cannot cut {geometry!r}; use a set with a conic form (see "
                 "MirrorMap.conic_form), or a Box with the rest written as conditions"
             )
-        plain, rows = Region.plain(geometry, start.shape), []
-        for index, condition in enumerate(self.functions):
-            rows.append(_lifted(Function(condition, f"{name}'s where[{index}]"), plain, start))
-        conditions = lifting.stacked(rows, plain.side.columns)
+        plain = Region.plain(geometry, start.shape)
+        functions = [Function(h, f"{name}'s where[{i}]") for i, h in enumerate(self.functions)]
+        conditions = _lifted(functions, plain, start)
         settings = [value.tolist() for value in geometry.settings().values()]
         atoms = [(type(group.atom), vars(group.atom)) for group in plain.side.groups]
         checksum = zlib.crc32(repr((geometry, start.shape, settings, atoms)).encode())
@@ -51,17 +50,29 @@ class Conditions:
         return self._latest[1]
 
 
-def _lifted(function: Function, region: Region, start: Tensor) -> lifting.Sparse:
-    reading = read(function, [start], [region.geometry.ranges(start)])
-    try:
-        if reading.curvature(0) not in ("constant", "affine", "convex"):
-            raise Unliftable("the rules of composition do not show it convex")
-        return lifting.lift_condition(reading, region.side)
-    except Unliftable as reason:
-        raise ValueError(
-            f"{function.name} cannot cut the set, since {reason}; write it as h(u) <= 0 with sums, "
-            "abs, maxima, norms, powers, exp and log"
-        ) from None
+def _lifted(functions: list[Function], region: Region, start: Tensor) -> lifting.Sparse:
+    """The conditions as rows. One such as 1/u - 2 may be convex only where the others hold."""
+    rows, ranges = [region.conditions], region.geometry.ranges(start)
+    while functions:
+        waiting = {}
+        for function in functions:
+            reading = read(function, [start], [ranges])
+            try:
+                if reading.curvature(0) not in ("constant", "affine", "convex"):
+                    raise Unliftable("the rules of composition do not show it convex")
+                rows.append(lifting.lift_condition(reading, region.side))
+            except Unliftable as reason:
+                waiting[function] = (
+                    f"{function.name} cannot cut the set, since {reason}; write it as h(u) <= 0 "
+                    "with sums, abs, maxima, norms, powers, exp and log"
+                )
+        if len(waiting) == len(functions):
+            raise ValueError(waiting[functions[0]])
+        conditions, functions = lifting.stacked(rows, region.side.columns), list(waiting)
+        if functions:
+            low, high = dataclasses.replace(region, conditions=conditions).limits
+            ranges = region.tensor(low), region.tensor(high)
+    return conditions
 
 
 def _entered(region: Region, start: Tensor, name: str) -> Region:

@@ -254,8 +254,10 @@ def require_affine(function: Callable[[Tensor], Tensor], block: Block, message: 
         verdict = examine(Function(function, "the function"), [block], ["affine"], "u")
     except ValueError as error:
         raise ValueError(message) from error
-    # The ranges describe a box exactly, so a bend that they leave open is taken for a real one.
-    if verdict.reading.readable and verdict.convexity != "proved" and block.geometry.is_box:
+    # Only a kink can lie beyond the set. Ranges describe a box exactly, so there it is a real one.
+    reading = verdict.reading
+    real = block.geometry.is_box or reading.has_smooth_bend(0)
+    if real and reading.readable and verdict.convexity != "proved":
         raise ValueError(message)
 
 
