@@ -176,6 +176,7 @@ def test_kernels_that_mislead_at_a_tie(text):
     if "CENTRING" not in text:
         results.append(oco.RobustProblem(start, over, black_box(function)).minimize(max_rounds=3))
     for result in results:
+        assert result.proved == ("lower", "upper")
         assert result.lower - 1e-12 <= value <= result.upper + 1e-12
 
 
@@ -314,7 +315,6 @@ def test_matrices_with_a_negative_floor_are_not_semidefinite(least):
         ("-x.abs() @ u**2 + u.sum()", 0.25),
     ],
 )
-@pytest.mark.xfail(strict=False)
 def test_an_audit_outside_the_set_examines_afresh(text, value):
     cost = oco.Uncertain(spelled(text, "x", "u"), BOX, 1)
     case = oco.RobustProblem([1], oco.Box(0, 2), cost).worst_case([-1]).objective
