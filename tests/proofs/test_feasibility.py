@@ -8,7 +8,6 @@ import torch_oco as oco
 from torch_oco.proofs.lifted import _rational
 
 
-@pytest.mark.xfail(reason="the solver does not yet look for a Slater point")
 @pytest.mark.parametrize("seed", [2, 6, 11, 18])
 def test_quadratic_rows_with_slack_give_a_feasible_point(seed):
     """The solver leaves each of these just outside, by more than its usual margin."""

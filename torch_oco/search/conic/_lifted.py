@@ -223,6 +223,8 @@ class LiftedSolver:
         if not (together and self._retry(found, counterpart, answer, gap, True, True)):
             for alone in [True] * margins + [False] * tilting:
                 self._retry(found, counterpart, answer, gap, alone, not alone)
+        if margins and not self._problem.equal.any():
+            self._find_slater_point(found, counterpart, answer, broken)
         inside = min(found.ceilings, key=lambda ceiling: ceiling.upper)
         if margins and inside is not broken and inside.upper < math.inf:
             # The margins were far wider than the slips, so most of their price can be won back.
@@ -234,6 +236,21 @@ class LiftedSolver:
                 found.ceilings.append(
                     self.ceiling(broken.point + share * (inside.point - broken.point))
                 )
+
+    def _find_slater_point(
+        self, found: Findings, counterpart: Counterpart, first: Answer, broken: Ceiling
+    ) -> None:
+        """Tighten the rows by ever more than `broken` misses them, until a point is feasible."""
+        moving = lifting.magnitudes(self._problem.rows)[:, 1:].sum(1) > 0
+        sizes = self._sizes(self._hint(broken.point)) * moving
+        share = max(float((broken.ceilings / sizes)[1:][moving[1:]].max(initial=0)), 1e-9)
+        while all(ceiling.upper == math.inf for ceiling in found.ceilings) and share < 1e-2:
+            share *= 30
+            answer = self._solve(counterpart.perturbed(share * sizes, np.zeros(0)), first.basis)
+            if answer.status in ("infeasible", "stopped") or not np.isfinite(answer.point).all():
+                return
+            ceiling = self.ceiling(self._problem.region.retract(counterpart.point(answer)))
+            found.ceilings += [ceiling] * (ceiling.upper < math.inf)
 
     def _retry(
         self,
