@@ -8,6 +8,7 @@ import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from os import _exit as exit_at_once
 
 from torch_oco.cli._arguments import build_parser as build_parser
 from torch_oco.cli._output import BAD_INPUT, STOPPED, tell
@@ -62,7 +63,7 @@ def _exiting_on_interrupt() -> Iterator[None]:
 
     def leave(*_: object) -> None:
         tell("note", "interrupted")
-        os._exit(STOPPED)
+        exit_at_once(STOPPED)
 
     ours = threading.current_thread() is threading.main_thread()
     ours = ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler
