@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import runpy
 from pathlib import Path
 
 import numpy as np
@@ -146,3 +147,11 @@ def test_it_is_refused_where_it_cannot_play():
     for kind, where in [(oco.OnlineMirrorProx, None), (oco.WeightedMirrorDescent, oco.Ball())]:
         with pytest.raises(ValueError, match="CoinBetting is for free parameters"):
             kind([torch.zeros(2)], mirror_map=where, step_size=oco.CoinBetting())
+
+
+def test_two_default_players_train_a_gan_on_a_ring():
+    script = runpy.run_path(str(Path(__file__).parents[2] / "scripts/ring_gan.py"))
+    generator = script["train"](2000)
+    modes, share = script["coverage"](generator(torch.randn(2000, script["NOISE"])).detach())
+    assert modes >= 7
+    assert share > 0.6

@@ -80,7 +80,10 @@ class MirrorBatch(Batch):
     def prox(
         self, start: Iterate, step: Step, direction: Array, point: str = "point", dual: str = "dual"
     ) -> Iterate:
-        """Prox_start(γ·direction), in the spare arrays that `point` and `dual` name."""
+        """Prox_start(γ·direction), in the spare arrays that `point` and `dual` name.
+
+        With no `direction` it only pulls. An `lr` of 0 keeps the very bits of `start`.
+        """
         end = self.spare[point]
         moved, source = self.spare[dual] if self._keeps_dual else end, start.dual
         if not self.lr:
@@ -89,7 +92,7 @@ class MirrorBatch(Batch):
         if step.pull is not None:
             self.ops.lerp(source, self.state["anchor"], step.pull, moved)
             source = moved
-        if self.rule is None:
+        if self.rule is None and not self.PREDICTS:
             # In torch's own kernel, a Euclidean move has the very bits of torch.optim.SGD's.
             torch.add(wrapped(source), wrapped(direction), alpha=step.factor, out=wrapped(moved))
         elif direction is not None:
@@ -163,11 +166,11 @@ class MirrorBatch(Batch):
 
     def rule_state(self) -> RuleState:
         """What the rule knows, with all that this round has planned so far."""
-        state, planned = self.state, self.changes.get
+        state, planned = self.state, self.changes
         return RuleState(
-            planned("width", state["width"]),
-            planned("stiffness", state["stiffness"]),
-            planned("tally", state["tally"]),
+            planned.get("width", state["width"]),
+            planned.get("stiffness", state["stiffness"]),
+            planned.get("tally", state["tally"]),
         )
 
     def ask(self, method: str, known: RuleState, clock: Clock, *norms: Array) -> Array:

@@ -313,8 +313,10 @@ class Player(BatchedOptimizer):
 
     def _leave_average(self) -> bool:
         """If the parameters hold the average, give them their live values. Returns whether so."""
+        if not self._track or self._live or any(p.is_meta for p in self._parameters()):
+            return False
         moves = []
-        for batch in self._played_batches() if self._track and self._live is None else ():
+        for batch in self._played_batches():
             layout = batch.layout
             live, means = layout.as_parameters(batch.state["point"]), batch.sums.average()
             for parameter, value, mean in zip(layout.parameters, live, means, strict=True):
