@@ -166,12 +166,8 @@ class MirrorBatch(Batch):
 
     def rule_state(self) -> RuleState:
         """What the rule knows, with all that this round has planned so far."""
-        state, planned = self.state, self.changes
-        return RuleState(
-            planned.get("width", state["width"]),
-            planned.get("stiffness", state["stiffness"]),
-            planned.get("tally", state["tally"]),
-        )
+        known = self.state | self.changes
+        return RuleState(known["width"], known["stiffness"], known["tally"])
 
     def ask(self, method: str, known: RuleState, clock: Clock, *norms: Array) -> Array:
         """Call the rule. One of the user's gets tensors, with a number for each copy of the set."""
