@@ -20,11 +20,7 @@ from torch_oco.functions._graph import Unread, evaluate, ordered
 from torch_oco.functions._probes import FORGIVEN, Contradiction, Probes, crossings
 from torch_oco.functions._reading import Reading, Wanted, read
 from torch_oco.functions._sampling import Perturbation, Sampler
-from torch_oco.maps import (
-    Block,
-    PositiveSemidefinite,
-    Spectrahedron,
-)
+from torch_oco.maps import Block, PositiveSemidefinite, Spectrahedron
 
 # Shares of the terms' size by which the graph may differ from the function, and two calls.
 _AGREEMENT, _REPEATABLE = 1e-9, 1e-13

@@ -300,14 +300,16 @@ class Recorder(TorchDispatchMode):
                 node, shape = self._as_autograd_sees(tensor, value), tuple(result.shape)
                 if shape != node.shape[:-1]:
                     raise ValueError(f"a support function turned shape {node.shape} into {shape}")
-                node = self.record.builder.make("support", [node], shape, data, compute)
+                # A record of the graph's replay then holds a support node too.
+                again = partial(support_atom, compute=compute, data=data)
+                node = self.record.builder.make("support", [node], shape, data, again)
                 self.memory.write(result, value._replace(node=node))
             return result
 
         result: Tensor = self.quietly(run)
         return result
 
-    def finish(self, value: Tensor) -> None:
+    def close(self, value: Tensor) -> None:
         held = self._read(value)
         self.record.output = (
             self._as_autograd_sees(value, held) if held else self.record.builder.node(value)
@@ -352,7 +354,7 @@ def record(call: Callable[[], Any], groups: Sequence[Sequence[Tensor]]) -> tuple
     with _Exits(recorder), recorder:
         value = call()
     if isinstance(value, Tensor):
-        recorder.finish(value)
+        recorder.close(value)
     return value, recorder.record
 
 

@@ -95,8 +95,8 @@ def _entered(region: Region, start: Tensor, name: str) -> Region:
 
 # A set has no inside if its deepest point meets a condition by less than this share of its terms.
 _FLAT = 1e-7
-# A solver's worst case must be proved to this share of its terms.
-_ACCURACY = 1e-7
+# A solver's worst case must be proved to this share of its terms, and usually is to the second.
+_ACCURACY, _USUAL_ACCURACY = 1e-7, 1e-10
 
 
 class Support(NamedTuple):
@@ -196,8 +196,7 @@ class Scenarios:
         value, bound = (gains * point).sum(1), bound.where(gains.any(1), 0.0)
         if not point.isfinite().all() or bound.isinf().any():
             raise ValueError("the function has no finite worst case here; bound its set")
-        extent = max(float(point.abs().max()), float(abs(self.region.inside).max()))
-        if (loose := bound - value > _ACCURACY * extent * gains.abs().sum(1)).any():
+        if (loose := bound - value > _ACCURACY * self._terms(gains, point)).any():
             raise ValueError(
                 "what the scenario adds to the function is known only to lie in "
                 f"[{value[loose][0]:.10g}, {bound[loose][0]:.10g}]; leave the conditions of where= "
@@ -206,11 +205,15 @@ class Scenarios:
         return Support(point, value, bound)
 
     def shortfall(self, slopes: Tensor) -> Tensor:
-        """How far the `value` of the support may lie below the true one."""
+        """How far the support's `value` may lie below the true one, here and at like slopes."""
         if self._cut is None:
             return slopes.new_zeros(slopes.shape[:-1])
-        _, value, bound = self.support(slopes)
-        return (bound - value).clamp(min=0)
+        point, value, bound = self.support(slopes)
+        return (4 * (bound - value)).maximum(_USUAL_ACCURACY * self._terms(slopes, point))
+
+    def _terms(self, slopes: Tensor, point: Tensor) -> Tensor:
+        extent = max(float(point.abs().max()), float(abs(self.region.inside).max()))
+        return extent * slopes.abs().sum(1)
 
     def _share_out(self, like: Tensor, name: str) -> None:
         rows = self.rows

@@ -143,13 +143,10 @@ class Term:
     def _examine(self, decision: Block, wanted: str | None) -> None:
         if self.sound or not self.rows:
             return
-        scenarios, start = self.scenarios, self.start
-        blocks = (
-            [decision, scenarios.as_read(start)] if scenarios and start is not None else [decision]
-        )
-        verdict = self._verdict = examine(
-            self.function, blocks, [wanted, self._sides[1]][: len(blocks)]
-        )
+        scenarios, start, blocks, sides = self.scenarios, self.start, [decision], [wanted]
+        if scenarios and start is not None:
+            blocks, sides = [decision, scenarios.as_read(start)], [wanted, self._sides[1]]
+        verdict = self._verdict = examine(self.function, blocks, sides)
         self.reading, self.proved = verdict.reading, verdict.convexity == "proved"
         self.kinked, self.perturbation = verdict.kinked, verdict.perturbation
         self.affine_in_u = scenarios is None or self.reading.affine_as_written(1)
