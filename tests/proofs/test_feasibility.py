@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torch_oco as oco
-from torch_oco.proofs.lifted import _rational
+from torch_oco.proofs.lifted import _correction
 
 
 @pytest.mark.parametrize("seed", [2, 6, 11, 18])
@@ -54,7 +54,7 @@ def test_rows_that_are_only_nearly_dependent_are_not_called_infeasible(tilt):
 
 
 def test_exact_elimination_gives_up_when_it_grows_costly(monkeypatch):
-    monkeypatch.setattr(_rational, "_MOST_WORK", 10)
+    monkeypatch.setattr(_correction, "_MOST_WORK", 10)
     assert network(0, 1, oco.Orthant()).minimize().status == "uncertified"
 
 

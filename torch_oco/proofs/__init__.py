@@ -1,8 +1,6 @@
 """Linearisations and multipliers in, bounds out. Nothing here knows how a point was found."""
 
-from torch_oco.proofs._best_pair import BestPair, BestPairs
 from torch_oco.proofs._evidence import Evidence, Mean, Point, Sample, record_of
-from torch_oco.proofs._halts import Halt
 from torch_oco.proofs._joint import (
     ErrorProof,
     JointBounds,
@@ -11,7 +9,7 @@ from torch_oco.proofs._joint import (
     Lemma2,
     Observation,
 )
-from torch_oco.proofs._margins import Accuracy, crossed_bounds, narrow_rounding
+from torch_oco.proofs._margins import crossed_bounds, narrow_rounding
 from torch_oco.proofs._regrets import Account, GameSums, game_interval, look_again, tangent_bounds
 from torch_oco.proofs._result import (
     Convexity,
@@ -20,10 +18,10 @@ from torch_oco.proofs._result import (
     MatrixGameBatch,
     MatrixGameResult,
     Result,
+    TreeGameResult,
     draw,
 )
-from torch_oco.proofs._saddle import Nearby, SaddleProof
-from torch_oco.proofs._saddle_judge import SaddleJudge
+from torch_oco.proofs._saddle import Nearby, SaddleJudge, SaddleProof
 from torch_oco.proofs._second_look import (
     BRIEF_EVALUATIONS,
     EVALUATIONS,
@@ -38,21 +36,28 @@ from torch_oco.proofs._second_look import (
 )
 from torch_oco.proofs._status import (
     Ending,
+    Halt,
     Interval,
     Status,
     Tolerance,
     falls_for_ever,
     verdict,
 )
-from torch_oco.proofs._table import allow_for_conversion, product_error, table_bounds
-from torch_oco.proofs._tree import TreeCertificate, TreeGameResult, TreeProof
+from torch_oco.proofs._strategies import (
+    BestPair,
+    BestPairs,
+    TreeCertificate,
+    TreeProof,
+    allow_for_conversion,
+    product_error,
+    table_bounds,
+)
 
 __all__ = [
     "BRIEF_EVALUATIONS",
     "EVALUATIONS",
     "LARGE",
     "Account",
-    "Accuracy",
     "BestPair",
     "BestPairs",
     "Convexity",

@@ -25,7 +25,7 @@ class Sample(NamedTuple):
     fields: list[Tensor]
     #: Numbers of the problem's own, which are averaged along with the point.
     values: Tensor
-    #: Where the answer was taken, if that is a nudge away from the point that was asked for.
+    #: Where the answer was taken, if the point that was asked for was perturbed.
     point: Point | None = None
 
 

@@ -2,17 +2,13 @@
 
 import math
 import sys
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from torch_oco._precision import rounding
-from torch_oco.maps import Box, Geometry, Product
-
-# A rounding error that was measured in one round is taken so many times for the rounds after it.
-_MEASURED = 4
+from torch_oco.maps import Geometry, Product
 
 
 def support_bound(geometry: Geometry, direction: Tensor, error: Tensor) -> Tensor:
@@ -23,7 +19,7 @@ def support_bound(geometry: Geometry, direction: Tensor, error: Tensor) -> Tenso
         parts = [support_bound(f.geometry, f.of(direction), f.of(error)) for f in factors]
         gains = torch.cat([part.reshape(-1) for part in parts])
         return (gains + noise * gains.abs()).sum()
-    if isinstance(geometry.map, Box):
+    if geometry.is_box:
         # Coordinate by coordinate, so that a huge bound costs nothing where the sign is certain.
         low, high = geometry.ranges(direction)
         ends = torch.stack([direction - error, direction + error])
@@ -41,35 +37,6 @@ def narrow_rounding(terms: int, epsilon: float) -> float:
     a random walk, so this allows √terms of them (Higham and Mary 2019).
     """
     return (4 + math.sqrt(terms)) * epsilon
-
-
-class Accuracy(NamedTuple):
-    """How far a closure that runs in its user's dtype is trusted."""
-
-    #: The coarsest precision of any of its operations.
-    precision: float
-    #: The number of its variables.
-    entries: int
-    #: The size of terms that cancel within it, and so show in neither value nor gradient.
-    terms: float = 0.0
-    #: How far its gradient may be off, in length, by what was measured.
-    slope_error: float = 0.0
-
-    def after(self, errors: Sequence[tuple[float, float]]) -> "Accuracy":
-        """This, loosened for the errors of a bound and of a gradient that float64 has shown.
-
-        A long sum of like terms in float32 rounds the same way each time, and no rule for the
-        number of variables allows for that.
-        """
-        if not errors:
-            return self
-        bound, slope = (_MEASURED * max(column) for column in zip(*errors, strict=True))
-        terms = bound / (narrow_rounding(self.entries, self.precision) + rounding(0))
-        return self._replace(terms=max(self.terms, terms), slope_error=slope)
-
-    def margin(self, size: float) -> float:
-        """The error of a value whose visible terms add up to `size`."""
-        return (narrow_rounding(self.entries, self.precision) + rounding(0)) * (size + self.terms)
 
 
 def image(function: Callable[[float], float], end: float, outward: float) -> float:

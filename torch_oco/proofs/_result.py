@@ -1,4 +1,4 @@
-"""What solvers return."""
+"""What solvers and audits return, and how a result loses an end that a second look doubts."""
 
 import functools
 import math
@@ -178,6 +178,31 @@ class MatrixGameBatch(MatrixGameResult):
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class TreeGameResult(Result):
+    """A `Result` for the first player, who maximises. `y` is that player's plan, `x` the other's.
+
+    Attributes:
+        strategies: For each player, {information set: {action: probability}}. The actions are
+            equally likely at a set that the player's own earlier moves rule out.
+        reach: For each player, {information set: the probability that play gets there}.
+        players: The players' names.
+    """
+
+    strategies: tuple[dict[Any, dict[Any, float]], dict[Any, dict[Any, float]]]
+    reach: tuple[dict[Any, float], dict[Any, float]]
+    players: tuple[str, str]
+    convexity: Convexity | None = "proved"
+
+    @property
+    def exploitability(self) -> float:
+        """A bound on what a best response gains, as the mean over the two players: `gap`/2."""
+        return self.gap / 2
+
+    def _details(self) -> list[str]:
+        return [f"exploitability={self.exploitability:.2g}"]
+
+
 _Result = TypeVar("_Result", bound=Result)
 
 
@@ -217,3 +242,84 @@ class Looked(Generic[_Result]):
     def _finding(self) -> str:
         ends, reasons = " and the ".join(sorted(self.doubts)), "; ".join(self.doubts.values())
         return f"a second look withdrew the {ends} bound ({reasons})"
+
+
+@dataclass(frozen=True, eq=False)
+class WorstCase:
+    """One objective or constraint at a fixed decision.
+
+    Attributes:
+        scenario: The worst u found, or None for a plain function.
+        value: The function there: one number, or one for each row.
+        bound: A proven bound on the worst value. It is an upper bound, except for an objective
+            that is maximised, where it is a lower bound.
+        distribution: For `Wasserstein`, the worst distribution: its `points` and `probabilities`.
+    """
+
+    scenario: Tensor | None
+    value: Tensor
+    bound: Tensor
+    distribution: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Audit:
+    """The worst cases of one decision.
+
+    Attributes:
+        objective: The objective's worst case, if there is an objective.
+        constraints: One for each entry of the problem's `constraints`.
+        equalities: The residual of each entry of the problem's `equalities`.
+        violation: A proven bound on how far any constraint can exceed 0 or any equality miss it.
+        in_set: Whether the decision lies in the problem's set.
+        message: Why a bound is infinite, if the second look withdrew it.
+    """
+
+    objective: WorstCase | None
+    constraints: tuple[WorstCase, ...]
+    equalities: tuple[Tensor, ...]
+    violation: float
+    in_set: bool
+    message: str = ""
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class RobustResult(Result):
+    """A robust decision `x`, with an interval for the optimum of the worst-case objective.
+
+    Attributes:
+        y: The scenarios of the proof: one entry for the objective if there is one, then one for
+            each constraint. A plain function has None.
+        violation: A proven bound on how far `x` can break any constraint or equality.
+        worst_case: The audit of `x`.
+        multipliers: One tensor for each constraint, then one for each equality. With `scenarios`
+            they prove the far end of the interval, or that the problem is infeasible.
+        scenarios: The constraints' part of `y`.
+    """
+
+    violation: float
+    worst_case: Audit
+    multipliers: tuple[Tensor, ...]
+    scenarios: tuple[Tensor | None, ...]
+
+    def _details(self) -> list[str]:
+        return [f"violation={self.violation:.2g}"]
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class FeasibilityResult(RobustResult):
+    """The answer to `check_feasibility`. The interval holds min_x max_i of the worst row i.
+
+    Attributes:
+        scenario_regret: Theorem 6's ε°, the largest regret of any constraint's scenario.
+        decision_regret: Theorem 6's ε•, the regret of the decision and the constraint weights.
+        tau: The share of eps that `scenario_regret` takes, within [0, 1].
+        scenario_guarantee: What the pairing's theorem promises for ε°, or None.
+        decision_guarantee: What it promises for ε•, or None.
+    """
+
+    scenario_regret: float
+    decision_regret: float
+    tau: float
+    scenario_guarantee: float | None
+    decision_guarantee: float | None

@@ -12,7 +12,7 @@ from torch_oco.functions import lifting
 from torch_oco.functions.lifting import Data, Group, LiftedProblem, Region, Unliftable, Vector
 from torch_oco.loop import Limits
 from torch_oco.proofs import Point
-from torch_oco.proofs.lifted import Ceiling, Floor, Worst
+from torch_oco.proofs.lifted import LowerBound, UpperBound, Worst
 from torch_oco.proofs.robust import Bounds, Decision, Proof
 from torch_oco.robust.model import Model, Prober
 from torch_oco.search import Findings, LiftedSolver
@@ -110,36 +110,36 @@ class LiftedModel:
 
     def report(self, found: Findings, bounds: Bounds) -> None:
         """Show `bounds` all that a solve proved."""
-        for floor in found.floors:
-            proof = self._proof(floor)
+        for lower in found.floors:
+            proof = self._proof(lower)
             bounds.accept(proof)
-            if floor.rate < math.inf:
-                center = self._tensor(floor.point).view(self._model.decision.shape)
-                bounds.accept(proof._replace(floor=floor.near, rate=floor.rate, center=center))
-        for ceiling in [*found.ceilings, *found.ray]:
-            sizes = self.sizes(ceiling) if found.converged else None
-            bounds.offer(self.decision(ceiling, found.method), ceiling.upper, sizes)
+            if lower.rate < math.inf:
+                center = self._tensor(lower.point).view(self._model.decision.shape)
+                bounds.accept(proof._replace(bound=lower.near, rate=lower.rate, center=center))
+        for upper in [*found.ceilings, *found.ray]:
+            sizes = self.sizes(upper) if found.converged else None
+            bounds.offer(self.decision(upper, found.method), upper.upper, sizes)
 
-    def decision(self, ceiling: Ceiling, method: str = "") -> Decision:
-        point = self._point(ceiling.point, ceiling.worst)
-        values = self._tensor(ceiling.values[self._source])
+    def decision(self, upper: UpperBound, method: str = "") -> Decision:
+        point = self._point(upper.point, upper.worst)
+        values = self._tensor(upper.values[self._source])
         mirrored = self._tensor(self._kept[self._source] != np.arange(len(values))).bool()
-        ceilings = self._tensor(ceiling.ceilings[self._source])
-        return Decision(point, ceilings, values.where(~mirrored, -values), method)
+        upper_bounds = self._tensor(upper.upper_bounds[self._source])
+        return Decision(point, upper_bounds, values.where(~mirrored, -values), method)
 
-    def sizes(self, ceiling: Ceiling) -> Tensor:
+    def sizes(self, upper: UpperBound) -> Tensor:
         """The size of each row's terms, which is never far below what a move of x would add."""
-        return self._tensor(ceiling.sizes[self._source]).maximum(1e-3 * self._model.sizes)
+        return self._tensor(upper.sizes[self._source]).maximum(1e-3 * self._model.sizes)
 
-    def _proof(self, floor: Floor) -> Proof:
+    def _proof(self, lower: LowerBound) -> Proof:
         weights = np.zeros(self._model.rows)
-        weights[self._kept] = floor.weights
+        weights[self._kept] = lower.weights
         scenarios = []
         for group, block in zip(self._groups, self._model.blocks[1:], strict=True):
             assert isinstance(group.atom, Region)
-            scenario = group.atom.scenario(floor.slopes[group])
+            scenario = group.atom.scenario(lower.slopes[group])
             scenarios.append(self._tensor(scenario).view(block.shape))
-        return Proof(floor.bound, self._tensor(weights), scenarios)
+        return Proof(lower.bound, self._tensor(weights), scenarios)
 
     def _evaluate(self, x: Vector, worst: Mapping[Group, Worst]) -> Vector:
         return self.per_row(self._model.values(self._point(x, worst)))

@@ -22,7 +22,7 @@ from torch_oco.robust._pairing import Pairing
 from torch_oco.robust._review import Review, unread
 from torch_oco.robust._search import CHARTS, FeasibilitySearch, OptimumSearch
 from torch_oco.robust._starts import resumed, warmed
-from torch_oco.robust.game import audit, worst_cases
+from torch_oco.robust._worst_cases import audit, worst_cases
 from torch_oco.robust.model import Model, Prober, Source, SplitTerm, Term, Uncertain
 from torch_oco.search import MethodChoice, allows_solvers
 
@@ -210,7 +210,7 @@ class RobustProblem(Versioned):
             prober.settle_at(point)
             found = _conic_worst_cases(model, decision, limits)
             found = found or worst_cases(model, point, tol, limits)
-            found = found._replace(ceilings=found.ceilings.masked_fill(unbounded, math.inf))
+            found = found._replace(upper_bounds=found.upper_bounds.masked_fill(unbounded, math.inf))
             report = audit(model, found)
             return self._review(model, sources, limits).of_audit(report, decision)
 
@@ -349,7 +349,7 @@ def _conic_worst_cases(model: Model, x: Tensor, limits: Limits) -> Decision | No
         found = lifted.decision(lifted.solver.ceiling(lifted.entries(x)))
     except Unliftable:
         return None
-    return found if found.ceilings.isfinite().all() else None
+    return found if found.upper_bounds.isfinite().all() else None
 
 
 def _as_given(block: Any) -> tuple[Any, Sets]:

@@ -25,7 +25,7 @@ from torch_oco.proofs.robust import (
 )
 from torch_oco.robust import methods
 from torch_oco.robust._pairing import Pairing
-from torch_oco.robust.game import audit, worst_cases
+from torch_oco.robust._worst_cases import audit, worst_cases
 from torch_oco.robust.model import Model, Prober
 from torch_oco.search import Method, Players, Search
 
@@ -103,7 +103,9 @@ class OptimumSearch(Search):
         regrets = run.regrets if run else self._players.regrets()
         snapshot = _snapshot(self.interval(), bounds.latest, regrets, self._players)
         if bounds.latest and self.setting.model.rows > 1:
-            snapshot.scalars["robust/violation"] = max(float(bounds.latest.ceilings[1:].max()), 0.0)
+            snapshot.scalars["robust/violation"] = max(
+                float(bounds.latest.upper_bounds[1:].max()), 0.0
+            )
         if bounds.proof:
             snapshot.histograms["decision/multipliers"] = [bounds.proof.weights[1:]]
         return snapshot
@@ -118,7 +120,7 @@ class OptimumSearch(Search):
         elif players.started:
             point = players.game.best.point
             weights = players.lagrangian.weights(point)
-        points = [point, *(kept.point for kept in (bounds.anchor, bounds.incumbent) if kept)]
+        points = [point, *(kept.point for kept in (bounds.slater, bounds.incumbent) if kept)]
         return _state(setting.model, self.rounds, points, weights)
 
     def result(self, ending: Ending, history: History) -> RobustResult:
@@ -189,7 +191,7 @@ class FeasibilitySearch(Search):
     def interval(self) -> tuple[float, float, float]:
         """Around the least violation that any x has."""
         bounds = self.setting.bounds
-        lower = bounds.refutation.floor if bounds.refutation else -math.inf
+        lower = bounds.refutation.bound if bounds.refutation else -math.inf
         return bounds.least_violation, lower, bounds.least_violation
 
     def snapshot(self) -> Snapshot:
@@ -296,7 +298,7 @@ def _result_fields(
     if decision.values is None:
         point = [model.decision.project(decision.point[0]), *decision.point[1:]]
         found = worst_cases(
-            model, point, 1e-9, Limits(0 if hurry else 200, None), decision.ceilings
+            model, point, 1e-9, Limits(0 if hurry else 200, None), decision.upper_bounds
         )
         decision = found._replace(method=decision.method)
     x, report = decision.point[0].clone(), audit(model, decision)

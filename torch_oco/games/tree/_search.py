@@ -30,7 +30,7 @@ class TreeSearch(Search):
         # Where every play pays the same, every strategy is optimal.
         target = 2 * tol * proof.half_range if proof.half_range else math.inf
         first, second = (np.ones(sets.size) for sets in proof.sets)
-        best = BestPair((first, second), (-math.inf, math.inf), lambda: (target, proof.floor))
+        best = BestPair((first, second), (-math.inf, math.inf), lambda: (target, proof.least_gap))
         players, game = _Minimisers(proof, best), SparseGame(proof.matrix, *proof.sets)
         pdhg = PDHG(players, lambda: game, _CPU)
         levels = sum(len(sets.levels) for sets in proof.sets)

@@ -1,7 +1,8 @@
 """An affine function below lifted rows, from one slope for each argument of each atom.
 
 Any slopes will do. Each is first moved to where its atom's conjugate is finite, so the result is a
-minorant whatever proposed them, at kinks and on the edges of sets too.
+minorant whatever proposed them, at kinks and on the edges of sets too. `Moves` says how far those
+slopes, or a point, can move and stay valid.
 """
 
 from collections.abc import Sequence
@@ -12,7 +13,19 @@ import numpy as np
 
 from torch_oco._precision import rounding
 from torch_oco.functions import lifting
-from torch_oco.functions.lifting import Atom, Group, Side, Sparse, Unliftable, Vector
+from torch_oco.functions.lifting import (
+    Atom,
+    Group,
+    Indices,
+    Region,
+    Side,
+    Sparse,
+    Unliftable,
+    Vector,
+)
+from torch_oco.maps import (
+    factors_of,
+)
 
 
 class Combined(NamedTuple):
@@ -106,3 +119,66 @@ def _allowed(side: Side, group: Group, slopes: Vector) -> Vector:
     convex, concave = side.curvatures(group.arguments)
     slopes = np.where((convex & (slopes < 0)) | (concave & (slopes > 0)), 0.0, slopes)
     return atom.allowed(group.table(slopes)).ravel()
+
+
+class Moves(NamedTuple):
+    """Each row of `directions` may be added up to ±`slack` times, all of them at once."""
+
+    directions: Sparse
+    slack: Vector
+
+
+def moves_in(region: Region, point: Vector) -> Moves:
+    """Moves of the entries of `point` that keep it in the region. Some sets offer none."""
+    slack, totals = np.zeros_like(point), np.full(len(point), -1)
+    for factor in factors_of(region.geometry, region.shape):
+        part, geometry = factor.of(region.tensor(point)), factor.geometry
+        slack[factor.place] = geometry.slack(part).reshape(-1).numpy()
+        if geometry.is_simplex:
+            totals[factor.place] = factor.place.start + geometry.copy_of_entries(part)
+    moves = _balanced(slack.clip(0, 1 + np.abs(point)), totals)
+    if not region.cut:
+        return moves
+    conditions = lifting.widened(region.conditions, region.side.columns)
+    spans = lifting.magnitudes(moves.directions).T @ moves.slack
+    rises = lifting.magnitudes(conditions)[:, region.side.entries] @ spans
+    spare = -(conditions @ region.side.values(point)).clip(max=0) / 2
+    shares = np.where(region.side.curvatures(conditions)[0], 0.0, spare / rises.clip(min=1e-300))
+    share = np.ones(region.rows)
+    np.minimum.at(share, region.condition_owners, shares)
+    return Moves(moves.directions, moves.slack * share[region.owners[: len(point)]])
+
+
+def slope_moves(side: Side, group: Group, slopes: Vector) -> Moves:
+    """Moves of one group's slopes that keep them allowed."""
+    atom, curved = group.atom, np.logical_or(*side.curvatures(group.arguments))
+    if isinstance(atom, Atom):
+        slack = atom.slack(group.table(slopes)).ravel() / 2
+        # The slope on a curved argument must keep its sign.
+        slack = np.where(curved, np.minimum(slack, np.abs(slopes) / 2), slack)
+        return _balanced(slack, group.owners if atom.balanced else np.full(len(slack), -1))
+    own = moves_in(atom, atom.scenario(slopes))
+    entries = np.arange(atom.side.size)
+    directions = own.directions @ lifting.picking(atom.rows + entries, len(slopes))
+    # A scenario moves the slopes in a straight line only while nothing is curved in it.
+    bent = curved[atom.rows :].any() or group.arguments[atom.rows + len(entries) :].nnz
+    return Moves(directions, own.slack * (not bent))
+
+
+def _balanced(slack: Vector, totals: Indices) -> Moves:
+    """Entries with one number in `totals` keep their sum: that with most slack makes up."""
+    index, tied = np.arange(len(slack)), np.flatnonzero(totals >= 0)
+    order = tied[np.argsort(slack[tied])]
+    pivot_of = np.zeros(totals.max() + 2, np.intp)
+    pivot_of[totals[order]] = order
+    pivots = pivot_of[totals[tied]]
+    sharers = np.bincount(totals[tied], slack[tied] > 1e-6 * slack[pivots])[totals[tied]] + 1
+    slack = slack.copy()
+    slack[tied] = (
+        np.where(tied == pivots, 0.0, np.minimum(slack[tied], slack[pivots] / sharers)) / 2
+    )
+    signs = np.r_[np.ones(len(index)), -np.ones(len(tied))]
+    shape = (len(slack), len(slack))
+    return Moves(
+        lifting.from_entries(np.r_[index, tied], np.r_[index, pivots], signs, shape), slack
+    )

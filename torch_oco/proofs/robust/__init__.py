@@ -1,9 +1,18 @@
 """Bounds on a robust problem, from linearisations of its rows, and the types of its results."""
 
-from torch_oco.proofs.robust._bounds import Bounds, Decision, Proof, Regrets
-from torch_oco.proofs.robust._results import Audit, FeasibilityResult, RobustResult, WorstCase
-from torch_oco.proofs.robust._rows import Rows, along, by_row, plain_rows, worst_rows
-from torch_oco.proofs.robust._verdict import FeasibilityJudge, Judge
+from torch_oco.proofs._result import Audit, FeasibilityResult, RobustResult, WorstCase
+from torch_oco.proofs.robust._bounds import (
+    Bounds,
+    Decision,
+    Proof,
+    Regrets,
+    Rows,
+    along,
+    by_row,
+    plain_rows,
+    worst_rows,
+)
+from torch_oco.proofs.robust._judge import FeasibilityJudge, Judge
 
 __all__ = [
     "Audit",

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_oco.proofs import Evidence, Point
-from torch_oco.robust.game import Ascent
+from torch_oco.robust._worst_cases import Ascent
 from torch_oco.robust.methods._players import LagrangianPlayers
 from torch_oco.robust.methods._setting import Setting
 from torch_oco.search import Cut, MinimumLevels
@@ -34,7 +34,7 @@ class _WorstCuts:
     def interval(self) -> tuple[float, float]:
         bounds = self._bounds
         if not self._optimising:
-            return bounds.depth_floor, bounds.depth
+            return bounds.least_depth, bounds.depth
         if self._best <= bounds.lower:
             self._best = bounds.estimate
         return bounds.lower, min(self._best, bounds.upper)

@@ -163,13 +163,13 @@ class PairedRun:
             promise = max(promises, default=0.0)
         if self._x_player and exact:
             regret = float(Driver("x", self._x_player).regrets(self._point[0]).sum())
-        floor = self._bounds.bound_below(evidence, regret) - float(
+        lower = self._bounds.bound_below(evidence, regret) - float(
             model.mean_weights(evidence) @ self._shift
         )
         largest = float((model.mean_values(evidence) - self._shift)[self._first :].max())
         self.regrets = Regrets(
             float(regrets[self._first :].max()),
-            largest - floor if self._x_player else max(largest, 0.0),
+            largest - lower if self._x_player else max(largest, 0.0),
             None if promise == math.inf else promise,
             guarantee_of([self._x_player]) if self._x_player else None,
         )

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_oco.proofs import Halt, Point, falls_for_ever
 from torch_oco.proofs.robust import Regrets
-from torch_oco.robust.game import Lagrangian
+from torch_oco.robust._lagrangian import Lagrangian
 from torch_oco.robust.methods._setting import Setting
 from torch_oco.search import MirrorProx, Players, StallWatch, round_work
 
@@ -68,7 +68,7 @@ class FeasibilityPlayers(LagrangianPlayers):
             return game.stuck
         if self.lagrangian.settled(1e-13):
             return Halt.ROUNDING if setting.model.bounded else Halt.NONE_FEASIBLE
-        gap = bounds.least_violation - (bounds.refutation.floor if bounds.refutation else -math.inf)
+        gap = bounds.least_violation - (bounds.refutation.bound if bounds.refutation else -math.inf)
         return Halt.STALLED if self._stall.stalled(self.rounds, gap, game.score) else None
 
 
@@ -152,7 +152,7 @@ class SlaterSearch(LagrangianPlayers):
     def wanted(self) -> bool:
         """Whether a deeper point would help the leader at its latest check."""
         model, bounds, checks = self._setting.model, self._setting.bounds, self._leader.game.checks
-        if model.rows == 1 or bounds.depth <= _DEEP_ENOUGH * bounds.depth_floor < 0:
+        if model.rows == 1 or bounds.depth <= _DEEP_ENOUGH * bounds.least_depth < 0:
             return False
         if bounds.depth < 0:
             # Only while mixing with the Slater point is what keeps the interval wide.
@@ -173,7 +173,7 @@ class SlaterSearch(LagrangianPlayers):
 
     def _review(self) -> Halt | None:
         bounds, self._seen = self._setting.bounds, self._leader.rounds
-        if bounds.depth >= 0 >= bounds.depth_floor and self.settled(_FLAT) and self.touches():
+        if bounds.depth >= 0 >= bounds.least_depth and self.settled(_FLAT) and self.touches():
             # There is no interior, so nearly feasible points must do.
             bounds.lenient = True
         return None

@@ -72,7 +72,7 @@ class Lagrangian:
             model.decision.width
         ) or (
             not self._optimising
-            and self._bounds.depth - self._bounds.depth_floor
+            and self._bounds.depth - self._bounds.least_depth
             <= share * math.sqrt(model.decision.width)
         )
 
@@ -82,8 +82,8 @@ class Lagrangian:
         first = 0 if self._optimising else model.first
         regret, weights = float(mean.regret(0).sum()), model.mean_weights(mean)
         if not self._optimising:
-            floor = (model.mean_lagrangian(mean)[0] - regret) / float(weights.sum())
-            regret = float(model.mean_values(mean)[first:].max()) - floor
+            lower = (model.mean_lagrangian(mean)[0] - regret) / float(weights.sum())
+            regret = float(model.mean_values(mean)[first:].max()) - lower
         return Regrets(float(model.scenario_regrets(mean)[first:].max()), regret)
 
     def evaluate(self, point: Point) -> Sample | None:
@@ -113,7 +113,7 @@ class Lagrangian:
             multipliers = evidence.point[-1].abs()
             typical = multipliers.square().sum() / multipliers.sum().clamp(min=1e-300)
             # Otherwise nothing would steer the steps of a scenario whose row looks satisfied.
-            doubtful = (decision.ceilings > 0) & (model.mean_values(evidence) < 0)
+            doubtful = (decision.upper_bounds > 0) & (model.mean_values(evidence) < 0)
             extra = _ATTENTION * typical.clamp(min=1e-3) * self._factors
             self._attention[model.first :] = doubtful[model.first :] * extra
 

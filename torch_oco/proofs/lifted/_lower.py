@@ -10,12 +10,10 @@ import numpy as np
 from torch_oco._precision import EPSILON, TINY, rounding
 from torch_oco.functions import lifting
 from torch_oco.functions.lifting import Atom, Group, Indices, LiftedProblem, Region, Sparse, Vector
-from torch_oco.maps import Box, factors_of
+from torch_oco.maps import factors_of
 from torch_oco.proofs._margins import support_bound
-from torch_oco.proofs.lifted._correction import Enclosure, correction
-from torch_oco.proofs.lifted._minorant import Combined, Minorant
-from torch_oco.proofs.lifted._rational import Rational, TooMuchWork
-from torch_oco.proofs.lifted._room import Moves, slope_moves
+from torch_oco.proofs.lifted._correction import Enclosure, Rational, TooMuchWork, correction
+from torch_oco.proofs.lifted._minorant import Combined, Minorant, Moves, slope_moves
 
 # A correction may turn more slopes the wrong way. Those then join it, this many times.
 _WIDENINGS = 4
@@ -25,7 +23,7 @@ _MOST_EFFECTS = 1e7
 _NEGLIGIBLE = 1e-7
 
 
-class Floor(NamedTuple):
+class LowerBound(NamedTuple):
     """Over the region, Σ weights·rows ≥ `bound`, perhaps after a tiny change to the weights.
 
     Row 0 keeps its weight if it is the objective. Where `bound` is useless, the sum is still at
@@ -40,14 +38,14 @@ class Floor(NamedTuple):
     slopes: dict[Group, Vector]
 
 
-def floor_of(
+def lower_bound_of(
     problem: LiftedProblem,
     point: Vector,
     weights: Vector,
     slopes: Sequence[Vector],
     spare: float,
     rational: bool = False,
-) -> Floor:
+) -> LowerBound:
     """The bound that these multipliers prove. A loss of `spare` is not worth any further work.
 
     If `rational`, any correction is made in exact arithmetic.
@@ -67,9 +65,11 @@ def floor_of(
     near, rate = value - rest - each[~wide].sum(), slope.size[wide].sum()
     if rational:
         with suppress(TooMuchWork):
-            bound = max(bound, value - _exact_fall(problem, minorant, combined, point, weights, wide))
+            bound = max(
+                bound, value - _exact_fall(problem, minorant, combined, point, weights, wide)
+            )
     elif wide.any() and each.sum() > spare and problem.side.reaches().sum() <= _MOST_EFFECTS:
-        # Where moves abound, the roomiest few mostly do, at a fraction of the work.
+        # Where moves abound, the few with most slack mostly do, at a fraction of the work.
         few = int(1.2 * wide.sum()) + 20
         many = any(len(slopes) > 2 * few for slopes in minorant.slopes)
         for most in [few] * many + [None]:
@@ -82,7 +82,7 @@ def floor_of(
     if not minorant.sound:
         bound, rate = -math.inf, math.inf
     used = dict(zip(problem.side.groups, minorant.slopes, strict=True))
-    return Floor(float(bound), float(near), float(rate), point, weights, used)
+    return LowerBound(float(bound), float(near), float(rate), point, weights, used)
 
 
 def _falls(region: Region, point: Vector, slope: Enclosure) -> tuple[Vector, float]:
@@ -90,7 +90,7 @@ def _falls(region: Region, point: Vector, slope: Enclosure) -> tuple[Vector, flo
     each, rest = np.zeros_like(point), 0.0
     for factor in factors_of(region.geometry, region.shape):
         here, middle, radius = (part[factor.place] for part in (point, *slope))
-        if isinstance(factor.geometry.map, Box):
+        if factor.geometry.is_box:
             low, high = (end[factor.place] for end in region.ranges)
             up, down = middle + radius, radius - middle
             below, above = np.where(up > 0, here - low, 0), np.where(down > 0, high - here, 0)
@@ -114,7 +114,7 @@ def _corrected_fall(
 ) -> float:
     """Bound the loss after moving the multipliers so that the slopes in `wide` are exactly 0."""
     entries, own = problem.side.entries, np.r_[1.0, point]
-    directions, sizes, room, prices = _directions(problem, minorant, combined, weights, own, most)
+    directions, sizes, slack, prices = _directions(problem, minorant, combined, weights, own, most)
     lines, line_sizes = minorant.expansion
     effects = directions @ lines
     errors = (sizes @ line_sizes) * float(minorant.noise(problem.rows)[1:].max())
@@ -127,7 +127,7 @@ def _corrected_fall(
     for _ in range(_WIDENINGS):
         chosen = _without_twins(data, np.flatnonzero(wide))
         residual = Enclosure(slope.middle[chosen], slope.radius[chosen])
-        if (moves := correction(effects[:, chosen], errors[:, chosen], residual, room)) is None:
+        if (moves := correction(effects[:, chosen], errors[:, chosen], residual, slack)) is None:
             break
         middle = slope.middle + moves.middle @ effects
         radius = slope.radius + moves.radius @ lifting.magnitudes(effects) + 2 * moves.size @ errors
@@ -149,26 +149,28 @@ def _exact_fall(
 ) -> float:
     """`_corrected_fall` in exact arithmetic, which moves only the multipliers that are in use."""
     entries, own, exact = problem.side.entries, np.r_[1.0, point], Rational(minorant)
-    directions, sizes, room, prices = _directions(
+    directions, sizes, slack, prices = _directions(
         problem, minorant, combined, weights, own, None, exact=True
     )
     slope = exact.slope(problem.rows, enumerate(weights.tolist()))
-    effects = [exact.slope(directions, [(row, 1.0)]) for row in range(len(room))]
+    effects = [exact.slope(directions, [(row, 1.0)]) for row in range(len(slack))]
     prices = prices + 2 * (sizes @ (minorant.expansion[1] @ np.abs(own)))
     terms = combined.sizes[entries]
     faint = np.abs(combined.totals[entries]) < _NEGLIGIBLE * terms
     chosen = wide | (faint & np.isinf(problem.region.ranges).any(0))
     for _ in range(_WIDENINGS):
-        moved, middle, lengths = dict(slope), np.zeros_like(point), np.zeros_like(room)
-        for move, amount in exact.moves(slope, effects, room, chosen.nonzero()[0].tolist()).items():
+        moved, middle, lengths = dict(slope), np.zeros_like(point), np.zeros_like(slack)
+        for move, amount in exact.moves(
+            slope, effects, slack, chosen.nonzero()[0].tolist()
+        ).items():
             exact.add(moved, amount, effects[move])
             lengths[move] = abs(amount)
         middle[list(moved)] = [float(v) or math.copysign(TINY, v) for v in moved.values()]
         each, rest = _falls(problem.region, point, Enclosure(middle, EPSILON * np.abs(middle)))
-        if (lengths > room).any() or not (turned := np.isinf(each) & ~chosen).any():
+        if (lengths > slack).any() or not (turned := np.isinf(each) & ~chosen).any():
             break
         chosen = chosen | turned
-    return float(prices @ lengths + rest + each.sum()) if (lengths <= room).all() else math.inf
+    return float(prices @ lengths + rest + each.sum()) if (lengths <= slack).all() else math.inf
 
 
 def _without_twins(data: Sparse, entries: Indices) -> Indices:
@@ -194,10 +196,10 @@ def _directions(
     most: int | None,
     exact: bool = False,
 ) -> tuple[Sparse, Sparse, Vector, Vector]:
-    """Rows that may be added to the weighted sum: with their sizes, room, and cost in conjugates.
+    """Rows that may be added to the weighted sum: with their sizes, slack, and cost in conjugates.
 
-    A move changes the weights of the atoms beneath it. Each takes so small a share of its room
-    that, through all the levels, no atom loses half its weight. A group gives its `most` roomiest.
+    A move changes the weights of the atoms beneath it. Each takes so small a share of its slack
+    that, through all the levels, no atom loses half its weight. A group gives its `most` widest.
     If `exact`, a row must be in use, and a move must change one slope, so that none is rounded.
     """
     side, share = problem.side, 1 / (4 * (1 + minorant.depth))
@@ -206,10 +208,10 @@ def _directions(
     free = np.abs(weights) + scale / (row_sizes[:, : len(own)] @ (np.abs(own) + 1e-3)).clip(
         min=1e-150
     )
-    room = np.where(problem.equal, free, share * weights)
-    room[: problem.objective] = 0
-    room = room * (weights != 0) if exact else room
-    parts = [(problem.rows, row_sizes, room, np.zeros_like(room))]
+    slack = np.where(problem.equal, free, share * weights)
+    slack[: problem.objective] = 0
+    slack = slack * (weights != 0) if exact else slack
+    parts = [(problem.rows, row_sizes, slack, np.zeros_like(slack))]
     for group, slopes in zip(side.groups, minorant.slopes, strict=True):
         moves, atom = slope_moves(side, group, slopes), group.atom
         owners = group.owners if isinstance(atom, Atom) else atom.scenario(group.owners)
@@ -217,14 +219,14 @@ def _directions(
         if exact:
             weight = weight * (np.diff(moves.directions.indptr) == 1)
         if most is not None and len(owners) > most:
-            best = np.argsort(-weight * moves.room)[:most]
-            moves = Moves(moves.directions[best], moves.room[best])
+            best = np.argsort(-weight * moves.slack)[:most]
+            moves = Moves(moves.directions[best], moves.slack[best])
             owners, weight = owners[best], weight[best]
-        spans, prices = lifting.magnitudes(moves.directions), np.zeros_like(moves.room)
+        spans, prices = lifting.magnitudes(moves.directions), np.zeros_like(moves.slack)
         directions = moves.directions @ group.arguments
         if isinstance(atom, Atom) and not atom.kinked:
-            # The conjugate is convex, so its slope over the room lies between two secants'.
-            span = spans.T @ moves.room
+            # The conjugate is convex, so its slope over the slack lies between two secants'.
+            span = spans.T @ moves.slack
             ends = [
                 atom.conjugate(group.table(slopes + sign * span)).ravel() for sign in (-1, 0, 1)
             ]
@@ -235,12 +237,12 @@ def _directions(
             shifts = lifting.picking(np.zeros_like(owners), group.first, moves.directions @ middle)
             directions = directions - shifts
         sizes = spans @ lifting.magnitudes(group.arguments)
-        parts.append((directions, sizes, share * weight * moves.room, prices))
-    rows, sizes, rooms, costs = zip(*parts, strict=True)
-    useful = np.flatnonzero(np.concatenate(rooms) > 0)
+        parts.append((directions, sizes, share * weight * moves.slack, prices))
+    rows, sizes, slacks, costs = zip(*parts, strict=True)
+    useful = np.flatnonzero(np.concatenate(slacks) > 0)
     return (
         lifting.stacked(rows, side.columns)[useful],
         lifting.stacked(sizes, side.columns)[useful],
-        np.concatenate(rooms)[useful],
+        np.concatenate(slacks)[useful],
         np.concatenate(costs)[useful],
     )

@@ -5,10 +5,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from torch_oco.proofs._evidence import Point
-from torch_oco.proofs._halts import Halt
-from torch_oco.proofs._status import Ending, Interval, Status, Tolerance, verdict
-from torch_oco.proofs.robust._bounds import Bounds, Decision, Proof
-from torch_oco.proofs.robust._rows import Rows
+from torch_oco.proofs._status import Ending, Halt, Interval, Status, Tolerance, verdict
+from torch_oco.proofs.robust._bounds import Bounds, Decision, Proof, Rows
 
 INFEASIBLE = Ending(Status.INFEASIBLE, "the multipliers and scenarios prove that no x is feasible")
 UNBOUNDED = Ending(
@@ -77,22 +75,24 @@ class Judge:
         bounds = self._bounds
         if bounds.infeasible:
             return Standing(Interval(*[math.inf] * 3), bounds.safest, bounds.refutation, True)
-        lower, upper, decision, floor = (
+        lower, upper, decision, nearby = (
             bounds.lower,
             bounds.proven_upper,
             bounds.proven,
-            self._floor(),
+            self._lower_nearby(),
         )
         target = self.target(bounds.upper, bounds.upper)
         # An estimate may lie a little below a proven lower bound. Far below, it was a bad one.
-        needed = floor if floor > -math.inf else bounds.upper - target / 2
+        needed = nearby if nearby > -math.inf else bounds.upper - target / 2
         if upper - needed > target and bounds.upper < upper and bounds.upper >= lower - target:
             upper, decision = max(bounds.upper, lower), bounds.incumbent
         value = bounds.estimate
         if decision:
-            value = float((decision.ceilings if decision.values is None else decision.values)[0])
+            value = float(
+                (decision.upper_bounds if decision.values is None else decision.values)[0]
+            )
         local = self.local()
-        near = local and (floor > lower + target or (local.radius and upper - lower > target))
+        near = local and (nearby > lower + target or (local.radius and upper - lower > target))
         proof = local if near else bounds.proof or local
         interval = Interval(min(max(value, lower), upper), lower, upper)
         return Standing(interval, decision or bounds.latest, proof, decision is bounds.proven)
@@ -108,7 +108,10 @@ class Judge:
         `guess` is a lower bound that lacks only the proof that its scenarios are in their sets.
         """
         upper = self.standing().interval.upper
-        return upper - max(self._floor(), guess) <= self.target(upper, upper) and upper < math.inf
+        return (
+            upper - max(self._lower_nearby(), guess) <= self.target(upper, upper)
+            and upper < math.inf
+        )
 
     def _unproved(self, ending: Ending, sign: float, wide: str, convex: bool) -> Ending:
         """The ending of a run on the unbounded sets of `wide` that left an end without a proof.
@@ -118,9 +121,9 @@ class Judge:
         bounds, standing = self._bounds, self.standing()
         local, upper, notes = self.local(), standing.interval.upper, []
         if local and local.center is not None and standing.decision and upper < math.inf:
-            claim = min(upper - self.target(upper, upper), 2 * local.floor - upper)
+            claim = min(upper - self.target(upper, upper), 2 * local.bound - upper)
             offset = float((local.center - standing.decision.point[0]).norm())
-            distance = (local.floor - claim) / local.rate - offset if local.rate else math.inf
+            distance = (local.bound - claim) / local.rate - offset if local.rate else math.inf
             probed = math.inf if convex else max(float(standing.decision.point[0].abs().max()), 1.0)
             distance = min(distance + local.radius, probed)
             if distance > 0 and claim > bounds.lower:
@@ -133,11 +136,11 @@ class Judge:
         advice = f"for a proof over the whole set, give {wide} a Ball or a Box around the solution"
         return Ending.uncertified(ending.message).noting(*notes, advice)
 
-    def _floor(self) -> float:
+    def _lower_nearby(self) -> float:
         """The best lower bound, counting one that holds out to the point's own size."""
         best, local = self._bounds.incumbent, self.local()
         return max(
-            self._bounds.lower, local.floor_around(best.point[0]) if best and local else -math.inf
+            self._bounds.lower, local.bound_around(best.point[0]) if best and local else -math.inf
         )
 
     def _scale(self) -> float:

@@ -1,13 +1,15 @@
-"""Worst cases at a fixed decision."""
+"""The worst cases of a fixed decision: the search for them, and their audit in the user's terms."""
 
 import math
 
 import torch
 from torch import Tensor
 
+from torch_oco.loop import Limits
 from torch_oco.proofs import Evidence, Point, Sample, record_of
-from torch_oco.proofs.robust import plain_rows, worst_rows
-from torch_oco.robust.model import Term
+from torch_oco.proofs.robust import Audit, Decision, WorstCase, plain_rows, worst_rows
+from torch_oco.robust.model import Model, Term
+from torch_oco.search import MirrorProx
 
 
 class Ascent:
@@ -17,7 +19,7 @@ class Ascent:
 
     Attributes:
         scenario: The worst found for each row, at which the rows have the `values`.
-        ceilings: Proven bounds on the rows' worst cases.
+        upper_bounds: Proven bounds on the rows' worst cases.
     """
 
     def __init__(
@@ -27,11 +29,11 @@ class Ascent:
         self._term, self._x, self.blocks = term, x, [term.block]
         self.scenario, self.steps, self._sizes = start, steps, sizes
         self.values = x.new_full((term.rows,), -math.inf)
-        self.ceilings = x.new_full((term.rows,), math.inf)
+        self.upper_bounds = x.new_full((term.rows,), math.inf)
         self._slope = torch.zeros_like(start)
         self._paces = torch.ones_like(self.values)
         if exact := term.worst(x):
-            self.scenario, self.ceilings = exact[0], plain_rows(exact[1], sizes, x.numel())
+            self.scenario, self.upper_bounds = exact[0], plain_rows(exact[1], sizes, x.numel())
         self._try(self.scenario)
         block = term.block
         #: How much each row can change across its set, to first order.
@@ -41,7 +43,9 @@ class Ascent:
             self._try(block.geometry.maximizer(self._slope))
 
     def settled(self, tol: float) -> bool:
-        return bool((self.ceilings - self.values <= tol * (self.values.abs() + self.swings)).all())
+        return bool(
+            (self.upper_bounds - self.values <= tol * (self.values.abs() + self.swings)).all()
+        )
 
     def climb(self) -> None:
         """One projected gradient step, with the Barzilai-Borwein length of each row."""
@@ -69,8 +73,10 @@ class Ascent:
     def _bound(
         self, evidence: Evidence, paces: Tensor | float, sound: Tensor | bool = True
     ) -> None:
-        ceilings = worst_rows(evidence, paces, self._sizes)
-        self.ceilings = torch.where((ceilings < self.ceilings) & sound, ceilings, self.ceilings)
+        upper_bounds = worst_rows(evidence, paces, self._sizes)
+        self.upper_bounds = torch.where(
+            (upper_bounds < self.upper_bounds) & sound, upper_bounds, self.upper_bounds
+        )
 
     def _keep(self, u: Tensor, values: Tensor, slope: Tensor) -> None:
         better = self._term.along(values >= self.values, u) & self._term.along(values.isfinite(), u)
@@ -103,3 +109,69 @@ class Ascent:
         self._bound(evidence, self._paces)
         if evidence.terms > 1:
             self.evaluate([self.blocks[0].project(evidence.point[0])])
+
+
+# Plain steps settle a smooth row in about this many. The engine takes over the others.
+_CLIMBS = 30
+
+
+def worst_cases(
+    model: Model, point: Point, tol: float, limits: Limits, known: Tensor | None = None
+) -> Decision:
+    """Search for each term's worst case from `point`. `known` are bounds proved earlier."""
+    x, worst, values, upper_bounds = point[0], point[:1], [], []
+    for term, u, place in zip(model.terms, model.scenarios(point), model.places, strict=True):
+        if u is None:
+            values.append(term.values(x, None))
+            upper_bounds.append(plain_rows(values[-1], model.term_sizes[place], x.numel()))
+            continue
+        ascent = _search(Ascent(term, x, u, model.term_sizes[place]), tol, limits)
+        worst.append(ascent.scenario)
+        values.append(ascent.values)
+        upper_bounds.append(ascent.upper_bounds)
+    bounds = torch.cat(upper_bounds)
+    return Decision(worst, bounds if known is None else bounds.minimum(known), torch.cat(values))
+
+
+def audit(model: Model, decision: Decision) -> Audit:
+    """A decision whose scenarios are the worst ones, in the user's terms."""
+    assert decision.values is not None
+    x, cases = decision.point[0], []
+    upper_bounds = decision.checked_bounds(model.term_sizes)
+    for term, u, place in model.stated_at(decision.point):
+        term.check_unlimited(x)
+        if not decision.values[place].isfinite().all():
+            raise ValueError(f"{term.name} is NaN or infinite at this decision; check its data")
+        value, bound = (_shaped(term, rows[place]) for rows in (decision.values, upper_bounds))
+        scenario, spread = (None, None) if u is None else term.findings(model.decision.shown(x), u)
+        cases.append(WorstCase(scenario, value, bound, spread))
+    rest = [(term, case) for (term, _), case in zip(model.stated, cases, strict=True)]
+    rest, limits = rest[model.first :], upper_bounds[model.first :]
+    return Audit(
+        objective=cases[0] if model.first else None,
+        constraints=tuple(case for term, case in rest if not term.equality),
+        equalities=tuple(case.value for term, case in rest if term.equality),
+        violation=max([0.0, *limits.topk(min(1, len(limits))).values.tolist()]),
+        in_set=bool(model.decision.geometry.contains(x).all()),
+    )
+
+
+def _shaped(term: Term, rows: Tensor) -> Tensor:
+    return term.stated(term.sign * rows[: term.shape.numel()], -math.inf)
+
+
+def _search(ascent: Ascent, tol: float, limits: Limits) -> Ascent:
+    engine, rounds = None, 0
+    while not ascent.settled(tol) and not limits.reached(rounds):
+        rounds += 1
+        if rounds <= _CLIMBS:
+            ascent.climb()
+            continue
+        if engine is None:
+            point, sample = ascent.opening()
+            if sample is None:
+                break
+            engine = MirrorProx(ascent, point, sample)
+        if engine.advance() and (engine.stuck or engine.score <= 1e-3 * tol):
+            break
+    return ascent
