@@ -64,8 +64,8 @@ class Lifting:
             with contextlib.suppress(Unliftable):
                 lifted = self._lifted = self._lifted or LiftedModel(self._model, self._limits)
                 found = work(lifted)
-                if found.ceilings:
-                    self._prober.settle_at(lifted.decision(found.ceilings[-1]).point)
+                if found.uppers:
+                    self._prober.settle_at(lifted.decision(found.uppers[-1]).point)
                 lifted.report(found, self._bounds)
                 return found
         self.possible = False
@@ -110,13 +110,13 @@ class LiftedModel:
 
     def report(self, found: Findings, bounds: Bounds) -> None:
         """Show `bounds` all that a solve proved."""
-        for lower in found.floors:
+        for lower in found.lowers:
             proof = self._proof(lower)
             bounds.accept(proof)
             if lower.rate < math.inf:
                 center = self._tensor(lower.point).view(self._model.decision.shape)
                 bounds.accept(proof._replace(bound=lower.near, rate=lower.rate, center=center))
-        for upper in [*found.ceilings, *found.ray]:
+        for upper in [*found.uppers, *found.ray]:
             sizes = self.sizes(upper) if found.converged else None
             bounds.offer(self.decision(upper, found.method), upper.upper, sizes)
 

@@ -346,7 +346,7 @@ def _conic_worst_cases(model: Model, x: Tensor, limits: Limits) -> Decision | No
         return None
     try:
         lifted = LiftedModel(model, limits)
-        found = lifted.decision(lifted.solver.ceiling(lifted.entries(x)))
+        found = lifted.decision(lifted.solver.upper_bound(lifted.entries(x)))
     except Unliftable:
         return None
     return found if found.upper_bounds.isfinite().all() else None

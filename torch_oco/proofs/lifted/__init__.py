@@ -14,20 +14,13 @@ from torch_oco.proofs.lifted._upper import (
     worst_of,
 )
 
-Ceiling, Floor = UpperBound, LowerBound
-ceiling_of, floor_under = upper_bound_of, lower_bound_beside
-
 __all__ = [
-    "Ceiling",
-    "Floor",
     "LowerBound",
     "Minorant",
     "UpperBound",
     "Worst",
     "argument_errors",
-    "ceiling_of",
     "extent",
-    "floor_under",
     "loss_problem",
     "lower_bound_beside",
     "row_sizes",

@@ -135,10 +135,6 @@ class UpperBound(NamedTuple):
     misfits: Vector
     upper: float
 
-    @property
-    def ceilings(self) -> Vector:
-        return self.upper_bounds
-
 
 def upper_bound_of(
     problem: LiftedProblem, columns: Vector, worst: Mapping[Group, Worst], values: Vector

@@ -138,10 +138,6 @@ class Decision(NamedTuple):
     values: Tensor | None = None
     method: str = "players"
 
-    @property
-    def ceilings(self) -> Tensor:
-        return self.upper_bounds
-
     def checked_bounds(self, sizes: Tensor) -> Tensor:
         """The bounds, none of which may lie below the value that its row is seen to have."""
         assert self.values is not None

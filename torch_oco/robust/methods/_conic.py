@@ -69,16 +69,16 @@ class ConicSolve(_Solver):
         if not found.converged:
             return Halt.FALLS if self._players.runs_away() else None
         if _refutes(found):
-            return Halt.NONE_FEASIBLE if found.floors[0].near > 0 else None
+            return Halt.NONE_FEASIBLE if found.lowers[0].near > 0 else None
         final = found.linear or attempt or not setting.model.bounded
-        if final and setting.judge.solved_locally(found.unproved_floor):
-            return Halt.UNPLACED if found.unproved_floor > -math.inf else Halt.SOLVED
+        if final and setting.judge.solved_locally(found.unproved_lower):
+            return Halt.UNPLACED if found.unproved_lower > -math.inf else Halt.SOLVED
         return None
 
 
 def _refutes(found: Findings) -> bool:
     """Whether the solver found the program infeasible, and solved for the least violation."""
-    return found.converged and bool(found.floors) and not found.floors[0].weights[0]
+    return found.converged and bool(found.lowers) and not found.lowers[0].weights[0]
 
 
 class LeastViolation(_Solver):
@@ -93,7 +93,7 @@ class LeastViolation(_Solver):
         x = (setting.bounds.safest.point if setting.bounds.safest else setting.start)[0]
         depth = self._eps + 1e-3 * float(setting.model.sizes.median())
         found = setting.lifting.least_violation(x, depth)
-        if found and found.converged and found.floors and found.floors[0].near > self._eps:
+        if found and found.converged and found.lowers and found.lowers[0].near > self._eps:
             self.halt = Halt.NONE_FEASIBLE
         yield from ()
 

@@ -156,8 +156,8 @@ class WorkingSet(Method):
         finite = all(part.isfinite().all() for part in (*point, weights))
         if not finite or (evidence := self._model.evidence(point, weights)) is None:
             return None
-        ceilings = self._setting.bounds.weigh(evidence).ceilings
-        return _Standing(point, weights, evidence.fields[0].reshape(-1), ceilings)
+        worst = self._setting.bounds.weigh(evidence).upper_bounds
+        return _Standing(point, weights, evidence.fields[0].reshape(-1), worst)
 
     def _prices(self, standing: _Standing) -> Tensor:
         """What moving each variable across its range would add to the Lagrangian."""

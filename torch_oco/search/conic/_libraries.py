@@ -104,11 +104,11 @@ def by_highs(program: Program, stop: Stop, interior: bool, start: Vertex | None 
     options["simplex_iteration_limit"] = _PIVOTS * (sum(matrix.shape) + 100)
     for name, value in options.items():
         highs.setOptionValue(name, value)
-    floors = -program.offset
-    ceilings = np.where(np.arange(len(floors)) < program.equalities, floors, math.inf)
+    least = -program.offset
+    most = np.where(np.arange(len(least)) < program.equalities, least, math.inf)
     sizes = (matrix.shape[1], matrix.shape[0], matrix.nnz)
     kinds = (int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize), 0.0)
-    ends = (program.low, program.high, floors, ceilings)
+    ends = (program.low, program.high, least, most)
     entries = (matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data)
     highs.passModel(*sizes, *kinds, program.cost, *ends, *entries, np.zeros(sizes[0], np.int32))
     if start is not None:

@@ -27,7 +27,7 @@ from torch_oco.functions.lifting import Atom, Group, LiftedProblem, Region, Unli
 from torch_oco.loop import Limits
 from torch_oco.maps import Block
 from torch_oco.proofs import Point, falls_for_ever, lifted
-from torch_oco.proofs.lifted import Ceiling, Floor, Minorant, Worst
+from torch_oco.proofs.lifted import LowerBound, Minorant, UpperBound, Worst
 from torch_oco.search.conic._counterpart import Counterpart, Multipliers
 from torch_oco.search.conic._descent import Descent
 from torch_oco.search.conic._program import Answer, Program, Stop
@@ -58,22 +58,22 @@ class Findings:
     """What a solve had proved when it ended. Later entries are not always the better ones.
 
     Attributes:
-        floors: Bounds on the Lagrangian. One with no weight on the objective bounds the violation.
+        lowers: Bounds on the Lagrangian. One with no weight on the objective bounds the violation.
         ray: Decisions along which the objective seems to fall without limit.
         converged: Whether the solver itself reached its tolerance.
     """
 
     method: str
-    floors: list[Floor]
-    ceilings: list[Ceiling]
-    ray: list[Ceiling]
+    lowers: list[LowerBound]
+    uppers: list[UpperBound]
+    ray: list[UpperBound]
     converged: bool = False
     linear: bool = False
 
     def within(self, goal: Goal) -> bool:
         """Whether both ends are proved, and as near as `goal` asks."""
-        upper = min((ceiling.upper for ceiling in self.ceilings), default=math.inf)
-        lower = max((floor.bound for floor in self.floors), default=-math.inf)
+        upper = min((end.upper for end in self.uppers), default=math.inf)
+        lower = max((lower.bound for lower in self.lowers), default=-math.inf)
         return upper < math.inf and upper - lower <= goal(upper)
 
     @property
@@ -82,22 +82,22 @@ class Findings:
         return values_along(self.ray, 1e-7)
 
     @property
-    def unproved_floor(self) -> float:
+    def unproved_lower(self) -> float:
         """The best bound that lacks only the proof that its scenarios meet their conditions."""
-        return max((f.near for f in self.floors if f.rate == math.inf), default=-math.inf)
+        return max((f.near for f in self.lowers if f.rate == math.inf), default=-math.inf)
 
     @property
     def obstacle(self) -> str:
         """What stood in the way of a proof, for a point that is solved."""
-        if self.unproved_floor > -math.inf:
+        if self.unproved_lower > -math.inf:
             return "the point is solved, but no scenario could be proved to meet every condition"
         return "the point is solved"
 
 
-def values_along(ray: list[Ceiling], slip: float) -> list[float]:
+def values_along(ray: list[UpperBound], slip: float) -> list[float]:
     """The objective at each point, or nothing if a row misses by over this share of its terms."""
-    feasible = all((end.ceilings[1:] <= slip * end.sizes[1:]).all() for end in ray)
-    return [float(end.ceilings[0]) for end in ray] if feasible else []
+    feasible = all((end.upper_bounds[1:] <= slip * end.sizes[1:]).all() for end in ray)
+    return [float(end.upper_bounds[0]) for end in ray] if feasible else []
 
 
 class LiftedSolver:
@@ -116,16 +116,16 @@ class LiftedSolver:
         answer = self._first_solve(counterpart.program)
         if answer.status in ("infeasible", "unbounded"):
             found = self.least_violation(start, self._sizes(hint))
-            if answer.status == "unbounded" and found.ceilings:
-                found.ray = self._ray(counterpart, answer, found.ceilings[0].point)
+            if answer.status == "unbounded" and found.uppers:
+                found.ray = self._ray(counterpart, answer, found.uppers[0].point)
             return found
         found = self._proved(counterpart, answer, goal)
         if answer.finer and not found.within(goal):
             answer = self._first_solve(counterpart.program, answer.finer)
             if answer.status == "solved":
                 rough, found = found, self._proved(counterpart, answer, goal)
-                found.floors += rough.floors
-                found.ceilings[:0] = [end for end in rough.ceilings if end.upper < math.inf]
+                found.lowers += rough.lowers
+                found.uppers[:0] = [end for end in rough.uppers if end.upper < math.inf]
         return found
 
     @np.errstate(all="ignore")
@@ -137,8 +137,8 @@ class LiftedSolver:
         level = abs(float(answer.point[-1]))
         multipliers = counterpart.multipliers(answer)
         if self._take(found, counterpart, answer, multipliers, lambda _: level):
-            floor = found.floors[0]
-            if floor.bound <= 0 < floor.near:
+            lower = found.lowers[0]
+            if lower.bound <= 0 < lower.near:
                 self._retry(found, counterpart, answer, level, margins=False, tilting=True)
         return found
 
@@ -147,22 +147,22 @@ class LiftedSolver:
         self, point: Vector, weights: Vector, scenarios: Mapping[Group, Vector], gap: float
     ) -> Findings:
         """Bounds from multipliers found elsewhere, each atom taking its own slope at `point`."""
-        ceiling = self.ceiling(self._problem.region.retract(point))
-        columns, slopes = self._columns(ceiling.point, ceiling.worst), []
+        end = self.upper_bound(self._problem.region.retract(point))
+        columns, slopes = self._columns(end.point, end.worst), []
         for group in self._problem.side.groups:
             if isinstance(atom := group.atom, Atom):
                 slopes.append(atom.slope(group.table(group.at(columns))).ravel())
             else:
-                slopes.append(atom.slopes(scenarios.get(group, ceiling.worst[group].scenario)))
-        floor = lifted.floor_under(self._problem, ceiling, weights, slopes, GAP_SHARE * gap)
-        return Findings("players", [floor], [ceiling], [])
+                slopes.append(atom.slopes(scenarios.get(group, end.worst[group].scenario)))
+        lower = lifted.lower_bound_beside(self._problem, end, weights, slopes, GAP_SHARE * gap)
+        return Findings("players", [lower], [end], [])
 
     @np.errstate(all="ignore")
-    def ceiling(self, point: Vector) -> Ceiling:
+    def upper_bound(self, point: Vector) -> UpperBound:
         """The worst cases of a decision."""
         worst: dict[Group, Worst] = {}
         columns = self._columns(point, worst, search=True)
-        return lifted.ceiling_of(self._problem, columns, worst, self._evaluate(point, worst))
+        return lifted.upper_bound_of(self._problem, columns, worst, self._evaluate(point, worst))
 
     def _proved(self, counterpart: Counterpart, answer: Answer, goal: Goal) -> Findings:
         found = Findings(answer.method, [], [], [], answer.status == "solved")
@@ -180,10 +180,10 @@ class LiftedSolver:
         point = descent.solve(start, stop)
         if not np.isfinite(self._columns(point, {})).all():
             return None
-        ceiling = self.ceiling(point)
-        gap, slopes = goal(float(ceiling.values[0])), descent.slopes(point)
-        floor = lifted.floor_under(problem, ceiling, np.ones(1), slopes, GAP_SHARE * gap)
-        found = Findings("L-BFGS-B", [floor], [ceiling], [])
+        end = self.upper_bound(point)
+        gap, slopes = goal(float(end.values[0])), descent.slopes(point)
+        lower = lifted.lower_bound_beside(problem, end, np.ones(1), slopes, GAP_SHARE * gap)
+        found = Findings("L-BFGS-B", [lower], [end], [])
         found.converged = found.within(goal)
         return found if found.converged or stop.due() else None
 
@@ -200,57 +200,59 @@ class LiftedSolver:
             return False
         region = self._problem.region
         for point in (counterpart.on_bounds(answer), counterpart.point(answer)):
-            ceiling = self.ceiling(region.retract(point))
-            found.ceilings.append(ceiling)
-            if ceiling.upper < math.inf or answer.method == "HiGHS":
+            end = self.upper_bound(region.retract(point))
+            found.uppers.append(end)
+            if end.upper < math.inf or answer.method == "HiGHS":
                 break
-        spare = GAP_SHARE * goal(float(ceiling.values[0]))
-        found.floors.append(lifted.floor_under(self._problem, ceiling, *multipliers[::2], spare))
+        spare = GAP_SHARE * goal(float(end.values[0]))
+        found.lowers.append(lifted.lower_bound_beside(self._problem, end, *multipliers[::2], spare))
         return answer.status == "solved"
 
     def _prove_both_ends(
         self, found: Findings, counterpart: Counterpart, answer: Answer, goal: Goal
     ) -> None:
         """Solve again a little inside the constraints, or the dual's, if an end is not proved."""
-        floor, value = found.floors[0], float(found.ceilings[-1].values[0])
+        lower, value = found.lowers[0], float(found.uppers[-1].values[0])
         gap = goal(value)
-        margins = min(ceiling.upper for ceiling in found.ceilings) > value + gap / 2
-        margins &= bool((found.ceilings[-1].ceilings[1:][~self._problem.equal[1:]] > 0).any())
-        tilting = floor.bound < floor.near - gap / 2
+        margins = min(end.upper for end in found.uppers) > value + gap / 2
+        margins &= bool((found.uppers[-1].upper_bounds[1:][~self._problem.equal[1:]] > 0).any())
+        tilting = lower.bound < lower.near - gap / 2
         # From a basis, each change alone takes a few steps. Without one, each solve costs the same.
         together = margins and tilting and answer.method != "HiGHS"
-        broken = found.ceilings[-1]
+        broken = found.uppers[-1]
         if not (together and self._retry(found, counterpart, answer, gap, True, True)):
             for alone in [True] * margins + [False] * tilting:
                 self._retry(found, counterpart, answer, gap, alone, not alone)
         if margins and not self._problem.equal.any():
             self._find_slater_point(found, counterpart, answer, broken)
-        inside = min(found.ceilings, key=lambda ceiling: ceiling.upper)
+        inside = min(found.uppers, key=lambda end: end.upper)
         if margins and inside is not broken and inside.upper < math.inf:
             # The margins were far wider than the slips, so most of their price can be won back.
             rows = (
-                ~self._problem.equal & (broken.ceilings > 0) & (np.arange(len(broken.values)) > 0)
+                ~self._problem.equal
+                & (broken.upper_bounds > 0)
+                & (np.arange(len(broken.values)) > 0)
             )
-            slips, slack = broken.ceilings[rows], -inside.ceilings[rows]
+            slips, slack = broken.upper_bounds[rows], -inside.upper_bounds[rows]
             if (share := max(10 * float((slips / (slips + slack)).max()), 1e-3)) < 0.5:
-                found.ceilings.append(
-                    self.ceiling(broken.point + share * (inside.point - broken.point))
+                found.uppers.append(
+                    self.upper_bound(broken.point + share * (inside.point - broken.point))
                 )
 
     def _find_slater_point(
-        self, found: Findings, counterpart: Counterpart, first: Answer, broken: Ceiling
+        self, found: Findings, counterpart: Counterpart, first: Answer, broken: UpperBound
     ) -> None:
         """Tighten the rows by ever more than `broken` misses them, until a point is feasible."""
         moving = lifting.magnitudes(self._problem.rows)[:, 1:].sum(1) > 0
         sizes = self._sizes(self._hint(broken.point)) * moving
-        share = max(float((broken.ceilings / sizes)[1:][moving[1:]].max(initial=0)), 1e-9)
-        while all(ceiling.upper == math.inf for ceiling in found.ceilings) and share < 1e-2:
+        share = max(float((broken.upper_bounds / sizes)[1:][moving[1:]].max(initial=0)), 1e-9)
+        while all(end.upper == math.inf for end in found.uppers) and share < 1e-2:
             share *= 30
             answer = self._solve(counterpart.perturbed(share * sizes, np.zeros(0)), first.basis)
             if answer.status in ("infeasible", "stopped") or not np.isfinite(answer.point).all():
                 return
-            ceiling = self.ceiling(self._problem.region.retract(counterpart.point(answer)))
-            found.ceilings += [ceiling] * (ceiling.upper < math.inf)
+            end = self.upper_bound(self._problem.region.retract(counterpart.point(answer)))
+            found.uppers += [end] * (end.upper < math.inf)
 
     def _retry(
         self,
@@ -262,11 +264,11 @@ class LiftedSolver:
         tilting: bool,
     ) -> bool:
         """Solve with tightened rows, tilted costs or both, at a price of a share of `gap` each."""
-        ceiling, weights = found.ceilings[0], np.abs(found.floors[0].weights)
-        budget, sizes = GAP_SHARE * gap, self._sizes(self._hint(ceiling.point))
+        end, weights = found.uppers[0], np.abs(found.lowers[0].weights)
+        budget, sizes = GAP_SHARE * gap, self._sizes(self._hint(end.point))
         tightening = min(_MOST_TIGHTENING, budget / (weights[1:] @ sizes[1:] or 1e-300))
         moving = lifting.magnitudes(self._problem.rows)[:, 1:].sum(1) > 0
-        inner, tilt, price = self._inner_multipliers(ceiling.point, weights, sizes)
+        inner, tilt, price = self._inner_multipliers(end.point, weights, sizes)
         share = min(_MOST_TILT, _TILT_EXCESS * budget / (price or 1e-300)) * tilting
         program = counterpart.perturbed(margins * moving * tightening * sizes, share * tilt)
         answer = self._solve(program, first.basis, self._patience)
@@ -274,18 +276,18 @@ class LiftedSolver:
             return False
         groups = self._problem.side.groups
         multipliers = counterpart.multipliers(answer).plus(inner, share, groups)
-        known = len(found.ceilings)
+        known = len(found.uppers)
         solved = self._take(found, counterpart, answer, multipliers, lambda _: gap)
         # The first point is the better guess, so a later one counts only as a proof.
-        found.ceilings[known:] = [new for new in found.ceilings[known:] if new.upper < math.inf]
+        found.uppers[known:] = [new for new in found.uppers[known:] if new.upper < math.inf]
         if (
             tilting
             and solved
-            and (loss := found.floors[0].near - found.floors[-1].bound) > 2 * budget
+            and (loss := found.lowers[0].near - found.lowers[-1].bound) > 2 * budget
         ):
             # A share of the tilted multipliers keeps the signs safe, at that share of the price.
             mixed = counterpart.multipliers(first).plus(multipliers, 2 * budget / loss, groups)
-            found.floors.append(lifted.floor_under(self._problem, ceiling, *mixed[::2], budget))
+            found.lowers.append(lifted.lower_bound_beside(self._problem, end, *mixed[::2], budget))
         return solved
 
     def _inner_multipliers(
@@ -316,14 +318,14 @@ class LiftedSolver:
         tilt = totals[side.entries] - reduced
         return found, tilt, abs(float(loss))
 
-    def _ray(self, counterpart: Counterpart, answer: Answer, start: Vector) -> list[Ceiling]:
+    def _ray(self, counterpart: Counterpart, answer: Answer, start: Vector) -> list[UpperBound]:
         """Ever farther decisions from a feasible `start`, if the program is unbounded."""
         along = _along_ray(start, counterpart.point(answer))
         for points in (along, _within_boxes(counterpart, start, self._solve)):
             ray = []
             with contextlib.suppress(lifting.Unliftable):
                 for point in points:
-                    ray.append(self.ceiling(self._problem.region.retract(point)))
+                    ray.append(self.upper_bound(self._problem.region.retract(point)))
             # A solver's ray also passes between constraints that are only nearly parallel.
             if falls_for_ever(values_along(ray, 1e-12)):
                 break
@@ -408,14 +410,14 @@ class SaddleFindings(NamedTuple):
         lower: No x does better than this against the pair's y. It may be -inf.
         upper: No y does better than this against the pair's x. It may be inf.
         findings: All that the solver found.
-        floor: The source of `lower`, with the bound that holds only near x.
+        proof: The source of `lower`, with the bound that holds only near x.
     """
 
     point: Point
     lower: float
     upper: float
     findings: Findings
-    floor: Floor | None = None
+    proof: LowerBound | None = None
 
 
 class SaddleSolver:
@@ -455,12 +457,12 @@ class SaddleSolver:
             found = work(LiftedSolver(problem, evaluate, self._limits), group)
         except Unliftable:
             return None
-        if not (floors := [floor for floor in found.floors if floor.weights[0]]):
+        if not (lowers := [lower for lower in found.lowers if lower.weights[0]]):
             return SaddleFindings([], -np.inf, np.inf, found) if found.ray else None
-        floor = max(floors, key=lambda floor: (floor.bound, floor.near))
-        ceiling = min(found.ceilings, key=lambda ceiling: ceiling.upper)
-        point = self._point(ceiling.point, scenario.scenario(floor.slopes[group]))
-        return SaddleFindings(point, floor.bound, ceiling.upper, found, floor)
+        lower = max(lowers, key=lambda lower: (lower.bound, lower.near))
+        end = min(found.uppers, key=lambda end: end.upper)
+        point = self._point(end.point, scenario.scenario(lower.slopes[group]))
+        return SaddleFindings(point, lower.bound, end.upper, found, lower)
 
     def _point(self, *parts: Vector) -> Point:
         pairs = zip(parts, self._blocks, strict=True)

@@ -225,7 +225,7 @@ class _ConicSolve(Method):
         return proof.upper < before
 
     def _solved_nearby(self, found: SaddleFindings) -> Nearby | None:
-        bound, x = found.floor, found.point[0]
+        bound, x = found.proof, found.point[0]
         if bound is None or found.upper == math.inf:
             return None
         offset = float((torch.from_numpy(bound.point).to(x) - x.flatten()).abs().max())
