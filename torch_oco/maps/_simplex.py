@@ -301,7 +301,11 @@ def _by_all_pairs(rows: Tensor, caps: Tensor, total: Tensor | float) -> Tensor:
 
 def fill_greedily(rows: Tensor, caps: Tensor, total: Tensor | float) -> Tensor:
     """Spend `total` on the largest entries first, each up to its cap."""
-    order = rows.argsort(dim=-1, descending=True)
+    count = rows.shape[-1]
+    if count >= _FILTER_FROM:
+        # Only so many can get any, and a few of many are found far sooner than all are sorted.
+        count = int((total / caps.min()).max().nan_to_num(count).clamp(0, count - 1)) + 1
+    order = rows.topk(count).indices if 2 * count < rows.shape[-1] else rows.argsort(-1, True)
     ordered = caps.gather(-1, order)
     left = (total - (ordered.cumsum(-1) - ordered)).clamp(min=0)
     return torch.zeros_like(rows).scatter(-1, order, torch.minimum(left, ordered))

@@ -27,7 +27,7 @@ from torch_oco.robust import methods
 from torch_oco.robust._pairing import Pairing
 from torch_oco.robust._worst_cases import audit, worst_cases
 from torch_oco.robust.model import Model, Prober
-from torch_oco.search import Method, Players, Search
+from torch_oco.search import CuttingPlanes, Method, Players, QuasiNewton, Search
 
 CHARTS: Charts = {
     **interval_charts("robust"),
@@ -73,8 +73,12 @@ class OptimumSearch(Search):
         players = methods.OptimumPlayers(setting, quick_if_linear=linear is not None)
         solver = methods.ConicSolve(setting, players, solvers)
         self._bisection = methods.Bisection(setting, pairing) if pairing else None
+        oracle = methods.WorstRows(setting)
+        descent = QuasiNewton(oracle, judge)
+        players.eager = bool(pairing) or descent.forecast() >= solver.forecast()
         listed: list[Method | None] = [
             self._bisection,
+            *([] if pairing else [descent, CuttingPlanes(oracle, judge, descent)]),
             methods.levels(setting, players),
             methods.WorkingSet(setting, players, linear) if linear else None,
             methods.levels(setting, players.slater),
@@ -86,8 +90,8 @@ class OptimumSearch(Search):
         ]
         super().__init__(judge, list(filter(None, listed)))
         self.setting, self._players, self._solver = setting, players, solver
-        if players.forecast() <= solver.forecast():
-            _weigh_starts(setting, starts, players)
+        if players.forecast() <= solver.forecast() or not players.eager:
+            _weigh_starts(setting, starts, players if players.eager else None)
 
     def standing(self) -> tuple[float, float]:
         return self.setting.bounds.upper - self.setting.bounds.lower, self.setting.target()

@@ -39,13 +39,13 @@ class Ascent:
         #: How much each row can change across its set, to first order.
         self.swings = (term.by_row(block.steepness(self._slope).square()) * block.width).sqrt()
         if not exact and block.bounded:
-            # This ends the search for any row that is linear in its scenario.
             self._try(block.geometry.maximizer(self._slope))
+        # For a row that is linear in its scenario that was the best reply, which leaves no more.
+        self._replied = term.affine_in_u and block.bounded and not term.cut
 
     def settled(self, tol: float) -> bool:
-        return bool(
-            (self.upper_bounds - self.values <= tol * (self.values.abs() + self.swings)).all()
-        )
+        allowed = tol * (self.values.abs() + self.swings)
+        return self._replied or bool((self.upper_bounds - self.values <= allowed).all())
 
     def climb(self) -> None:
         """One projected gradient step, with the Barzilai-Borwein length of each row."""

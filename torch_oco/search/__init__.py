@@ -6,6 +6,15 @@ from torch_oco.search._level import Cut, MinimumLevels
 from torch_oco.search._mirror_prox import CHECK_EVERY, MirrorProx
 from torch_oco.search._players import Players, round_work, solver_work
 from torch_oco.search._trust_region import TrustRegion
+from torch_oco.search.best_reply import (
+    CuttingPlanes,
+    Oracle,
+    QuasiNewton,
+    Weigh,
+    WorstTangent,
+    evaluation_work,
+    smooth_in,
+)
 from torch_oco.search.bilinear import PDHG, Libraries, Matchers, Plans, SparseGame
 from torch_oco.search.conic import (
     GAP_SHARE,
@@ -27,6 +36,7 @@ __all__ = [
     "PDHG",
     "SIDES",
     "Cut",
+    "CuttingPlanes",
     "Findings",
     "InteriorPoint",
     "Libraries",
@@ -36,9 +46,11 @@ __all__ = [
     "MethodChoice",
     "MinimumLevels",
     "MirrorProx",
+    "Oracle",
     "Plans",
     "Players",
     "Program",
+    "QuasiNewton",
     "Reply",
     "SaddleProblem",
     "SaddleSearch",
@@ -46,13 +58,17 @@ __all__ = [
     "SparseGame",
     "StallWatch",
     "TrustRegion",
+    "Weigh",
+    "WorstTangent",
     "allows_solvers",
     "best_reply",
     "boxed",
+    "evaluation_work",
     "in_play",
     "nearest_in",
     "play",
     "round_work",
+    "smooth_in",
     "solve_program",
     "solver_work",
     "with_inside",

@@ -28,7 +28,8 @@ from torch_oco.search._players import Players
 Vector = NDArray[np.float64]
 _Source = TypeVar("_Source")
 
-_MOST_VARIABLES = 400
+#: The most that cuts can serve.
+MOST_VARIABLES = 400
 # At kinks it gets this multiple of the players' work. Without kinks it gets the inverse, once they
 # have played the second number of rounds.
 _SHARE, _PATIENCE = 3.0, 300
@@ -55,7 +56,7 @@ class _LevelMethod(Method):
     ) -> None:
         self._players, self._judge = players, judge
         self._size = sum(block.shape.numel() for block in blocks)
-        self._suits = self._size <= _MOST_VARIABLES and all(block.bounded for block in blocks)
+        self._suits = self._size <= MOST_VARIABLES and all(block.bounded for block in blocks)
         self._cost = 1 + (self._size / 60) ** 3 + overhead
         # The players' rounds at its last turn, and how many rounds' work it has overspent.
         self._seen, self._debt = 0, 0.0
@@ -116,8 +117,8 @@ class MinimumLevels(_LevelMethod):
         self._point: Tensor | None = None
 
     @cached_property
-    def _cuts(self) -> "_Cuts[Tensor]":
-        return _Cuts([self._block], free=0)
+    def _cuts(self) -> "Cuts[Tensor]":
+        return Cuts([self._block], free=0)
 
     def _step(self) -> bool:
         if self._point is None:
@@ -126,7 +127,7 @@ class MinimumLevels(_LevelMethod):
         if not math.isfinite(upper - lower):
             return False
         target = upper - _TARGET_DEPTH * (upper - lower)
-        point, sources = self._cuts.nearest(_flat([self._point]), -target)
+        point, sources = self._cuts.nearest(flat([self._point]), -target)
         if point is not None:
             return self._cut(point[0])
         if sources:
@@ -137,8 +138,8 @@ class MinimumLevels(_LevelMethod):
         if (cuts := self._oracle.cuts_at(point)) is None:
             return False
         for cut in cuts:
-            slope = _flat([cut.slope])
-            bound = float(slope @ _flat([point])) - cut.value
+            slope = flat([cut.slope])
+            bound = float(slope @ flat([point])) - cut.value
             self._cuts.add(slope, bound, float(not cut.constraint), cut.record)
         self._point = point
         return True
@@ -170,13 +171,13 @@ class SaddleLevels(_LevelMethod):
             self._begin(list(proof.points), sample)
 
     def _begin(self, point: Point, sample: Sample) -> None:
-        self._cuts: _Cuts[tuple[int, Tensor]] = _Cuts(self._problem.blocks, free=1)
+        self._cuts: Cuts[tuple[int, Tensor]] = Cuts(self._problem.blocks, free=1)
         self._cuts.units[-1], self._level = 0.0, self._proof.gap / _LOWERING
         self._cut(point, sample)
 
     def _step(self) -> bool:
         problem, proof = self._problem, self._proof
-        center = np.append(_flat(self._point), proof.lower / 2 + proof.upper / 2)
+        center = np.append(flat(self._point), proof.lower / 2 + proof.upper / 2)
         gap = proof.gap
         self._level = min(self._level, gap)
         point, sources = self._cuts.nearest(center, self._level)
@@ -196,7 +197,7 @@ class SaddleLevels(_LevelMethod):
 
     def _cut(self, point: Point, sample: Sample) -> None:
         cuts, self._point = self._cuts, point
-        here, field = _flat(sample.point or point), _flat(sample.fields)
+        here, field = flat(sample.point or point), flat(sample.fields)
         record = record_of(point, sample)
         cuts.units[-1] = max(cuts.units[-1], _VALUE_UNIT * np.linalg.norm(field * cuts.units[:-1]))
         for side, (place, sign) in enumerate(zip(cuts.places, (1, -1), strict=True)):
@@ -215,19 +216,21 @@ class _Inequality(Generic[_Source]):
     used: int
 
 
-class _Cuts(Generic[_Source]):
+class Cuts(Generic[_Source]):
     """Inequalities normal·z ≤ bound - depth·level over the blocks, flattened, and `free` numbers.
 
     The sets enter as cuts of their own, which are found by projecting onto them.
     """
 
-    def __init__(self, blocks: Sequence[Block], free: int) -> None:
-        self._blocks = blocks
+    def __init__(self, blocks: Sequence[Block], free: int, set_cuts: int = _SET_CUTS) -> None:
+        self._blocks, self._set_cuts = blocks, set_cuts
         ends = np.cumsum([0, *(block.shape.numel() for block in blocks)])
         self.places = [slice(*pair) for pair in itertools.pairwise(ends)]
         self.size = int(ends[-1]) + free
         #: The unit of each variable. The owner sets those of the free ones.
-        self.units = np.concatenate([_flat([b.extents() for b in blocks]), np.ones(free)])
+        self.units = np.concatenate([flat([b.extents() for b in blocks]), np.ones(free)])
+        ranges = [block.geometry.ranges(block.start) for block in blocks]
+        self._ranges = [flat(ends) for ends in zip(*ranges, strict=True)]
         self._cuts: list[_Inequality[_Source]] = []
         self._clock = 0
 
@@ -244,7 +247,7 @@ class _Cuts(Generic[_Source]):
         self._clock += 1
         self._cuts.sort(key=lambda cut: cut.used)
         del self._cuts[: -(4 * self.size + 20)]
-        for _ in range(_SET_CUTS):
+        for _ in range(self._set_cuts):
             move, multipliers = self._least_move(center, level)
             used = [
                 (cut, weight) for cut, weight in zip(self._cuts, multipliers, strict=True) if weight
@@ -271,16 +274,29 @@ class _Cuts(Generic[_Source]):
         unit = 10 * float((excess / lengths).max())
         if not unit > 0:
             return np.zeros_like(center), np.zeros_like(excess)
-        system = np.vstack([-normals.T, excess / unit]) / lengths
-        goal = np.eye(1, len(system), len(system) - 1)[0]
-        try:
-            weights = nnls(system, goal, maxiter=20 * len(excess))[0]
-        except (RuntimeError, ValueError):
-            return None, np.zeros_like(excess)
-        residual = system @ weights - goal
-        move = residual[:-1] * (unit / max(-residual[-1], 1e-14))
-        near = residual[-1] < -1e-14 and np.linalg.norm(move) <= _TOO_FAR * len(self._blocks)
-        return (move if near else None), weights / lengths
+        goal, farthest = np.eye(1, self.size + 1, self.size)[0], _TOO_FAR * len(self._blocks)
+        # The move keeps its digits only if it is about one `unit` long, which a first solve shows.
+        for _ in range(2):
+            system = np.vstack([-normals.T, excess / unit]) / lengths
+            try:
+                weights = nnls(system, goal, maxiter=20 * len(excess))[0]
+            except (RuntimeError, ValueError):
+                return None, np.zeros_like(excess)
+            residual = system @ weights - goal
+            move = residual[:-1] * (unit / max(-residual[-1], 1e-14))
+            if residual[-1] >= -1e-14 or (length := float(np.linalg.norm(move))) > farthest:
+                return None, weights / lengths
+            if (normals @ move + excess <= unit / 100 * lengths).all():
+                break
+            unit = max(length, 100 * unit)
+        return move, weights / lengths
+
+    def _cut_ranges(self, target: Vector, place: slice) -> None:
+        """Add a cut for each entry that has left its range. One projection would blur them all."""
+        for sign, ends in zip((-1.0, 1.0), self._ranges, strict=True):
+            beyond = sign * (target[place] - ends[place]) > 1e-13 * self.units[place]
+            for entry in place.start + np.flatnonzero(beyond):
+                self.add(sign * np.eye(1, self.size, entry)[0], sign * ends[entry], 0.0, None)
 
     def _cut_off(self, target: Vector) -> tuple[Point, float]:
         """Project `target` onto the sets, adding a cut for each set that it was outside of."""
@@ -288,7 +304,8 @@ class _Cuts(Generic[_Source]):
         for block, place in zip(self._blocks, self.places, strict=True):
             wanted = torch.from_numpy(target[place]).to(block.start).view(block.shape)
             point.append(block.project(wanted))
-            outward = _flat([wanted - point[-1]]) / np.maximum(self.units[place], 1e-150)
+            self._cut_ranges(target, place)
+            outward = flat([wanted - point[-1]]) / np.maximum(self.units[place], 1e-150)
             if (distance := float(np.linalg.norm(outward))) > 1e-13:
                 normal = np.zeros(self.size)
                 normal[place] = outward / distance / np.maximum(self.units[place], 1e-150)
@@ -300,7 +317,7 @@ class _Cuts(Generic[_Source]):
         return point, missed
 
 
-def _flat(parts: Sequence[Tensor]) -> Vector:
+def flat(parts: Sequence[Tensor]) -> Vector:
     return np.concatenate([part.reshape(-1).cpu().numpy() for part in parts])
 
 

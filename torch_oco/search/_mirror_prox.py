@@ -242,17 +242,26 @@ class MirrorProx:
     def _shrink(self, erring: _Round | None, gently: bool) -> None:
         """Cut the step, unless it is collapsing at a kink, where that cannot help."""
         if erring and not self.nonsmooth:
-            self._highest, self._cleared = (
-                max(self._highest, self.step),
-                max(self._cleared, self.step),
-            )
-            if self.step < _SUSPECT * self._cleared:
+            self._highest = max(self._highest, self.step)
+            self._cleared = cleared = max(self._cleared, self.step)
+            if self.step < _SUSPECT * cleared and not self._overshoots(erring):
                 self._cleared = self.step
                 if self.step < _COLLAPSED * self._highest or self._crosses_kink(erring):
                     self.nonsmooth = self._epoch.erred = True
-                    self.step = min(self._highest, self.step / _SUSPECT)
+                    self.step = cleared
         self.step *= _BACKOFF if gently and self._growth == _GROWTH else 0.5
         self._growth = _GROWTH
+
+    def _overshoots(self, trial: _Round) -> bool:
+        """Whether a move is far longer than its point, as a first one on a long simplex is.
+
+        From so far away, any curve looks like a kink.
+        """
+        parts = zip(self._blocks, self.point, trial.played, strict=True)
+        return any(
+            float((there - z).square().sum()) > max(float(z.square().sum()), b.width / z.numel())
+            for b, z, there in parts
+        )
 
     def _crosses_kink(self, trial: _Round) -> bool:
         """Whether much of the field's change over the move lies within one eighth of it."""

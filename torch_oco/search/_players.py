@@ -43,6 +43,8 @@ class Players(Method):
 
     def __init__(self, work: float, crawls: bool) -> None:
         self._work, self._crawls = work, crawls
+        #: Whether they ask for the first turn. No method that shows its progress is ahead of them.
+        self.eager = True
 
     @cached_property
     def game(self) -> MirrorProx:
@@ -56,10 +58,11 @@ class Players(Method):
     @property
     def patience(self) -> float:
         """The work that they expect to need, by what they have needed so far."""
-        return (_CRAWL if self._crawls else _PATIENCE) * self.rounds * self._work
+        return (_CRAWL if self._crawls else _PATIENCE) * max(self.rounds, CHECK_EVERY) * self._work
 
     def forecast(self) -> float:
-        return CHECK_EVERY * self._work if self.rounds < self._usual_rounds() else self.patience
+        hopeful = self.eager and self.rounds < self._usual_rounds()
+        return CHECK_EVERY * self._work if hopeful else self.patience
 
     def advance(self) -> Iterator[None]:
         while not self.game.advance():

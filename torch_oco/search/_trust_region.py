@@ -42,7 +42,7 @@ class TrustBox:
     """A box within the set of `whole`, which follows a point."""
 
     def __init__(self, whole: Block, point: Tensor, units: Tensor) -> None:
-        self._whole, self._center = whole, point
+        self._whole, self._center, self._units = whole, point, units
         self._halves = _GROWTH * point.abs().maximum(units)
         self._place()
 
@@ -54,8 +54,9 @@ class TrustBox:
         """How far every entry of `point` can move before it meets a side that is not the set's."""
         return float(self._slack(point).min())
 
-    def follow(self, point: Tensor, units: Tensor, shrink: bool) -> bool:
+    def follow(self, point: Tensor, units: Tensor | None, shrink: bool) -> bool:
         """Move to `point` if a side is pressed or too short, or with `shrink` too long."""
+        units = self._units = self._units if units is None else units
         pressed = self._slack(point) < _PRESSED * self._halves.maximum(units / _GROWTH)
         loose = (point.abs().maximum(units) < self._halves / _GROWTH**2) & shrink
         if not pressed.any() and not loose.any():
@@ -102,9 +103,8 @@ class TrustRegion(Method):
     ) -> None:
         self._players, self._solver, self._judge, self._blocks = players, solver, judge, blocks
         self._places = places
-        self._boxes: dict[int, TrustBox] = {}
+        self.boxes: dict[int, TrustBox] = {}
         self._inner: Search | None = None
-        self._generator = torch.Generator("cpu").manual_seed(0)
 
     def forecast(self) -> float:
         players, unbounded = self._players, {b for b, z in enumerate(self._blocks) if not z.bounded}
@@ -123,8 +123,8 @@ class TrustRegion(Method):
                 units = self._units(b, point)
                 size = float((point[b].abs() + units).norm())
                 if not block.bounded or block.width >= (_SNUG * size) ** 2:
-                    self._boxes[b] = TrustBox(block, point[b], units)
-        if not self._boxes or (self._players.halt is Halt.STATIONARY and self._confirmed(point)):
+                    self.boxes[b] = TrustBox(block, point[b], units)
+        if not self.boxes or (self._players.halt is Halt.STATIONARY and self._confirmed(point)):
             self.halt = self._players.halt
         moved = True
         while not (self.halt or self._judge.verdict()):
@@ -146,7 +146,7 @@ class TrustRegion(Method):
 
     def _move(self, inner: Search, point: Point, ending: Ending | None) -> bool:
         """Move the boxes if the boxed problem calls for that. Otherwise its halt is this one's."""
-        boxes = self._boxes.items()
+        boxes = self.boxes.items()
         vast = any(box.vast for _, box in boxes)
         if ending and ending.status == Status.INFEASIBLE:
             if vast or all(box.clearance(point[b]) == math.inf for b, box in boxes):
@@ -164,19 +164,19 @@ class TrustRegion(Method):
         return any(moves)
 
     def _boxed_blocks(self, blocks: Sequence[Block]) -> list[Block]:
-        return [self._boxes[b].block if b in self._boxes else z for b, z in enumerate(blocks)]
+        return [self.boxes[b].block if b in self.boxes else z for b, z in enumerate(blocks)]
 
     def _confirmed(self, point: Point) -> bool:
         """Whether the players' linearisation leaves at most the target to gain in the boxes."""
         best = self._players.game.best
         boxed = Evidence(self._boxed_blocks(best.blocks), best.record, best.terms)
-        return sum(float(boxed.regret(b).sum()) for b in self._boxes) <= self._target(point)
+        return sum(float(boxed.regret(b).sum()) for b in self.boxes) <= self._target(point)
 
     def _units(self, b: int, point: Point) -> Tensor:
         def slope_at(z: Tensor) -> tuple[Tensor, float] | None:
             return self._slope(b, [*point[:b], self._blocks[b].project(z), *point[b + 1 :]])
 
-        return _units(slope_at, point[b], _MARKED * self._target(point), self._generator)
+        return entry_units(slope_at, point[b], self._target(point))
 
     @abstractmethod
     def _best(self) -> Point:
@@ -207,13 +207,14 @@ class TrustRegion(Method):
         return Halt.ESCAPED
 
 
-def _units(
-    slope_at: Callable[[Tensor], tuple[Tensor, float] | None],
-    x: Tensor,
-    least: float,
-    generator: torch.Generator,
+def entry_units(
+    slope_at: Callable[[Tensor], tuple[Tensor, float] | None], x: Tensor, target: float
 ) -> Tensor:
-    """For each entry, a move that changes the value as much as x does, or by `least`."""
+    """For each entry, a move that changes the value as much as x does, and far more than `target`.
+
+    `slope_at` gives the gradient at a point and the size of the value, if both are finite.
+    """
+    least, generator = _MARKED * target, torch.Generator("cpu").manual_seed(0)
     around = (x * (1 + random_like(x, generator) / 4) for _ in range(_SAMPLES))
     samples = [sample for z in around if (sample := slope_at(z))] or [(torch.zeros_like(x), 0.0)]
     slope = torch.stack([field.abs() for field, _ in samples]).amax(0)

@@ -1,5 +1,6 @@
 """The methods that a robust search may use. Each is a `search.Method`, in a file of its own."""
 
+from torch_oco.robust.methods._best_reply import WorstRows
 from torch_oco.robust.methods._conic import ConicSolve, LeastViolation, LiftedBounds
 from torch_oco.robust.methods._levels import levels
 from torch_oco.robust.methods._pairings import Bisection, PairedFeasibility
@@ -21,5 +22,6 @@ __all__ = [
     "Setting",
     "SlaterSearch",
     "WorkingSet",
+    "WorstRows",
     "levels",
 ]

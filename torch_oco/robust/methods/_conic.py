@@ -37,6 +37,11 @@ class ConicSolve(_Solver):
         super().__init__(setting, allowed)
         self._players = players
 
+    def forecast(self) -> float:
+        work, players = super().forecast(), self._players
+        # A solved point is worth a proof, but not a solve that takes far longer than it did.
+        return math.inf if players.halt is Halt.STATIONARY and work > players.patience else work
+
     def advance(self) -> Iterator[None]:
         setting, self._pending = self._setting, False
         bounds, judge = setting.bounds, setting.judge

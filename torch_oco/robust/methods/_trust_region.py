@@ -65,7 +65,7 @@ class RobustTrustRegion(TrustRegion):
         x = decision.point[0]
         setting.prober.settle_at(decision.point)
         if proof and proof.weights[0] > 0:
-            setting.bounds.accept_within(proof, x, self._boxes[0].clearance(x))
+            setting.bounds.accept_within(proof, x, self.boxes[0].clearance(x))
         setting.bounds.offer(decision, sizes=boxed.model.sizes)
         return decision.point
 

@@ -26,7 +26,9 @@ from torch_oco.search._level import SaddleLevels
 from torch_oco.search._mirror_prox import CHECK_EVERY, MirrorProx
 from torch_oco.search._players import Players, round_work, solver_work
 from torch_oco.search._trust_region import TrustRegion
+from torch_oco.search.best_reply import CuttingPlanes, QuasiNewton
 from torch_oco.search.conic import SaddleFindings, SaddleSolver
+from torch_oco.search.saddle._best_reply import WorstLoss
 from torch_oco.search.saddle._problem import SaddleProblem
 from torch_oco.search.saddle._runaway import Runaway
 
@@ -63,7 +65,12 @@ class SaddleSearch(Search):
         )
         players = self.players = _SaddlePlayers(problem, judge)
         solver = self._solver = _ConicSolve(self, solvers)
+        oracle = WorstLoss(problem, judge, players, players.data)
+        descent = self._descent = QuasiNewton(oracle, judge)
+        players.eager = descent.forecast() >= solver.forecast()
         methods = [
+            descent,
+            CuttingPlanes(oracle, judge, descent),
             SaddleLevels(players, judge, problem, problem.proof),
             _LiftedBounds(self, solver),
             _SaddleTrustRegion(self, solver),
@@ -76,7 +83,8 @@ class SaddleSearch(Search):
     @property
     def method(self) -> str:
         """What found the point."""
-        return self._solver.found_by or "players"
+        replied = self._descent.rounds and not self.players.rounds
+        return self._solver.found_by or ("best reply" if replied else "players")
 
     def solved(self) -> bool:
         return self.judge.solved(self.halt)
@@ -281,7 +289,7 @@ class _SaddleTrustRegion(TrustRegion):
 
     def _carry_over(self) -> Point:
         inner = self._boxed_search
-        proof, boxes = inner.problem.proof, self._boxes
+        proof, boxes = inner.problem.proof, self.boxes
         reach = [boxes[b].clearance(proof.points[b]) if b in boxes else math.inf for b in (0, 1)]
         if proof.gap < math.inf:
             self._search.judge.nearby = proof.beyond(reach)

@@ -1,0 +1,29 @@
+"""Best reply, the paper's pessimization oracle, with two ways to move x.
+
+Where the worst u has a cheap exact answer, u need not learn. x then minimises F(x) = max_u f(x, u),
+whose gradient is f's at that answer. A plain function is the case with no u. Both methods suit data
+that are far larger than x, since they spend work on x to save evaluations.
+
+`QuasiNewton` goes first: a worst case over many samples is all but smooth until near its minimum,
+even if it has kinks. Where those stop it, `CuttingPlanes` goes on from all that it has seen.
+"""
+
+from torch_oco.search.best_reply._cutting_planes import CuttingPlanes
+from torch_oco.search.best_reply._oracle import (
+    Oracle,
+    Weigh,
+    WorstTangent,
+    evaluation_work,
+    smooth_in,
+)
+from torch_oco.search.best_reply._quasi_newton import QuasiNewton
+
+__all__ = [
+    "CuttingPlanes",
+    "Oracle",
+    "QuasiNewton",
+    "Weigh",
+    "WorstTangent",
+    "evaluation_work",
+    "smooth_in",
+]
