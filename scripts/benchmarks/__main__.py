@@ -15,6 +15,7 @@ SECTIONS = {
     "trees": ["leduc", "liars_dice", "growth", "tables"],
     "robust": ["linear", "wide", "quadratic"],
     "models": ["practice", "netlib", "kinks", "cvar", "memory"],
+    "large": ["samples", "modelling", "jamming"],
     "conic": ["boundary", "libraries"],
     "players": ["steps", "projection", "learners", "portfolio", "logging"],
     "learning": ["streams", "further", "network", "drift", "fine_tuning"],
