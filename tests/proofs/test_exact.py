@@ -64,7 +64,6 @@ ROUNDED = {
 }
 
 
-@pytest.mark.xfail(reason="solve_matrix_game does not yet call allow_for_conversion")
 @pytest.mark.parametrize("kind", ROUNDED)
 def test_payoffs_that_float64_rounds(kind):
     table, value = ROUNDED[kind]
@@ -72,7 +71,6 @@ def test_payoffs_that_float64_rounds(kind):
     assert lower <= value <= upper
 
 
-@pytest.mark.xfail(reason="solve_matrix_game does not yet call allow_for_conversion")
 def test_a_batch_that_float64_rounds():
     tables = np.stack([PENNIES, PENNIES + 2**60])
     batch = oco.solve_matrix_game(tables)

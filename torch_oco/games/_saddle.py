@@ -131,7 +131,7 @@ def _solved(
         method=search.method,
         history=tuple(options.history),
         solved=search.solved(),
-        active_bounds=blocks[0].active_bounds(problem.unnudged(0, point[0])),
+        active_bounds=blocks[0].active_bounds(problem.unperturbed(0, point[0])),
     )
     if result.solved:
         allowed = 2 * search.standing()[1]

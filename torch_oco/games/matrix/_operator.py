@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_oco._arrays import Array, bare, wrapped
 from torch_oco._checks import ArrayLike, count, real_tensor, require_finite
+from torch_oco._modes import with_float64, working_device
 from torch_oco._precision import EPSILON, InFloat64, epsilon
 from torch_oco.games.matrix._table import Table
 from torch_oco.proofs import narrow_rounding
@@ -31,7 +32,8 @@ class PayoffOperator:
         shape: The numbers of rows and columns.
         matvec: Takes a float64 tensor q, and returns table @ q.
         rmatvec: Takes p, and returns p @ table.
-        device: Where p and q live.
+        device: Where p and q live. If the functions refuse the CPU's tensors, torch's default
+            device is taken instead.
 
     >>> from torch_oco import solve_matrix_game
     >>> worth = torch.tensor([1.0, 2.0, 2.0])  # hide and seek: a diagonal table
@@ -62,8 +64,13 @@ class OperatorTable(Table):
         self.shape, self.dtype, self.bytes = (m, n), torch.float64, 0
         self._calls: list[Callable[[Tensor], ArrayLike]]
         if isinstance(operator, PayoffOperator):
-            self.device = torch.device(operator.device)
+            self.device = with_float64(torch.device(operator.device))
             self._calls = [InFloat64(operator.matvec), InFloat64(operator.rmatvec)]
+            if self.device.type == "cpu" and working_device.get().type != "cpu":
+                try:
+                    self._calls[0](torch.zeros(n, dtype=torch.float64, device="cpu"))
+                except RuntimeError:
+                    self.device = working_device.get()
         else:
             self.device = torch.device("cpu")
             self._calls = [
@@ -107,7 +114,7 @@ class OperatorTable(Table):
         """Climb along rows and columns to a large payoff and to a small one."""
         generator = torch.Generator().manual_seed(0)
         row, column = (
-            torch.rand(size, generator=generator, dtype=torch.float64).to(self.device)
+            torch.rand(size, generator=generator, dtype=torch.float64, device="cpu").to(self.device)
             for size in self.shape
         )
         row, column = row / row.sum(), column / column.sum()

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_oco._arrays import is_sparse, sparse_rows
 from torch_oco._checks import ArrayLike, number, real_tensor
 from torch_oco._game_tree import GameTree
-from torch_oco._modes import plain_modes
+from torch_oco._modes import plain_modes, working_device
 from torch_oco.games.matrix._batch import BatchSearch
 from torch_oco.games.matrix._dense import DenseTable
 from torch_oco.games.matrix._operator import OperatorTable
@@ -19,7 +19,7 @@ from torch_oco.games.matrix._split import SplitTable
 from torch_oco.games.matrix._table import Table
 from torch_oco.loop import CheckpointPath, Ranks, RunOptions, Saver, Saving, SplitRows, run
 from torch_oco.monitor import Dashboard, LogTarget, interval_charts, lines, regret_chart
-from torch_oco.proofs import MatrixGameBatch, MatrixGameResult
+from torch_oco.proofs import MatrixGameBatch, MatrixGameResult, allow_for_conversion
 
 
 def solve_matrix_game(
@@ -34,8 +34,8 @@ def solve_matrix_game(
 ) -> MatrixGameResult:
     """Solve max_p min_q p·payoffs·q over probability vectors: the rows maximise.
 
-    Two regret-matching players find the strategies that matter, an interior-point method finishes
-    on those, and the result is certified in float64 on the whole table. On a sparse table
+    Two regret-matching players find the strategies that matter, an interior-point method solves the
+    game on those, and the result is certified in float64 on the whole table. On a sparse table
     restarted PDHG, HiGHS or Clarabel may add the last digits instead.
 
     Args:
@@ -66,7 +66,7 @@ def solve_matrix_game(
             limits.ranks = source.ranks
             charts = {**interval_charts("game"), **regret_chart("row"), **regret_chart("column")}
             settings["players"] = "alternating predictive regret matching+, weights t^2"
-            settings["finish"] = "interior point on the strategies in use"
+            settings["then"] = "interior point on the strategies in use"
         else:
             search = BatchSearch(source, tol, limits)
             outline, charts = search.outline, {"widest gap": lines("game/gap")}
@@ -88,10 +88,11 @@ def solve_matrix_game(
         (value, lower, upper), (row, column) = search.interval(), search.best.strategies
         assert isinstance(source, Table)
         common |= {"method": search.best.method, "convexity": source.convexity}
-        return MatrixGameResult(x=column, y=row, value=value, lower=lower, upper=upper, **common)
+        result = MatrixGameResult(x=column, y=row, value=value, lower=lower, upper=upper, **common)
+        return allow_for_conversion(payoffs, result)
     batch, best = source.shape[:-2], search.best
     lowers, uppers = best.lower.view(batch), best.upper.view(batch)
-    return MatrixGameBatch(
+    results = MatrixGameBatch(
         x=best.column.view(*batch, -1),
         y=best.row.view(*batch, -1),
         value=torch.where(lowers == uppers, lowers, lowers / 2 + uppers / 2),
@@ -101,6 +102,7 @@ def solve_matrix_game(
         method="interior point",
         **common,
     )
+    return allow_for_conversion(payoffs, results)
 
 
 def _source(payoffs: ArrayLike) -> Table | Tensor:
@@ -113,7 +115,7 @@ def _source(payoffs: ArrayLike) -> Table | Tensor:
         return OperatorTable(payoffs)
     if is_sparse(payoffs):
         rows = sparse_rows(payoffs, "payoffs")
-        device = payoffs.device if isinstance(payoffs, Tensor) else torch.device("cpu")
+        device = working_device.get() if isinstance(payoffs, Tensor) else torch.device("cpu")
         if rows.nnz < math.prod(rows.shape):
             return SparseTable(rows, device)
         # With no zeros it is smaller as a dense table, which can also shed a large offset.

@@ -150,7 +150,7 @@ class PairedRun:
         model = self._model
         evidence = Evidence(model.blocks, self._mean.record(), self._mean.terms)
         regrets, promise, regret = model.scenario_regrets(evidence), None, math.inf
-        # A player's own sums are for the points that it played, not for those a nudge away.
+        # A player's own sums are for the points that it played, not for perturbed ones.
         exact = not any(term.kinked for term in model.terms)
         if self._u_player:
             promises = []

@@ -8,7 +8,7 @@ import torch
 
 from torch_oco.functions import (
     Function,
-    Nudge,
+    Perturbation,
     below_tangent,
     examine,
     gradients,
@@ -41,8 +41,8 @@ class SaddleProblem:
         self.blocks, self.phi, self._names = blocks, phi, names
         self._generator = torch.Generator().manual_seed(0)
         self.verdict = examine(phi, blocks, _WANTED, names)
-        self._nudges = [
-            Nudge(block.geometry, least=self.verdict.nudge, seed=b)
+        self._perturbations = [
+            Perturbation(block.geometry, least=self.verdict.perturbation, seed=b)
             for b, block in enumerate(blocks)
         ]
         point, sample = self.start = self._first_sample()
@@ -61,9 +61,9 @@ class SaddleProblem:
         return sum(self.swings)
 
     def evaluate(self, point: Point, sides: Sequence[int] = (0, 1)) -> Sample | None:
-        """φ's linearisation at `point`. Where autograd may mislead, these `sides` are nudged."""
+        """φ's linearisation at `point`. Where autograd may mislead, these `sides` are perturbed."""
         if self.verdict.kinked:
-            point = [self._nudges[b](z) if b in sides else z for b, z in enumerate(point)]
+            point = [self._perturbations[b](z) if b in sides else z for b, z in enumerate(point)]
         with torch.enable_grad():
             inputs = leaves(point)
             value = self.phi(*inputs)
@@ -98,12 +98,12 @@ class SaddleProblem:
             if sample := self.evaluate(point, [side]):
                 self.proof.weigh(Evidence(self.blocks, record_of(point, sample), 1), [side])
 
-    def unnudged(self, side: int, point: torch.Tensor) -> torch.Tensor:
-        """`point`, put back on any edge that only a nudge keeps it off."""
+    def unperturbed(self, side: int, point: torch.Tensor) -> torch.Tensor:
+        """`point`, put back on any edge that only a perturbation keeps it off."""
         if not self.verdict.kinked:
             return point
-        # One nudge is at most twice as long as another.
-        return self.blocks[side].project(point.lerp(self._nudges[side](point), -2.0))
+        # One perturbation is at most twice as long as another.
+        return self.blocks[side].project(point.lerp(self._perturbations[side](point), -2.0))
 
     def measure_terms(self, sample: Sample) -> None:
         """Tell the proof how large the terms are that cancel within φ at the sample's point."""
@@ -117,7 +117,7 @@ class SaddleProblem:
         noise = random_like(point[side], self._generator)
         moved[side] = self.blocks[side].nearby(asked[side], noise)
         if self.verdict.kinked:
-            # Not onto an edge, where a nudge would make a pole finite, and huge.
+            # Not onto an edge, where a perturbation would make a pole finite, and huge.
             moved[side] = moved[side].lerp(point[side], 0.05)
         other = self.evaluate(moved, [side])
         if other is None:
@@ -146,7 +146,7 @@ class SaddleProblem:
         """The start, drawn toward the sets' centres if φ has no gradient at the start itself."""
         for share in (0.0, 0.5):
             point = [b.start.lerp(b.geometry.center(b.start), share) for b in self.blocks]
-            # A nudge would make a pole finite, and huge.
+            # A perturbation would make a pole finite, and huge.
             plain = self.evaluate(point, ())
             if plain and (sample := self.evaluate(point) if self.verdict.kinked else plain):
                 return point, sample
