@@ -11,7 +11,7 @@ from tests.support import game_value
 
 @pytest.fixture(autouse=True)
 def _no_dense_finish(monkeypatch):
-    monkeypatch.setattr("torch_oco.games.matrix._table.Table.largest_part", 0)
+    monkeypatch.setattr("torch_oco.games.matrix._tables.Table.largest_part", 0)
 
 
 @pytest.fixture

@@ -181,7 +181,7 @@ def test_a_wrong_strategy_is_refused(first, cause):
     ],
 )
 def test_wrong_rules_are_refused(monkeypatch, rules, cause):
-    monkeypatch.setattr("torch_oco.games.tree._size.MOST_MOVES", 2000)
+    monkeypatch.setattr("torch_oco.games.tree._sources.MOST_MOVES", 2000)
     with pytest.raises(ValueError, match=cause):
         oco.game_tree(rules)
 

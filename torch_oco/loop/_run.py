@@ -9,11 +9,43 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, NamedTuple, Protocol
 
 from torch_oco._checks import count, number
-from torch_oco.loop._history import Entry, Recorder
 from torch_oco.loop._ranks import Ranks
 from torch_oco.loop._saving import CheckpointPath, Saver
 from torch_oco.monitor import Dashboard, LogTarget, Progress, Snapshot
 from torch_oco.proofs import Ending, Status
+
+#: A round, then the value, the lower end and the upper end at that round.
+Entry = tuple[int, float, float, float]
+
+# A million steps leave about 230 entries.
+_SPACING = 1.05
+
+
+class Recorder:
+    """Appends to `entries` after a thinning share of a search's steps.
+
+    Steps are counted, not rounds, since a solver narrows the interval while the round stands still.
+    """
+
+    def __init__(
+        self, entries: list[Entry], interval: Callable[[], tuple[float, float, float]] | None
+    ) -> None:
+        self._entries, self._interval = entries, interval
+        self._steps, self._next = 0, 0.0
+
+    def step(self, rounds: int) -> None:
+        self._steps += 1
+        if self._steps >= self._next:
+            self._next = self._steps * _SPACING
+            self.record(rounds)
+
+    def record(self, rounds: int) -> None:
+        if self._interval is not None:
+            value, lower, upper = self._interval()
+            entry = (rounds, float(value), float(lower), float(upper))
+            if self._entries[-1:] != [entry]:
+                self._entries.append(entry)
+
 
 # The ranks compare their clocks once in this many rounds.
 _POLL_EVERY = 10

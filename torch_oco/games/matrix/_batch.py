@@ -7,9 +7,8 @@ from typing import Any
 from torch import Tensor
 
 from torch_oco._checks import require_finite
-from torch_oco.games.matrix._dense import DenseTable
 from torch_oco.games.matrix._search import MatrixSearch
-from torch_oco.games.matrix._table import normal, with_checksum
+from torch_oco.games.matrix._tables import DenseTable, normal, with_checksum
 from torch_oco.loop import Limits
 from torch_oco.monitor import Snapshot
 from torch_oco.proofs import BestPairs, Halt, product_error, table_bounds

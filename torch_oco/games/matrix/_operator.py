@@ -12,7 +12,7 @@ from torch_oco._arrays import Array, bare, wrapped
 from torch_oco._checks import ArrayLike, count, real_tensor, require_finite
 from torch_oco._modes import with_float64, working_device
 from torch_oco._precision import EPSILON, InFloat64, epsilon
-from torch_oco.games.matrix._table import Table
+from torch_oco.games.matrix._tables import Table
 from torch_oco.proofs import narrow_rounding
 
 _CLIMBS = 3

@@ -11,12 +11,10 @@ from torch_oco._checks import ArrayLike, number, real_tensor
 from torch_oco._game_tree import GameTree
 from torch_oco._modes import plain_modes, working_device
 from torch_oco.games.matrix._batch import BatchSearch
-from torch_oco.games.matrix._dense import DenseTable
 from torch_oco.games.matrix._operator import OperatorTable
 from torch_oco.games.matrix._search import MatrixSearch
-from torch_oco.games.matrix._sparse import SparseTable
 from torch_oco.games.matrix._split import SplitTable
-from torch_oco.games.matrix._table import Table
+from torch_oco.games.matrix._tables import DenseTable, SparseTable, Table
 from torch_oco.loop import CheckpointPath, Ranks, RunOptions, Saver, Saving, SplitRows, run
 from torch_oco.monitor import Dashboard, LogTarget, interval_charts, lines, regret_chart
 from torch_oco.proofs import MatrixGameBatch, MatrixGameResult, allow_for_conversion

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_oco._arrays import Array, bare, cast, library, wrapped
-from torch_oco.games.matrix._table import Table
+from torch_oco.games.matrix._tables import Table
 from torch_oco.loop import Ranks
 from torch_oco.proofs import product_error
 

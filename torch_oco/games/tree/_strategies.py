@@ -8,8 +8,7 @@ from numpy.typing import NDArray
 
 from torch_oco._checks import real_tensor
 from torch_oco._game_tree import GameTree, TreePlayer, brief
-from torch_oco.games.tree._openspiel import policy_strategy
-from torch_oco.games.tree._sources import game_tree
+from torch_oco.games.tree._sources import game_tree, policy_strategy
 from torch_oco.maps import InformationSets
 from torch_oco.proofs import TreeProof
 
