@@ -34,6 +34,7 @@ nav:
   - Look up:
       - reference.md
       - api.md
+      - proofs.md
       - theory.md
       - internals.md
       - performance.md

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_oco.functions import interior
+from torch_oco.functions import interior, random_like
 from torch_oco.maps import VAST, Geometry
 
 #: The calls of each function in a look, and in a brief one.
@@ -47,19 +47,19 @@ class Domain(NamedTuple):
     def size(self, point: Tensor) -> float:
         return max(float(point.abs().max()), min(float(self.geometry.radius(point).max()), 1.0))
 
-    def holds(self, point: Tensor) -> bool:
-        """Whether `point` is in the set, or as near it as a solver may leave one."""
-        nearest, size = self.geometry.project(point), self.size(point)
-        if not float((nearest - point).abs().max()) <= _OFF_SET * size:
-            return False
+    def placed(self, point: Tensor) -> Tensor | None:
+        """`point`, projected; or None if it is farther from the set than a solver may leave one."""
+        nearest = self.geometry.project(point)
+        if not float((nearest - point).abs().max()) <= _OFF_SET * self.size(point):
+            return None
         if self.conditions is None or self.inside is None:
-            return True
+            return nearest
         # On the very edge a condition such as u·log u is NaN.
         excess = self.conditions(nearest.lerp(self.inside, _OFF_SET))
         if not (excess <= 0).all():
             other = Domain(self.geometry).near(nearest)
             excess = excess - 10 * _OFF_SET * self.conditions(other).abs().nan_to_num().amax()
-        return bool((excess <= 0).all())
+        return nearest if (excess <= 0).all() else None
 
     def pulled_in(self, point: Tensor) -> Tensor:
         """The first point on the way to `inside` that convexity shows to meet the conditions."""
@@ -71,8 +71,13 @@ class Domain(NamedTuple):
 
     def near(self, point: Tensor) -> Tensor:
         """A random point of the set, on no edge or kink, about as far from `point` as 0 is."""
+        geometry, size = self.geometry, self.size(point)
         generator = torch.Generator("cpu").manual_seed(0)
-        return self.pulled_in(interior(self.geometry, point, self.size(point), generator))
+        if point.numel() < LARGE or not (geometry.radius(point) < VAST).all():
+            return self.pulled_in(interior(geometry, point, size, generator))
+        # Several projections would cost more than all the evaluations.
+        move = geometry.maximizer(random_like(point, generator)) - point
+        return self.pulled_in(point + move * (size / move.abs().max()).clamp(max=1 / math.pi))
 
 
 class Stated(NamedTuple):
@@ -141,7 +146,7 @@ def refute_upper(
     `values` there.
     """
     (name, linearise, domain), (x, u), ones = stated, point, torch.ones_like(bounds)
-    if domain and not domain.holds(u):
+    if (worst := domain.placed(u) if domain else u) is None:
         return f"the worst scenario of {name} is not in its set"
 
     def tangent(u: Tensor, x: Tensor = x) -> _Tangent:
@@ -149,7 +154,7 @@ def refute_upper(
         sizes = found.abs() + _by_row((ascent * u).abs().nan_to_num(0.0, 0.0), found)
         return _Tangent(u, -found, -ascent, _ROUNDING * sizes.nan_to_num(0.0, 0.0))
 
-    first = tangent(domain.geometry.project(u) if domain else u)
+    first = tangent(worst)
     misses = -first.values - bounds
     if values is not None:
         misses = misses.fmax((first.values + values).abs() - (bounds - values).abs())
@@ -180,11 +185,13 @@ def refute_lower(
     objective. Unless `far`, steps stay within x's own size: far out, the least error in a
     multiplier decides the sum.
     """
-    used = [(stated, u, weights) for stated, u, weights in functions if weights.any()]
-    for stated, u, _ in used:
-        if stated.domain and not stated.domain.holds(u):
+    used = []
+    for stated, u, weights in functions:
+        if not weights.any():
+            continue
+        if (scenario := stated.domain.placed(u) if stated.domain else u) is None:
             return f"the scenario of {stated.name} that the proof uses is not in its set"
-    used = [(s, s.domain.geometry.project(u) if s.domain else u, w) for s, u, w in used]
+        used.append((stated, scenario, weights))
     domain, ascents = Domain(geometry), dict[int, Tensor]()
     wide = float(geometry.radius(x).max()) > 1e3 * domain.size(x)
     drift = 1.0 if wide and optimising else _MULTIPLIER_DRIFT

@@ -139,7 +139,7 @@ class Review:
         audit, sign = result.worst_case, self._model.terms[0].sign
         if end not in result.proved:
             return None
-        if not Domain(self._model.decision.geometry).holds(x):
+        if Domain(self._model.decision.geometry).placed(x) is None:
             return "x is not in its set"
         cases = audit.constraints if isinstance(result, FeasibilityResult) else [audit.objective]
         for case in filter(None, cases):
