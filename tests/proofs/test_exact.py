@@ -10,7 +10,7 @@ import torch
 from scipy import sparse
 
 import torch_oco as oco
-from torch_oco.games._exact import exact_interval
+from torch_oco import exact_interval
 
 exactly = np.vectorize(lambda number: Fraction(*number.as_integer_ratio()), [object])
 

@@ -121,7 +121,8 @@ class Review:
         values, bounds = (term.sign * numbers for numbers in (case.value, case.bound))
         bounds = torch.full_like(values, violation) if term.equality else bounds
         function = self._function(term, source, bounds)
-        u, said = case.scenario, function.picked(values)
+        u = case.scenario
+        said: Tensor | None = function.picked(values)
         if u is not None and term.block and u.shape != term.shown(term.block.start).shape:
             # A ready-made term may show its scenario in another form than its function takes.
             u, said = term.block.start, None
@@ -221,11 +222,12 @@ def _stated_by_ranks(term: Term) -> Stated:
     """Rows that several processes hold can be evaluated only together, through their term."""
 
     def linearise(x: Tensor, u: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        scenario = term.block and u.reshape(term.block.shape)
+        scenario = u.reshape(term.block.shape) if term.block else None
         values, slope, ascent = term.linearise(x, scenario, weights)
         return values, slope, u if ascent is None else (ascent * along(weights, ascent)).view_as(u)
 
-    return Stated(term.name, linearise, term.uncertain and Domain(Geometry(term.uncertain.over)))
+    domain = Domain(Geometry(term.uncertain.over)) if term.uncertain else None
+    return Stated(term.name, linearise, domain)
 
 
 def _for_each(function: Callable[[Tensor], Tensor], scenarios: Tensor) -> Tensor:
