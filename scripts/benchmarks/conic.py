@@ -17,8 +17,8 @@ from torch_oco.search import Program, solve_program
 from torch_oco.search.conic import _solve
 from torch_oco.search.conic._libraries import by_clarabel, by_highs
 from torch_oco.search.conic._presolve import Scaling
-from torch_oco.search.conic._program import Stop
 from torch_oco.search.conic._solve import DenseMethod
+from torch_oco.search.conic._stopping import Stop
 
 MODELS = Path(__file__).resolve().parents[1] / "models"
 # A library is stopped at this many times the best time so far.

@@ -49,6 +49,7 @@ class Recorder:
 
 # The ranks compare their clocks once in this many rounds.
 _POLL_EVERY = 10
+_REPORT_SECONDS = 0.25
 
 
 class Search(Protocol):
@@ -86,8 +87,17 @@ class Limits:
         self.interrupted = self.hurried = False
         #: The processes that must all stop at the same round.
         self.ranks: Ranks | None = None
-        self._started = time.monotonic()
+        #: Shows the run's progress. `poll` calls it.
+        self.report: Callable[[], None] | None = None
+        self._started = self._reported = time.monotonic()
         self._asked = 0
+
+    def poll(self) -> bool:
+        """Whether Ctrl-C was pressed. Solvers that cannot pause ask often, which moves the bar."""
+        if self.report and time.monotonic() > self._reported + _REPORT_SECONDS:
+            self._reported = time.monotonic()
+            self.report()
+        return self.interrupted
 
     def reached(self, rounds: int) -> str | None:
         interrupted, late = self.interrupted, time.monotonic() - self._started >= self.seconds
@@ -152,20 +162,31 @@ def run(
     first, bar = search.rounds, Progress(progress)
     recorder = Recorder(options.history, getattr(search, "interval", None))
     ending = reason = None
+
+    def log() -> None:
+        if search.rounds > first and dashboard.due(search.rounds):
+            dashboard.write(search.rounds, search.snapshot)
+
+    def show() -> None:
+        if progress:
+            bar.show(search.rounds, limits.spent(search.rounds - first), *search.standing())
+
+    def report() -> None:
+        log()
+        show()
+
+    limits.report = report
     try:
         with _deferring_interrupts(limits):
             try:
                 while not ending and not (reason := limits.reached(search.rounds - first)):
                     # A round is logged as the next begins, since the last one is concluded first.
-                    if search.rounds > first and dashboard.due(search.rounds):
-                        dashboard.write(search.rounds, search.snapshot)
+                    log()
                     ending = search.advance()
                     recorder.step(search.rounds)
                     if saving and saving.saver.due():
                         saving.saver.save(saving.state)
-                    if progress:
-                        spent = limits.spent(search.rounds - first)
-                        bar.show(search.rounds, spent, *search.standing())
+                    show()
             except KeyboardInterrupt:
                 limits.hurried, reason = True, "interrupted"
             ending = ending or search.conclude() or Ending(Status.LIMIT, reason or "")
@@ -174,6 +195,7 @@ def run(
                 saving.saver.save(saving.state, last=True)
         dashboard.write(search.rounds, search.snapshot, last=True)
     finally:
+        limits.report = None
         bar.close()
         dashboard.close()
     return ending

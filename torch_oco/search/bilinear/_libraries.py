@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from torch_oco.search._driver import Method
 from torch_oco.search.bilinear._game import Plans, SparseGame
 from torch_oco.search.bilinear._matchers import Matchers
 from torch_oco.search.bilinear._pdhg import PDHG
-from torch_oco.search.conic import Answer, Program, Stop, by_clarabel, by_highs
+from torch_oco.search.conic import Answer, Program, Stop, by_clarabel, by_highs, factoring_work
 
 #: Takes plans and what found them, and keeps each that proves a better bound. Returns their gap,
 #: for payoffs in [-1, 1].
@@ -113,7 +112,7 @@ class Libraries(Method):
         if self._clarabel_seconds is None:
             matrix, self._clarabel_seconds = game.program().matrix, math.inf
             if matrix.nnz > _SIMPLEX_UP_TO:
-                self._clarabel_seconds = _SECONDS_AN_OPERATION * _factoring(matrix)
+                self._clarabel_seconds = _SECONDS_AN_OPERATION * factoring_work(matrix)
                 self._clarabel_seconds += _SECONDS_A_NONZERO * matrix.nnz
         if self._clarabel_seconds > _PATIENCE * seconds:
             return False
@@ -125,23 +124,4 @@ class Libraries(Method):
         return True
 
     def _stop(self, seconds: float) -> Stop:
-        return Stop(min(seconds, self._limits.seconds_left()), lambda: self._limits.interrupted)
-
-
-def _factoring(matrix: Any) -> float:
-    """Bound the operations that factor a system with `matrix` off its diagonal.
-
-    In any order, the factor stays within each line's distance from its first entry. Lines that
-    are nearly dense go last, and widen all others by one.
-    """
-    from scipy import sparse
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
-
-    graph = sparse.block_array([[None, matrix], [matrix.T, None]], format="csr")
-    thin = np.diff(graph.indptr) <= 10 * math.sqrt(graph.shape[0])
-    graph = graph[thin][:, thin].tocsr()
-    places = reverse_cuthill_mckee(graph, symmetric_mode=True).argsort()
-    entries, firsts = graph.tocoo(), places.copy()
-    np.minimum.at(firsts, entries.row, places[entries.col])
-    dense = len(thin) - len(places)
-    return float(np.square(places - firsts + 1.0 + dense).sum() + dense**3)
+        return Stop(min(seconds, self._limits.seconds_left()), self._limits.poll)

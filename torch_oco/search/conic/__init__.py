@@ -8,9 +8,10 @@ from torch_oco.search.conic._lifted import (
     SaddleFindings,
     SaddleSolver,
 )
-from torch_oco.search.conic._program import Answer, Program, Stop
+from torch_oco.search.conic._program import Answer, Program
 from torch_oco.search.conic._regions import boxed, nearest_in, with_inside, worst_in
 from torch_oco.search.conic._solve import solve_program
+from torch_oco.search.conic._stopping import Stop, factoring_work
 
 __all__ = [
     "GAP_SHARE",
@@ -24,6 +25,7 @@ __all__ = [
     "boxed",
     "by_clarabel",
     "by_highs",
+    "factoring_work",
     "nearest_in",
     "solve_program",
     "with_inside",

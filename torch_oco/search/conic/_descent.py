@@ -13,7 +13,7 @@ import numpy as np
 from torch_oco.functions import lifting
 from torch_oco.functions.lifting import Atom, Group, LiftedProblem, Side, Sparse, Vector, atoms
 from torch_oco.maps import factors_of
-from torch_oco.search.conic._program import Stop
+from torch_oco.search.conic._stopping import Stop
 
 # L-BFGS-B is tried on more coefficients than this. On fewer, a conic solver takes no time either.
 _DESCENT_ABOVE = 10_000

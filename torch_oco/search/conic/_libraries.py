@@ -1,20 +1,19 @@
 """HiGHS for linear programs, Clarabel for cones, and a crossover from the one to the other.
 
-Each answer of Clarabel's is measured, and other settings are tried until it is accurate. Both
-libraries notice a `Stop` at each step, but not during their set-up.
+Each answer of Clarabel's is measured, and other settings are tried until it is accurate.
 """
 
 import dataclasses
 import math
-import threading
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from torch_oco.functions.lifting import Sparse, Vector
+from torch_oco.search.conic import _calls
 from torch_oco.search.conic._presolve import FAR
-from torch_oco.search.conic._program import Answer, Program, Stop
+from torch_oco.search.conic._program import Answer, Program
+from torch_oco.search.conic._stopping import Stop, call, may_take_long
 from torch_oco.search.interior import relative_error
 
 # The most pivots for each row and column. A solve takes about one. With nearly dependent columns,
@@ -92,77 +91,29 @@ class Vertex(NamedTuple):
 
 def by_highs(program: Program, stop: Stop, interior: bool, start: Vertex | None = None) -> Answer:
     """The dual simplex method, or the `interior` point method followed by a crossover."""
-    import highspy
-
-    highs, matrix = highspy.Highs(), program.matrix
-    solver = "ipm" if interior and start is None else "simplex"
-    options: dict[str, Any] = {
-        **_HIGHS_OPTIONS,
-        "solver": solver,
-        "time_limit": stop.seconds_left(),
+    matrix, least = program.matrix, -program.offset
+    options = _HIGHS_OPTIONS | {
+        "solver": "ipm" if interior and start is None else "simplex",
+        "simplex_iteration_limit": _PIVOTS * (sum(matrix.shape) + 100),
     }
-    options["simplex_iteration_limit"] = _PIVOTS * (sum(matrix.shape) + 100)
-    for name, value in options.items():
-        highs.setOptionValue(name, value)
-    least = -program.offset
+    # New costs leave a vertex feasible, which is where the primal simplex method starts.
+    if start is not None and np.array_equal(start.offset, program.offset):
+        options["simplex_strategy"] = _PRIMAL
     most = np.where(np.arange(len(least)) < program.equalities, least, math.inf)
     sizes = (matrix.shape[1], matrix.shape[0], matrix.nnz)
-    kinds = (int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize), 0.0)
-    ends = (program.low, program.high, least, most)
     entries = (matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data)
-    highs.passModel(*sizes, *kinds, program.cost, *ends, *entries, np.zeros(sizes[0], np.int32))
-    if start is not None:
-        highs.setBasis(start.basis)
-        # New costs leave a vertex feasible, which is where the primal simplex method starts.
-        if np.array_equal(start.offset, program.offset):
-            highs.setOptionValue("simplex_strategy", _PRIMAL)
-
-    def poll(event: Any) -> None:
-        if stop.polled():
-            event.interrupt()
-
-    highs.cbSimplexInterrupt.subscribe(poll)
-    highs.cbIpmInterrupt.subscribe(poll)
-    _in_new_thread(highs.run, stop)
-    stop.reraise()
-    status, solution = highs.getModelStatus().name, highs.getSolution()
-    point, duals = np.array(solution.col_value), np.array(solution.row_dual)
+    model = (sizes, program.cost, program.low, program.high, least, most, *entries)
+    apart = may_take_long(matrix, factorised=False)
+    found = call(_calls.highs, (options, model, start and start.basis), stop, apart)
+    status, point, duals, basis = found or ("",) * 4
     if status == "kOptimal":
-        return Answer("solved", point, duals, "HiGHS", Vertex(highs.getBasis(), program.offset))
-    point, duals = np.zeros(sizes[0]), np.zeros(sizes[1])
+        return Answer("solved", point, duals, "HiGHS", Vertex(basis, program.offset))
+    nothing = np.zeros(sizes[0]), np.zeros(sizes[1])
     if status in ("kUnbounded", "kUnboundedOrInfeasible"):
-        return Answer("unbounded", point, duals, "HiGHS")
+        return Answer("unbounded", *nothing, "HiGHS")
     if status == "kInfeasible":
-        return Answer("infeasible", point, duals, "HiGHS")
-    return Answer(
-        "stopped" if status in ("kTimeLimit", "kInterrupt") else "failed", point, duals, "HiGHS"
-    )
-
-
-def _in_new_thread(run: Callable[[], object], stop: Stop) -> None:
-    """Call `run` and wait for it. Whatever either thread raises is left for `stop.reraise`.
-
-    HiGHS keeps a scheduler for each thread that calls it. The first run fixes its size, and its
-    workers do not survive a fork. In a thread of our own we neither meet the user's nor leave one.
-    """
-    ended = threading.Event()
-
-    def work() -> None:
-        try:
-            run()
-        except BaseException as raised:
-            stop.hold(raised)
-        finally:
-            ended.set()
-
-    thread = threading.Thread(target=work, name="torch_oco HiGHS")
-    thread.start()
-    while not ended.is_set():
-        try:
-            ended.wait()
-        except BaseException as raised:
-            stop.hold(raised)
-    thread.join()
+        return Answer("infeasible", *nothing, "HiGHS")
+    return Answer("stopped" if stop.due() else "failed", *nothing, "HiGHS")
 
 
 class _Form(NamedTuple):
@@ -185,7 +136,6 @@ class Setting(NamedTuple):
 
 def by_clarabel(program: Program, stop: Stop, setting: Setting | None = None) -> Answer:
     """`program` must be scaled. Its far limits are left out until a solution breaks them."""
-    import clarabel
     from scipy import sparse
 
     size, low, high = len(program.cost), program.low, program.high
@@ -202,12 +152,12 @@ def by_clarabel(program: Program, stop: Stop, setting: Setting | None = None) ->
         kept = np.ones(len(ends), bool)
         kept[linear], kept[bounds] = (ends[part] <= FAR * unit for part in (linear, bounds))
         cones = [
-            clarabel.ZeroConeT(zeros),
-            clarabel.NonnegativeConeT(int(kept[linear].sum())),
-            *map(clarabel.SecondOrderConeT, program.second_order),
-            *[clarabel.ExponentialConeT()] * program.exponential,
-            *map(clarabel.PowerConeT, program.power),
-            clarabel.NonnegativeConeT(int(kept[bounds].sum())),
+            ("ZeroConeT", zeros),
+            ("NonnegativeConeT", int(kept[linear].sum())),
+            *(("SecondOrderConeT", height) for height in program.second_order),
+            *[("ExponentialConeT",)] * program.exponential,
+            *(("PowerConeT", p) for p in program.power),
+            ("NonnegativeConeT", int(kept[bounds].sum())),
         ]
         form = _Form(program.cost, curvature * unit, rows[kept].tocsc(), ends[kept] / unit, cones)
         answer = _best(form, bool(program.exponential or program.power), stop, setting)
@@ -225,10 +175,14 @@ def _best(form: _Form, asymmetric: bool, stop: Stop, setting: Setting | None) ->
     """The most accurate of the attempts. A like program gets only the `setting` that served."""
     best = Answer("failed", np.zeros(len(form.cost)), np.zeros(len(form.ends)), "Clarabel")
     least, sizes, unit = math.inf, abs(form.rows), setting.unit if setting else 1.0
+    apart = may_take_long(form.rows, factorised=True)
     for attempt in [setting.attempt] if setting else _CLARABEL_ATTEMPTS:
-        if stop.due():
+        if (
+            found := call(_calls.clarabel, _arguments(form, attempt, asymmetric, unit), stop, apart)
+        ) is None:
             break
-        status, z, v, s = _attempt(form, attempt, asymmetric, unit, stop)
+        status, z, v, s = found
+        v = v * unit
         if status.endswith("Infeasible"):
             # A nearly feasible program can pass for solved, so a proof counts for more.
             if "Almost" not in status or least > _CLARABEL_SOLVED:
@@ -252,26 +206,17 @@ def _best(form: _Form, asymmetric: bool, stop: Stop, setting: Setting | None) ->
     return best._replace(status="stopped") if best.status == "failed" and stop.due() else best
 
 
-def _attempt(
-    form: _Form, attempt: Attempt, asymmetric: bool, unit: float, stop: Stop
-) -> tuple[str, Vector, Vector, Vector]:
-    """The status, point, multipliers and slacks, found with the cost in this `unit`."""
-    import clarabel
+def _arguments(form: _Form, attempt: Attempt, asymmetric: bool, unit: float) -> tuple[Any, ...]:
+    """Those of `_calls.clarabel`, with the cost in this `unit`."""
     from scipy import sparse
 
-    settings = clarabel.DefaultSettings()
-    for name, value in _CLARABEL_SETTINGS.items():
-        setattr(settings, name, value)
-    settings.static_regularization_constant = attempt.regularisation
-    settings.equilibrate_enable = attempt.equilibrate
-    settings.max_step_fraction = attempt.steps[asymmetric]
+    options = _CLARABEL_SETTINGS | {
+        "static_regularization_constant": attempt.regularisation,
+        "equilibrate_enable": attempt.equilibrate,
+        "max_step_fraction": attempt.steps[asymmetric],
+    }
     curvature = sparse.diags_array(form.curvature / unit, format="csc")
-    solver = clarabel.DefaultSolver(curvature, form.cost / unit, *form[2:], settings)
-    solver.set_termination_callback(lambda _: stop.polled())
-    found = solver.solve()
-    stop.reraise()
-    z, v, s = map(np.array, (found.x, found.z, found.s))
-    return str(found.status), z, v * unit, s
+    return options, (curvature, form.cost / unit, form.rows, form.ends), form.cones
 
 
 class Cuts(NamedTuple):

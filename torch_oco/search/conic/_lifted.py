@@ -30,9 +30,10 @@ from torch_oco.proofs import Point, falls_for_ever, lifted
 from torch_oco.proofs.lifted import LowerBound, Minorant, UpperBound, Worst
 from torch_oco.search.conic._counterpart import Counterpart, Multipliers
 from torch_oco.search.conic._descent import Descent
-from torch_oco.search.conic._program import Answer, Program, Stop
+from torch_oco.search.conic._program import Answer, Program
 from torch_oco.search.conic._regions import worst_in
 from torch_oco.search.conic._solve import solve_program
+from torch_oco.search.conic._stopping import Stop
 
 # A solver aims at this share of the gap that is asked for, and each of its margins may cost that.
 GAP_SHARE = 0.1
@@ -176,7 +177,7 @@ class LiftedSolver:
         problem, limits = self._problem, self._limits
         if (descent := Descent.of(problem)) is None:
             return None
-        stop = Stop(limits.seconds_left(), lambda: limits.interrupted)
+        stop = Stop(limits.seconds_left(), limits.poll)
         point = descent.solve(start, stop)
         if not np.isfinite(self._columns(point, {})).all():
             return None
@@ -367,7 +368,7 @@ class LiftedSolver:
     def _solve(self, program: Program, basis: Any = None, seconds: float = math.inf) -> Answer:
         limits = self._limits
         seconds = min(seconds, limits.seconds_left())
-        return solve_program(program, seconds, lambda: limits.interrupted, basis)
+        return solve_program(program, seconds, limits.poll, basis)
 
 
 def _middle(group: Group, columns: Vector) -> Vector:

@@ -28,7 +28,8 @@ from torch_oco.search.conic._libraries import (
     first_cuts,
 )
 from torch_oco.search.conic._presolve import Scaling, SharedNorms
-from torch_oco.search.conic._program import Answer, Program, Stop
+from torch_oco.search.conic._program import Answer, Program
+from torch_oco.search.conic._stopping import Stop
 from torch_oco.search.interior import DenseSolver, dense_part, split
 
 # The dense method.
