@@ -6,15 +6,6 @@ from torch_oco.search._level import Cut, MinimumLevels
 from torch_oco.search._mirror_prox import CHECK_EVERY, MirrorProx
 from torch_oco.search._players import Players, round_work, solver_work
 from torch_oco.search._trust_region import TrustRegion
-from torch_oco.search.best_reply import (
-    CuttingPlanes,
-    Oracle,
-    QuasiNewton,
-    Weigh,
-    WorstTangent,
-    evaluation_work,
-    smooth_in,
-)
 from torch_oco.search.bilinear import PDHG, Libraries, Matchers, Plans, SparseGame
 from torch_oco.search.conic import (
     GAP_SHARE,
@@ -28,6 +19,15 @@ from torch_oco.search.conic import (
     worst_in,
 )
 from torch_oco.search.interior import InteriorPoint, in_play, with_spares
+from torch_oco.search.pessimization import (
+    CuttingPlanes,
+    Oracle,
+    QuasiNewton,
+    Weigh,
+    WorstTangent,
+    evaluation_work,
+    smooth_in,
+)
 from torch_oco.search.saddle import SIDES, SaddleProblem, SaddleSearch
 
 __all__ = [

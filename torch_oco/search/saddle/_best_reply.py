@@ -11,7 +11,7 @@ from torch_oco.functions import gradients, leaves
 from torch_oco.functions.lifting import Data
 from torch_oco.proofs import Evidence, Interval, Mean, SaddleJudge, Sample, record_of
 from torch_oco.search._players import Players
-from torch_oco.search.best_reply import Oracle, Weigh, WorstTangent, evaluation_work, smooth_in
+from torch_oco.search.pessimization import Oracle, Weigh, WorstTangent, evaluation_work, smooth_in
 from torch_oco.search.saddle._problem import SaddleProblem
 
 

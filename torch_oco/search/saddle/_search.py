@@ -26,8 +26,8 @@ from torch_oco.search._level import SaddleLevels
 from torch_oco.search._mirror_prox import CHECK_EVERY, MirrorProx
 from torch_oco.search._players import Players, round_work, solver_work
 from torch_oco.search._trust_region import TrustRegion
-from torch_oco.search.best_reply import CuttingPlanes, QuasiNewton
 from torch_oco.search.conic import SaddleFindings, SaddleSolver
+from torch_oco.search.pessimization import CuttingPlanes, QuasiNewton
 from torch_oco.search.saddle._best_reply import WorstLoss
 from torch_oco.search.saddle._problem import SaddleProblem
 from torch_oco.search.saddle._runaway import Runaway

@@ -10,8 +10,8 @@ from torch_oco.maps import Block
 from torch_oco.proofs import Halt
 from torch_oco.search._driver import Judge, Method
 from torch_oco.search._level import Cuts, flat
-from torch_oco.search.best_reply._oracle import AIM, Oracle, WorstTangent
-from torch_oco.search.best_reply._quasi_newton import QuasiNewton
+from torch_oco.search.pessimization._oracle import AIM, Oracle, WorstTangent
+from torch_oco.search.pessimization._quasi_newton import QuasiNewton
 
 # The level lies this share of the gap below the best value.
 _DEPTH = 0.3

@@ -8,15 +8,15 @@ that are far larger than x, since they spend work on x to save evaluations.
 even if it has kinks. Where those stop it, `CuttingPlanes` goes on from all that it has seen.
 """
 
-from torch_oco.search.best_reply._cutting_planes import CuttingPlanes
-from torch_oco.search.best_reply._oracle import (
+from torch_oco.search.pessimization._cutting_planes import CuttingPlanes
+from torch_oco.search.pessimization._oracle import (
     Oracle,
     Weigh,
     WorstTangent,
     evaluation_work,
     smooth_in,
 )
-from torch_oco.search.best_reply._quasi_newton import QuasiNewton
+from torch_oco.search.pessimization._quasi_newton import QuasiNewton
 
 __all__ = [
     "CuttingPlanes",

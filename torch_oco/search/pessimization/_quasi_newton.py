@@ -11,7 +11,7 @@ from torch_oco.maps import Block
 from torch_oco.proofs import Halt
 from torch_oco.search._driver import Judge, Method
 from torch_oco.search._level import MOST_VARIABLES
-from torch_oco.search.best_reply._oracle import AIM, Oracle, WorstTangent
+from torch_oco.search.pessimization._oracle import AIM, Oracle, WorstTangent
 
 # Python's work in a step, beside its evaluation.
 _STEP_OVERHEAD = 3e6
