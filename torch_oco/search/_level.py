@@ -45,7 +45,7 @@ _IDLE_TURNS = 4
 # A point farther than this, in units of the sets' extents, cannot be in the sets.
 _TOO_FAR = 2.0
 # A step adds cuts for the sets at most this often before it settles for a projection.
-_SET_CUTS = 3
+_SET_CUTS = 4
 
 
 class _LevelMethod(Method):
@@ -222,8 +222,8 @@ class Cuts(Generic[_Source]):
     The sets enter as cuts of their own, which are found by projecting onto them.
     """
 
-    def __init__(self, blocks: Sequence[Block], free: int, set_cuts: int = _SET_CUTS) -> None:
-        self._blocks, self._set_cuts = blocks, set_cuts
+    def __init__(self, blocks: Sequence[Block], free: int) -> None:
+        self._blocks = blocks
         ends = np.cumsum([0, *(block.shape.numel() for block in blocks)])
         self.places = [slice(*pair) for pair in itertools.pairwise(ends)]
         self.size = int(ends[-1]) + free
@@ -247,7 +247,7 @@ class Cuts(Generic[_Source]):
         self._clock += 1
         self._cuts.sort(key=lambda cut: cut.used)
         del self._cuts[: -(4 * self.size + 20)]
-        for _ in range(self._set_cuts):
+        for _ in range(_SET_CUTS):
             move, multipliers = self._least_move(center, level)
             used = [
                 (cut, weight) for cut, weight in zip(self._cuts, multipliers, strict=True) if weight

@@ -15,8 +15,6 @@ from torch_oco.search.pessimization._quasi_newton import QuasiNewton
 
 # The level lies this share of the gap below the best value.
 _DEPTH = 0.3
-# An evaluation is dear, so a step may add this many cuts for the set before it makes one.
-_SET_CUTS = 30
 # It has stalled after so many steps, for each variable, that have not halved the gap.
 _IDLE_STEPS = 10
 # It begins again at most so often, in a wider box or with narrower margins.
@@ -76,7 +74,7 @@ class CuttingPlanes(Method):
     def _minimise(self, block: Block) -> Generator[None, None, _Mixture]:
         """Within a bounded set. Returns the tangents that prove the goal met, unless it stalls."""
         assert self._best is not None
-        cuts: Cuts[WorstTangent] = Cuts([block], free=0, set_cuts=_SET_CUTS)
+        cuts: Cuts[WorstTangent] = Cuts([block], free=0)
         for tangent in self._tangents:
             self._cut(cuts, tangent)
         proof = max(
