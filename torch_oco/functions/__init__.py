@@ -11,11 +11,17 @@
 """
 
 from torch_oco.functions._examine import Verdict, examine
-from torch_oco.functions._function import Function, gradients, leaves
+from torch_oco.functions._function import Function, Overdue, gradients, leaves, time_limited
 from torch_oco.functions._graph import evaluate, ordered
 from torch_oco.functions._probes import below_tangent, not_convex
 from torch_oco.functions._reading import Reading, read, read_closure
-from torch_oco.functions._sampling import Perturbation, interior, random_like
+from torch_oco.functions._sampling import (
+    Perturbation,
+    interior,
+    is_long,
+    random_like,
+    toward_extreme,
+)
 from torch_oco.functions.recording import doubt, is_recording, support_atom, unobserved
 
 Nudge = Perturbation
@@ -23,6 +29,7 @@ Nudge = Perturbation
 __all__ = [
     "Function",
     "Nudge",
+    "Overdue",
     "Perturbation",
     "Reading",
     "Verdict",
@@ -32,6 +39,7 @@ __all__ = [
     "examine",
     "gradients",
     "interior",
+    "is_long",
     "is_recording",
     "leaves",
     "not_convex",
@@ -40,5 +48,7 @@ __all__ = [
     "read",
     "read_closure",
     "support_atom",
+    "time_limited",
+    "toward_extreme",
     "unobserved",
 ]

@@ -184,9 +184,6 @@ class Atom(ABC):
         low, high = self.slope_range
         return s.clip(max(low, -_HUGE), min(high, _HUGE))
 
-    def room(self, s: Vector) -> Vector:
-        return self.slack(s)
-
     def slack(self, s: Vector) -> Vector:
         """How far all slopes may move at once, each either way, and stay allowed."""
         low, high = self.slope_range

@@ -20,6 +20,7 @@ from torch_oco.functions._graph import (
     Entries,
     Node,
     gathered,
+    in_blocks,
     ordered,
     scattered,
     unscaled,
@@ -151,22 +152,31 @@ def _matmul(node: Node, left: Interval, right: Interval) -> Interval:
     matrix, ends, shape = (left[0], right, b.shape) if first else (right[0], left, a.shape)
     low, high = (np.broadcast_to(end, shape) for end in ends)
 
+    if not first:
+        matrix, low, high = (
+            part.swapaxes(-1, -2) if part.ndim > 2 else part.T for part in (matrix, low, high)
+        )
+    if (a if first else b).is_large_matrix:
+        both = in_blocks(matrix, np.stack([low, high], -1), _interval_product, np.concatenate)
+    else:
+        both = _interval_product(matrix, np.stack([low, high], -1))
+    both = both if first else both.swapaxes(-2, -3)
+    return both[..., 0], both[..., 1]
+
+
+def _interval_product(matrix: Entries, ends: Entries) -> Entries:
+    """The least and greatest `matrix` @ a, side by side, as those of a are in `ends`."""
+
     def times(weights: Entries, end: Entries, infinity: float) -> Entries:
         """The product with weights ≥ 0, among which a 0 ignores an infinite end."""
         vast = ~np.isfinite(end)
-        finite = np.where(vast, 0.0, end)
-        total = weights @ finite if first else finite @ weights
-        if not vast.any():
-            return total
-        met = weights @ vast.astype(float) if first else vast.astype(float) @ weights
-        return np.where(met > 0, infinity, total)
+        total = weights @ np.where(vast, 0.0, end)
+        return np.where(weights @ vast.astype(float) > 0, infinity, total) if vast.any() else total
 
     up = matrix.clip(min=0) if isinstance(matrix, np.ndarray) else matrix.maximum(0)
-    down = up - matrix
-    return (
-        times(up, low, -math.inf) - times(down, high, math.inf),
-        times(up, high, math.inf) - times(down, low, -math.inf),
-    )
+    down, low, high = up - matrix, ends[..., 0], ends[..., 1]
+    least = times(up, low, -math.inf) - times(down, high, math.inf)
+    return np.stack([least, times(up, high, math.inf) - times(down, low, -math.inf)], -1)
 
 
 # The operations that never fall as an input rises.

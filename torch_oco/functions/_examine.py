@@ -79,16 +79,9 @@ class Verdict:
         self, function: Function, blocks: Sequence[Block], wanted: Wanted, names: Sequence[str]
     ) -> None:
         self._function, self._wanted, function.stand_in = function, wanted, None
-        generator = torch.Generator().manual_seed(0)
-        self._samplers = [Sampler(block, generator) for block in blocks]
-        starts = [block.start for block in blocks]
-        first, before = self._finite_point(starts)
-        first, before = [part.detach() for part in first], before.detach()
-        self.reading = read(function, first, [_domain(block) for block in blocks], wanted)
-        self._require_repeatable(first, before, self.reading.value)
-        second, value = self._finite_point(first)
-        if self.reading.replayable:
-            self._compare_with_graph(second, value)
+        first, second = self._read(blocks, quick=True)
+        if self._ties_matter():
+            first, second = self._read(blocks, quick=False)
         if self.reading.graph_is_steadier and self.reading.replayable:
             function.stand_in = self.reading.evaluate
         self.convexity = "proved" if self.reading.proves(wanted) else "probed"
@@ -112,6 +105,26 @@ class Verdict:
         if self._probing:
             with torch.inference_mode(False), torch.no_grad():
                 self._probing.after(point)
+
+    def _read(self, blocks: Sequence[Block], quick: bool) -> tuple[list[Tensor], list[Tensor]]:
+        """Read the function at one random point, check that at another, and return both."""
+        generator = torch.Generator().manual_seed(0)
+        self._samplers = [Sampler(block, generator, quick) for block in blocks]
+        first, before = self._finite_point([block.start for block in blocks])
+        first, before = [part.detach() for part in first], before.detach()
+        self.reading = read(self._function, first, list(map(_domain, blocks)), self._wanted)
+        self._require_repeatable(first, before, self.reading.value)
+        second, value = self._finite_point(first)
+        if self.reading.replayable:
+            self._compare_with_graph(second, value)
+        return first, second
+
+    def _ties_matter(self) -> bool:
+        """Whether probes or perturbations would rest on points that are not in general position."""
+        reading, quick = self.reading, [p for p, s in enumerate(self._samplers) if s.quick]
+        if all(map(reading.affine_as_written, quick)):
+            return False
+        return not reading.proves(self._wanted) or reading.needs_perturbation(self._wanted)
 
     def _finite_point(self, around: Sequence[Tensor]) -> tuple[list[Tensor], Tensor]:
         """Leaves in general position, at which the function is finite if any are, and its value."""

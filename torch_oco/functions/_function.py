@@ -1,6 +1,10 @@
 """A user's function of tensors, evaluated in float64 with its gradients."""
 
-from collections.abc import Callable, Sequence
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -10,6 +14,23 @@ from torch import Tensor
 from torch_oco._precision import InFloat64
 
 _CONVERT = "; convert arrays with torch.as_tensor, and SciPy matrices with torch.sparse_csr_tensor"
+
+
+_DEADLINE = ContextVar("deadline", default=math.inf)
+
+
+class Overdue(Exception):
+    """A function was called after the time that `time_limited` allowed."""
+
+
+@contextmanager
+def time_limited(seconds: float) -> Iterator[None]:
+    """Within this, any call of a `Function` that begins after so many seconds raises `Overdue`."""
+    token = _DEADLINE.set(time.monotonic() + seconds)
+    try:
+        yield
+    finally:
+        _DEADLINE.reset(token)
 
 
 class Function:
@@ -29,6 +50,8 @@ class Function:
         self.stand_in: Callable[..., Tensor] | None = None
 
     def __call__(self, *arguments: Tensor) -> Tensor:
+        if time.monotonic() > _DEADLINE.get():
+            raise Overdue
         return (self.stand_in or self.raw)(*arguments)
 
     def raw(self, *arguments: Tensor) -> Tensor:

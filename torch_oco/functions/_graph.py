@@ -41,6 +41,7 @@ from torch_oco.functions._atoms import KINDS, Kind
 Entries = Any
 Shape = tuple[int, ...]
 
+_BLOCK = 1 << 16
 _SERIALS = itertools.count()
 
 
@@ -142,6 +143,11 @@ class Node:
         return self.kind == "maximum" or bool(self.atom and self.atom.kinked)
 
     @property
+    def is_large_matrix(self) -> bool:
+        dense = self.kind == "constant" and self.data.layout == torch.strided
+        return dense and len(self.shape) == 2 and self.size > _BLOCK
+
+    @property
     def is_root(self) -> bool:
         return self.kind == "power" and 0 < self.data < 1
 
@@ -222,6 +228,20 @@ def unscaled(node: Node) -> tuple[float, Node]:
             break
         scale, node = scale * factor.data.item(), _unshaped(other)
     return scale, node
+
+
+def in_blocks(matrix: Any, other: Any, product: Callable[[Any, Any], Any], join: Any) -> Any:
+    """`product(matrix, other)`, like a matrix product, on pieces of `matrix` that a cache holds.
+
+    So whatever `product` makes of the data, such as its sizes, is never as large as the data.
+    `join` puts pieces of the result end to end.
+    """
+    rows, columns = matrix.shape
+    step = max(_BLOCK // min(rows, columns), 1)
+    pieces = [slice(first, first + step) for first in range(0, max(rows, columns), step)]
+    if rows >= columns:
+        return join([product(matrix[piece], other) for piece in pieces])
+    return sum(product(matrix[:, piece], other[piece]) for piece in pieces)
 
 
 def gathered(node: Node, parts: list[Entries]) -> Entries:

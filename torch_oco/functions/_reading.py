@@ -25,6 +25,7 @@ from torch_oco.functions._graph import (
     all_values,
     apply,
     evaluate,
+    in_blocks,
     ordered,
 )
 from torch_oco.functions.recording import Record, record
@@ -306,16 +307,41 @@ def read_closure(
 
 def _term_sizes(values: dict[Node, Tensor]) -> dict[Node, Tensor]:
     """For each node, inputs first, a size s such that its value is off by a few eps·s."""
-    sizes: dict[Node, Tensor] = {}
+    sizes = _Sizes()
     for node, value in values.items():
-        own = value.detach().abs() if value.layout == torch.strided else value.to_sparse_coo().abs()
-        if node.inputs:
-            inputs = [values[part].detach() for part in node.inputs]
-            passed = _passed_on(node, own, inputs, [sizes[part] for part in node.inputs])
-            own = passed if node.linear else own + passed.nan_to_num(0.0, 0.0)
-        # An infinite entry is a mask, which adds no error.
-        sizes[node] = own.nan_to_num(0.0, 0.0) if own.layout == torch.strided else own
+        if node.is_large_matrix:
+            sizes.data[node] = value
+        elif node.kind == "matmul" and any(part.is_large_matrix for part in node.inputs):
+            sizes[node] = _large_product(*node.inputs, sizes).nan_to_num(0.0, 0.0)
+        else:
+            dense = value.layout == torch.strided
+            own = value.detach().abs() if dense else value.to_sparse_coo().abs()
+            if node.inputs:
+                inputs = [values[part].detach() for part in node.inputs]
+                passed = _passed_on(node, own, inputs, [sizes[part] for part in node.inputs])
+                own = passed if node.linear else own + passed.nan_to_num(0.0, 0.0)
+            # An infinite entry is a mask, which adds no error.
+            sizes[node] = own.nan_to_num(0.0, 0.0) if dense else own
     return sizes
+
+
+class _Sizes(dict[Node, Tensor]):
+    """The sizes of the large matrices in `data` are made when they are asked for, and not kept."""
+
+    def __init__(self) -> None:
+        self.data: dict[Node, Tensor] = {}
+
+    def __missing__(self, node: Node) -> Tensor:
+        return self.data[node].abs().nan_to_num(0.0, 0.0)
+
+
+def _large_product(left: Node, right: Node, sizes: _Sizes) -> Tensor:
+    first = left.is_large_matrix
+    matrix, other = (
+        (sizes.data[left], sizes[right]) if first else (sizes.data[right].T, sizes[left].T)
+    )
+    product: Tensor = in_blocks(matrix, other, lambda a, b: a.abs() @ b, torch.cat)
+    return product if first else product.T
 
 
 def _passed_on(node: Node, own: Tensor, inputs: list[Tensor], sizes: list[Tensor]) -> Tensor:

@@ -3,6 +3,7 @@
 import math
 import random
 from collections.abc import Callable
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -15,6 +16,8 @@ _EXPONENT = 0.7
 # Targets are made for point sizes that are powers of this.
 _OCTAVE = 16
 _LARGEST_SHARE = 2.0**-6
+# From this many entries on, a projection may cost more than a call of the function.
+_LONG = 10_000
 
 
 def random_like(point: Tensor, generator: torch.Generator) -> Tensor:
@@ -54,6 +57,18 @@ def interior(
     behind = project(point - signs * (0.25 + back) / 2)
     middle = center.lerp(project(center + jitter / 2), 0.5)
     return middle.lerp(ahead.lerp(behind, 1 / math.pi), 1 - 1 / math.e)
+
+
+def is_long(block: Block) -> bool:
+    """Whether `toward_extreme` is much cheaper than `interior` on this set."""
+    plain = block.hull is block and not block.geometry.is_box
+    return plain and block.bounded and block.start.numel() >= _LONG
+
+
+def toward_extreme(block: Block, center: Tensor, generator: torch.Generator) -> Tensor:
+    """A point between a bounded set's `center` and a random extreme point. Its entries may tie."""
+    direction = torch.rand(center.shape, generator=generator, device="cpu").to(center) - 0.5
+    return center.lerp(block.geometry.maximizer(direction), 1 - 1 / math.e)
 
 
 class Perturbation:
@@ -108,10 +123,12 @@ class Sampler:
 
     Attributes:
         size: A distance in each entry that spans the set, or else the start's own size.
+        quick: Whether `near` spares a long variable its projections, and so may leave ties.
     """
 
-    def __init__(self, block: Block, generator: torch.Generator) -> None:
+    def __init__(self, block: Block, generator: torch.Generator, quick: bool = False) -> None:
         self.block, self._generator = block, generator
+        self.quick = quick and is_long(block)
         own = max(float(block.start.abs().max()), 1.0)
         self.size = (
             float(block.extents().max()) / block.geometry.size(block.start) ** 0.25
@@ -119,10 +136,20 @@ class Sampler:
             else own
         )
         self._spread: list[Tensor] = []
-        self._target = self.near(block.start, min(own, self.size))
+
+    @cached_property
+    def _target(self) -> Tensor:
+        own = max(float(self.block.start.abs().max()), 1.0)
+        return self.near(self.block.start, min(own, self.size))
+
+    @cached_property
+    def _center(self) -> Tensor:
+        return self.block.geometry.center(self.block.start)
 
     def near(self, point: Tensor, size: float) -> Tensor:
         """A point deep inside the set, within about `size` of `point`."""
+        if self.quick:
+            return toward_extreme(self.block, self._center, self._generator)
         return interior(self.block.geometry, point, size, self._generator, self.block.retract)
 
     def noise(self) -> Tensor:

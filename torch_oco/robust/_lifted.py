@@ -20,24 +20,22 @@ from torch_oco.search import Findings, LiftedSolver
 
 def data_of(model: Model) -> Data | None:
     """The size and kind of the problem, or None if it has no lifted form."""
-    parts = [term.data() for term in model.terms]
-    if None in parts or not model.decision.geometry.has_conic_form:
-        return None
-    return Data.total(filter(None, parts))
+    data = model.data
+    return None if data.unliftable or not model.decision.geometry.has_conic_form else data
 
 
 class Lifting:
     """Lifts the model when that is first needed, and shows `bounds` what is proved from it.
 
     Attributes:
+        data: The model's size and kind, whether or not it can be lifted.
         possible: False once the model is known to have no lifted form. Every call then gives None.
     """
 
     def __init__(self, model: Model, prober: Prober, bounds: Bounds, limits: Limits) -> None:
         self._model, self._prober, self._bounds, self._limits = model, prober, bounds, limits
         self._lifted: LiftedModel | None = None
-        data = data_of(model)
-        self.data, self.possible = data or Data(0, 0), data is not None
+        self.data, self.possible = model.data, data_of(model) is not None
 
     def minimise(self, x: Tensor, goal: Callable[[float], float]) -> Findings | None:
         return self._run(lambda lifted: lifted.solver.minimise(lifted.entries(x), goal))

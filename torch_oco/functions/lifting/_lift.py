@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torch_oco.functions._atoms import Atom, Power, TopSum, Vector
 from torch_oco.functions._graph import Entries, Node, entries_read, ordered
@@ -306,11 +307,22 @@ def _height(matrices: Sequence[Sparse]) -> int:
 # The size and kind of a function, as far as they decide how it is best solved.
 
 
+_COUNTED = 200_000
+
+
+def _nonzeros(data: Tensor) -> int:
+    """Exact for small data. Of more, it counts every k-th row, and so makes no pass over it."""
+    step = min(data.numel() // _COUNTED, len(data) // 100) | 1 if data.ndim else 1
+    counted = data[::step] if step > 1 else data
+    return int(counted.count_nonzero()) * data.numel() // max(counted.numel(), 1)
+
+
 class Data(NamedTuple):
     """`steep` functions hold exponentials or logarithms, and `curved` ones any smooth atom.
 
     A `costly` one needs a solver, or a pass for each row, whenever the players evaluate it. A
-    `penalised` one has kinks of abs alone, as an ℓ1 penalty gives.
+    `penalised` one has kinks of abs alone, as an ℓ1 penalty gives. An `unliftable` one is known
+    to have no lifted form.
     """
 
     nonzeros: int
@@ -320,6 +332,7 @@ class Data(NamedTuple):
     steep: bool = False
     costly: bool = False
     penalised: bool = False
+    unliftable: bool = False
 
     @classmethod
     def of(cls, output: Node) -> "Data":
@@ -333,7 +346,7 @@ class Data(NamedTuple):
             data if data.layout == torch.strided else data.to_sparse_coo().coalesce().values()
             for data in constants
         ]
-        nonzeros = sum(int(data.count_nonzero()) for data in stored)
+        nonzeros = sum(map(_nonzeros, stored))
         entries = sum(data.numel() for data in constants)
         costly = any(node.kind == "support" and node.data.costly for node in nodes)
         curved, steep = bool(cones & {"power", "exponential"}), "exponential" in cones

@@ -3,12 +3,21 @@
 import itertools
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_oco.functions import Perturbation, below_tangent, interior, random_like
+from torch_oco.functions import (
+    Perturbation,
+    below_tangent,
+    interior,
+    is_long,
+    random_like,
+    toward_extreme,
+)
+from torch_oco.functions.lifting import Data
 from torch_oco.maps import Block
 from torch_oco.proofs import Convexity, Evidence, Point, Sample, record_of
 from torch_oco.proofs.robust import Rows
@@ -50,6 +59,10 @@ class Model(Rows):
     def convexity(self) -> Convexity:
         return "proved" if all(term.proved for term in self.terms) else "probed"
 
+    @cached_property
+    def data(self) -> Data:
+        return Data.total(term.data() for term in self.terms)
+
     def examine_at(self, x: Tensor) -> Tensor:
         """For each row, whether no bound on its worst case can be proved at the decision `x`.
 
@@ -57,6 +70,7 @@ class Model(Rows):
         """
         unbounded = torch.zeros_like(self.equal)
         if not self.decision.geometry.contains(x).all():
+            vars(self).pop("data", None)
             for term, place in zip(self.terms, self.places, strict=True):
                 unbounded[place] = not term.examine_at(x)
         return unbounded
@@ -114,6 +128,8 @@ class Model(Rows):
 
 # Scales are measured from so many random points, along so many moves of x from each.
 _POINTS, _MOVES = 3, 4
+# With this many coefficients a call is dear. One point then serves, if the curvature is proved.
+_DEAR = 1_000_000
 _STRENGTH_PROBES = 8
 
 
@@ -123,17 +139,22 @@ class Prober:
     def __init__(self, model: Model) -> None:
         self._model, self._generator = model, model.generator
         self._changes, self._visits = model.sizes, 0
+        self._drawn: dict[int, Tensor] = {}
 
     def start(self) -> Point:
         """Check the functions, set the model's scales, and return a point to start from."""
         model = self._model
         start = self._finite_start()
-        points = [self.anywhere() for _ in range(_POINTS)]
+        dear = model.convexity == "proved" and model.data.nonzeros >= _DEAR
+        points = [self.anywhere() for _ in range(1 if dear else _POINTS)]
         tangents = [model.tangent(point, torch.ones_like(model.sizes)) for point in points]
         for term, u in zip(model.terms, model.scenarios(points[0]), strict=True):
             if u is not None and term.rows > 1 and not term.sound and not term.shared:
                 self._require_separate_rows(term, points[0][0], u)
-        self._set_steepness(points, tangents)
+        if dear and model.rows == 1 and tangents[0]:
+            model.steepness = model.decision.steepness(tangents[0].slope).norm().reshape(1)
+        else:
+            self._set_steepness(points, tangents)
         self._set_paces(list(filter(None, tangents)))
         self.near(start.point, start.values)
         return start.point
@@ -165,7 +186,7 @@ class Prober:
         """Raise if declared moduli of strong convexity are seen to be too large."""
         model = self._model
         for _ in range(_STRENGTH_PROBES if alpha_x or alpha_u else 0):
-            here, there = self.anywhere(), self.anywhere()
+            here, there = (list(map(self._inside, model.blocks)) for _ in range(2))
             parts = zip(
                 model.terms, *map(model.scenarios, (here, there)), model.places, strict=True
             )
@@ -190,11 +211,25 @@ class Prober:
 
     def anywhere(self) -> Point:
         """A random point, inside each set and away from its edge."""
-        return [self._inside(block) for block in self._model.blocks]
+        decision, *blocks = self._model.blocks
+        return [self._inside(decision), *map(self._scenario, range(len(blocks)), blocks)]
+
+    def _scenario(self, index: int, block: Block) -> Tensor:
+        """A random one. A long one has many entries for chance to act on, so one draw will do."""
+        if not is_long(block):
+            return self._inside(block)
+        if index not in self._drawn:
+            center = block.geometry.center(block.start)
+            self._drawn[index] = toward_extreme(block, center, self._generator)
+        return self._drawn[index]
 
     def _nearby(self, point: Point) -> Point:
-        pairs = zip(self._model.blocks, point, strict=False)
-        return [block.nearby(z, random_like(z, self._generator)) for block, z in pairs]
+        return [
+            z.lerp(self._scenario(b - 1, block), 0.5)
+            if b and is_long(block)
+            else block.nearby(z, random_like(z, self._generator))
+            for b, (block, z) in enumerate(zip(self._model.blocks, point, strict=False))
+        ]
 
     def _inside(self, block: Block) -> Tensor:
         noise = random_like(block.start, self._generator)

@@ -12,10 +12,11 @@ from torch_oco._arrays import Array, bare, is_sparse, sparse_pair, sparse_rows, 
 from torch_oco._checks import ArrayLike, finite_tensor, number
 from torch_oco._precision import TINY, length, rounding
 from torch_oco.functions import lifting
-from torch_oco.maps import Ball, MirrorMap
+from torch_oco.maps import Ball, Box, Budget, Geometry, L1Ball, MirrorMap
 from torch_oco.robust.model._uncertain import Linearisation, Uncertain
 
 _SECULAR_STEPS = 60
+_MOST_DENSE = 4_000_000
 
 
 class _ReadyMade(Uncertain):
@@ -51,6 +52,9 @@ class RobustLinear(_ReadyMade):
         b: The right-hand sides.
         over: The set of each u[i]; by default the unit ball.
         spread: Instead of `p`, an array like `a`: coefficient (i, j) moves by spread[i, j]·u[i, j].
+            If it is sparse, has over four million places, and `over` is a ball, box, ℓ1 ball or
+            budget that treats all entries alike, u[i] has just one entry for each of row i's
+            nonzeros, in order, and is padded to the longest row's.
 
     >>> from torch_oco import Budget
     >>> row = RobustLinear([1.0, 1.0], b=1.0, spread=[0.5, 0.25], over=Budget(1))
@@ -73,6 +77,9 @@ class RobustLinear(_ReadyMade):
             raise ValueError("RobustLinear needs either p or spread, to say how the rows can move")
         self._a = Matrix(a, "RobustLinear's a")
         rows, n = self._a.shape[:-1], self._a.shape[-1]
+        over = over or Ball()
+        if is_sparse(spread) and (packed := _packed(spread, self._a.shape, over)) is not None:
+            p, spread = packed, None
         self._p = None if p is None else Matrix(p, "RobustLinear's p")
         self._spread = None if spread is None else Matrix(spread, "RobustLinear's spread").dense()
         self._b = finite_tensor(b, "RobustLinear's b")
@@ -85,7 +92,7 @@ class RobustLinear(_ReadyMade):
                 f"and {'spread' if p is None else 'p'} of {tuple(moves or ())}; give a (m, n), "
                 "b (m,), and p (m, k, n) or spread (m, n)"
             )
-        super().__init__(self._values, over or Ball(), (*rows, k))
+        super().__init__(self._values, over, (*rows, k))
 
     def _values(self, x: Tensor, u: Tensor) -> Tensor:
         return self._nominal(x) + (u * self._exposure(x)).sum(-1)
@@ -109,8 +116,9 @@ class RobustLinear(_ReadyMade):
         )
 
     def _data(self) -> lifting.Data:
-        moves = self._p or Matrix(self._spread, "RobustLinear's spread")
-        return lifting.Data.total([self._a.data(), moves.data()])
+        if self._spread is not None:
+            moves = lifting.Data(int(self._spread.count_nonzero()), self._spread.numel())
+        return lifting.Data.total([self._a.data(), self._p.data() if self._p else moves])
 
     def _lifted(self, side: lifting.Side, region: lifting.Region, sign: float) -> lifting.Sparse:
         n = self._a.shape[-1]
@@ -227,6 +235,9 @@ class RobustQuadratic(_ReadyMade):
         ascent = 2 * ((moves * residual[..., None, :]).sum(-1) - top[..., None] * u)
         return residual.square().sum(-1) + top * slack + linear, slope, ascent
 
+    def _data(self) -> lifting.Data:
+        return lifting.Data(self._maps.numel(), self._maps.numel(), curved=True, unliftable=True)
+
     def _worst(self, x: Tensor, sign: float) -> tuple[Tensor, Tensor]:
         """The trust-region problem. Any μ above λ_max bounds it by μ + Σ pull²/(μ - λ)."""
         nominal, moves, linear = self._parts(x)
@@ -313,6 +324,25 @@ class RobustLeastSquares(_ReadyMade):
         residual = self._residual(x)
         residual = residual if residual.any() else torch.ones_like(residual)
         return torch.outer(residual / length(residual), u)
+
+
+def _packed(spread: ArrayLike, shape: torch.Size, over: MirrorMap) -> lifting.Sparse | None:
+    """A large sparse `spread` as a `p` with a row for each nonzero, if the set allows that."""
+    entries = sparse_rows(spread, "RobustLinear's spread")
+    alike = type(over) in (Ball, Box, Budget, L1Ball) and over.dim == -1
+    if not alike or entries.shape != shape or shape.numel() <= _MOST_DENSE:
+        return None
+    entries = entries.copy()
+    entries.sum_duplicates()
+    entries.eliminate_zeros()
+    rows, width = lifting.row_of_entries(entries), max(int(np.diff(entries.indptr).max()), 1)
+    try:
+        # Data that differ from entry to entry do not fit another width.
+        Geometry(over).check(torch.zeros(shape[0], width, dtype=torch.float64, device="cpu"))
+    except ValueError:
+        return None
+    places = rows * width + np.arange(entries.nnz) - entries.indptr[rows]
+    return lifting.from_entries(places, entries.indices, entries.data, (shape[0] * width, shape[1]))
 
 
 def _require_length(x: Any, size: int, name: str) -> None:

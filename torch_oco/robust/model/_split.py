@@ -1,53 +1,81 @@
-"""Constraints whose rows are held by several processes."""
+"""Functions whose rows, or whose samples, are held by several processes."""
 
 import zlib
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_oco.functions import Function, lifting
 from torch_oco.loop import Ranks, SplitRows, require_none_failed
 from torch_oco.maps import Block, Geometry
-from torch_oco.robust.model._term import Term
+from torch_oco.robust.model._term import Source, Term
 from torch_oco.robust.model._uncertain import Uncertain
 
 
 class SplitTerm(Term):
-    """All the ranks' rows as one term.
+    """All the ranks' shares as one term.
 
-    Every rank runs the whole search, and evaluates only its own rows. One sum over the ranks then
+    Shares that return a vector are rows, which lie end to end. An objective, or an `Uncertain` that
+    returns one number, is `summed` instead: each share reads its own rows of one long u.
+
+    Every rank runs the whole search, and evaluates only its own share. One sum over the ranks then
     gives each the values and gradients of all, and shows whether they are still at the same point.
     """
 
     ranks: Ranks
 
-    def __init__(self, source: SplitRows, role: str, decision: Block) -> None:
-        ranks, x = Ranks(source.group), decision.start
+    def __init__(self, source: SplitRows, role: str, decision: Block, sign: float = 1.0) -> None:
+        ranks, x, share = Ranks(source.group), decision.start, source.share
+        (lengths,) = ranks.polled(
+            share.shape[0] if isinstance(share, Uncertain) and share.shape else 0
+        )
         with ranks.together():
-            own = self._own = Term(source.share, role, decision)
+            samples = _reading_its_samples(
+                share, role, decision, list(map(int, lengths)), ranks.rank
+            )
+            self._summed = role == "objective" or samples is not None
+            own = self._own = Term(samples or share, role, decision, sign=sign)
             own.examine(decision)
-            outline = _row_outline(own)
-            exact = own.worst(x) is not None
-        rows, outlines, exacts, proofs, kinks, shares = ranks.polled(
-            own.rows, outline, exact, own.proved, own.kinked, own.perturbation
+            outline = _outline(own, self._summed)
+            exact, data = own.worst(x) is not None, own.data()
+        rows, outlines, exacts, proofs, kinks, shares, affine, *sizes = ranks.polled(
+            own.rows,
+            outline,
+            exact,
+            own.proved,
+            own.kinked,
+            own.perturbation,
+            own.affine_in_u,
+            *data,
         )
         if min(outlines) != max(outlines):
             raise ValueError(
                 f"the ranks' shares of {role} differ in their set or in the size of a row's "
                 "scenario; give every rank rows of one kind"
             )
-        self.ranks, self._exact, self._all_rows = ranks, all(exacts), int(sum(rows))
-        first = int(sum(rows[: ranks.rank]))
+        self.ranks, self._exact = ranks, all(exacts) and not self._summed
+        self._all_rows = own.rows if self._summed else int(sum(rows))
+        first = 0 if self._summed else int(sum(rows[: ranks.rank]))
         self._place = slice(first, first + own.rows)
         # The whole is evaluated on the packed vector, which each rank's own share unpacks.
-        whole, decision = self._evaluate, Block(decision.map, x, decision.name)
+        whole: Source = self._evaluate
         if own.uncertain:
-            shape = (self._all_rows, *own.uncertain.shape[1:])
-            super().__init__(Uncertain(whole, own.uncertain.over, shape), role, decision)
-        else:
-            super().__init__(whole, role, decision)
+            shape = (
+                own.uncertain.shape if self._summed else (self._all_rows, *own.uncertain.shape[1:])
+            )
+            whole = Uncertain(self._evaluate, own.uncertain.over, shape)
+        super().__init__(whole, role, Block(decision.map, x, decision.name), sign=sign)
         self.name, self.sound, self.proved, self.kinked = own.name, True, all(proofs), any(kinks)
-        self.perturbation = max(shares)
+        self.perturbation, self.affine_in_u = max(shares), all(affine)
+        nonzeros, entries = (int(sum(counts)) for counts in sizes[:2])
+        self._total = lifting.Data(nonzeros, entries, *map(any, sizes[2:]))._replace(
+            unliftable=True
+        )
+
+    def data(self) -> lifting.Data:
+        return self._total
 
     def direct(
         self, x: Tensor, u: Tensor | None, weights: Tensor
@@ -86,15 +114,18 @@ class SplitTerm(Term):
 
     def _evaluate(self, x: Tensor, u: Tensor | None = None) -> Tensor:
         def work() -> list[Tensor]:
-            return [self._own.values(x, self._ours(u))]
+            return [self._own.sign * self._own.values(x, self._ours(u))]
 
         with torch.no_grad():
             inputs = [x] if u is None else [x, u]
-            return self._shared(work, inputs, None, [x.new_empty(self._all_rows)])[0]
+            values = self._shared(work, inputs, None, [x.new_empty(self._all_rows)])[0]
+        return values.view(self._own.shape) if self._summed else values
 
     def _ours(self, u: Tensor | None) -> Tensor | None:
         block = self._own.block
-        return None if u is None or block is None else u[self._place].reshape(block.shape)
+        if u is None or block is None:
+            return None
+        return (u if self._summed else u[self._place]).reshape(block.shape)
 
     def _shared(
         self,
@@ -131,26 +162,56 @@ class SplitTerm(Term):
         return [slot.view(like.shape) for slot, like in zip(slots, likes, strict=True)]
 
 
-def _row_outline(term: Term) -> int:
-    """A checksum of what all rows must have in common."""
+def _reading_its_samples(
+    share: Any, role: str, decision: Block, lengths: list[int], rank: int
+) -> Uncertain | None:
+    """A `share` that returns one number, as a function of all the ranks' u; or else None."""
+    if not isinstance(share, Uncertain):
+        return None
+    if share.shared or share._conditions.functions:
+        raise ValueError(f"{role} is split, so it cannot take shared= or where=; split other rows")
+    if share._sound or not all(lengths):
+        return None
+    place = slice(sum(lengths[:rank]), sum(lengths[: rank + 1]))
+    whole = Uncertain(
+        lambda x, u: share.function(x, u[place]), share.over, (sum(lengths), *share.shape[1:])
+    )
+    x = decision.start
+    try:
+        start, _ = whole._start_and_cut(x.device, role)
+    except ValueError:
+        raise _uneven(role) from None
+    value = Function(lambda x, u: whole.function(decision.shown(x), u), role)(x, start)
+    return whole if value.ndim == 0 or role == "objective" else None
+
+
+def _uneven(name: str) -> ValueError:
+    return ValueError(
+        f"{name} is split, so its set must be the same for every row, or fit all the ranks' "
+        "samples together; scale u inside the function instead"
+    )
+
+
+def _outline(term: Term, summed: bool) -> int:
+    """A checksum of what all shares must have in common."""
     source = term.uncertain
     if source is None:
-        return 0
-    if term.shared or term.cut:
-        raise ValueError(
-            f"{term.name} is split, so it cannot take shared= or where=; split other rows"
-        )
-    if not term.shape or source.shape[:1] != term.shape:
+        return term.rows if summed else 0
+    if summed and term.sound:
+        raise TypeError(f"{term.name} is ready-made, so it cannot be split by samples")
+    if not summed and (not term.shape or source.shape[:1] != term.shape):
         raise ValueError(
             f"{term.name} is split, so give it shape=(rows, k) and return one value a row"
         )
     settings = Geometry(source.over).settings()
     try:
-        Geometry(source.over).check(torch.zeros(1, *source.shape[1:]))
+        Geometry(source.over).check(torch.zeros(source.shape if summed else (1, *source.shape[1:])))
     except ValueError:
-        raise ValueError(
-            f"{term.name} is split, so its set must be the same for every row; scale u inside the "
-            "function instead"
-        ) from None
-    data = [type(source.over).__name__, source.shape[1:], [v.tolist() for v in settings.values()]]
+        raise _uneven(term.name) from None
+    data = [
+        summed,
+        type(source.over).__name__,
+        source.shape[1:],
+        [v.tolist() for v in settings.values()],
+    ]
     return zlib.crc32(repr(data).encode())

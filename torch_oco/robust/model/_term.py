@@ -145,7 +145,7 @@ class Term:
             return
         scenarios, start, blocks, sides = self.scenarios, self.start, [decision], [wanted]
         if scenarios and start is not None:
-            blocks, sides = [decision, scenarios.as_read(start)], [wanted, self._sides[1]]
+            blocks, sides = [decision, self._as_read(scenarios, start)], [wanted, self._sides[1]]
         verdict = self._verdict = examine(self.function, blocks, sides)
         self.reading, self.proved = verdict.reading, verdict.convexity == "proved"
         self.kinked, self.perturbation = verdict.kinked, verdict.perturbation
@@ -154,6 +154,11 @@ class Term:
             low, high = scenarios.declared.ranges(start)
             steps = (high - low).nan_to_num(posinf=0.0)
             self._rows = RowByRow(self.function, start, steps.where(steps > 0, 1.0))
+
+    def _as_read(self, scenarios: Scenarios, start: Tensor) -> Block:
+        """The set of the u that the user's function reads."""
+        same = self.block and self.rows == 1 and not self.cut and self.block.shape == start.shape
+        return self.block if self.block and same else scenarios.as_read(start)
 
     def off_kinks(self, u: Tensor) -> Tensor:
         """`u`, or a point beside it at which autograd's answer is a true gradient."""
@@ -210,17 +215,23 @@ class Term:
         found = self.uncertain._worst(x, self.sign) if self.uncertain else None
         return found and (found[0], found[1].reshape(-1))
 
-    def data(self) -> lifting.Data | None:
-        """Its size and kind, or None if it can have no lifted form."""
-        scenarios = self.scenarios
-        if self.ranks or (scenarios and not scenarios.plain.has_conic_form):
-            return None
+    def data(self) -> lifting.Data:
+        """Its size and kind, as far as they were read."""
+        scenarios, reading = self.scenarios, self.reading
         if self.uncertain and self.sound:
-            return self.uncertain._data()
-        if not (self.reading and self.proved):
-            return None
-        data = lifting.Data.of(self.reading.output)
-        return data._replace(costly=data.costly or bool(scenarios and scenarios.costly))
+            data = self.uncertain._data()
+        elif reading is None:
+            data = lifting.Data(0, 0, kinks=True, unliftable=True)
+        elif self.proved:
+            data = lifting.Data.of(reading.output)
+        else:
+            data = lifting.Data.of(reading.rewritten)._replace(
+                kinks=reading.kinked, unliftable=True
+            )
+        return data._replace(
+            costly=data.costly or bool(scenarios and scenarios.costly),
+            unliftable=data.unliftable or bool(scenarios and not scenarios.plain.has_conic_form),
+        )
 
     def lifted(self, side: lifting.Side) -> lifting.Sparse:
         """The rows' worst cases over `side`. An equality gives h alone."""

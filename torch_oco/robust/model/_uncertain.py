@@ -234,9 +234,9 @@ class Uncertain(Versioned):
         """For each value, the size of its terms before they cancel."""
         return None
 
-    def _data(self) -> Data | None:
-        """The size of its coefficients, if `_lifted` can give them."""
-        return None
+    def _data(self) -> Data:
+        """The size and kind of its coefficients."""
+        return Data(0, 0, unliftable=True)
 
     def _lifted(self, side: Side, region: Region, sign: float) -> Sparse:
         """The worst cases of `sign` times its values, as rows over `side`."""
