@@ -107,8 +107,9 @@ def test_models_are_proved(name):
     assert verdict(*MODELS[name]).convexity == "proved"
 
 
-def test_a_box_of_matrices_must_hold_none_that_is_indefinite():
+@pytest.mark.parametrize("radius", [0.2, 0.06])
+def test_a_box_of_matrices_must_hold_none_that_is_indefinite(radius):
     middle = torch.tensor([[1.0, 0.9], [0.9, 1.0]])
-    wide = oco.Box(middle - 0.2, middle + 0.2)
+    wide = oco.Box(middle - radius, middle + radius)
     with pytest.raises(ValueError, match="not convex in x"):
         verdict(lambda x, s: x @ s @ x, (BOX, 2), (wide, (2, 2)))

@@ -17,7 +17,7 @@ from torch import Tensor
 from torch_oco.functions._curvature import Domain
 from torch_oco.functions._function import Function, gradients, leaves
 from torch_oco.functions._graph import Unread, evaluate, ordered
-from torch_oco.functions._probes import FORGIVEN, Contradiction, Probes, crossings
+from torch_oco.functions._probes import FORGIVEN, Contradiction, Probes, crossings, farthest
 from torch_oco.functions._reading import Reading, Wanted, read
 from torch_oco.functions._sampling import Perturbation, Sampler
 from torch_oco.maps import Block, PositiveSemidefinite, Spectrahedron
@@ -189,7 +189,7 @@ _OUTSIDE_DOMAIN = (RuntimeError, ValueError, ArithmeticError)
 _PATIENCE = 0.8
 # Triangles of random points, for flaws far from the points that are searched around.
 _TRIANGLES = 6
-_KINKS = 32
+_KINKS, _EXTREMES = 32, 4
 # Steps of the search for negative curvature: in general, and where a quadratic did not factor.
 _STEPS, _QUADRATIC_STEPS = 24, 400
 _LONGER_PERTURBATIONS = (1e-9, 1e-8, 1e-7, 1e-6, 1e-5)
@@ -223,9 +223,7 @@ class _Probing:
         beside = [sampler.inside(sampler.block.start) for sampler in self._samplers]
         self._probe(beside, _PATIENCE / 2, self._search_widely)
         if len(inside) > 1:
-            # A form such as x'Sx may be indefinite only on an edge of the other argument's set.
-            faces = [sampler.anywhere(0) for sampler in self._samplers]
-            self._probe(faces, _PATIENCE / 4, self._search_face)
+            self._probe(inside, _PATIENCE / 4, self._search_extremes)
 
     def after(self, solution: Sequence[Tensor]) -> None:
         pairs = list(zip(self._samplers, solution, strict=True))
@@ -256,8 +254,21 @@ class _Probing:
                 if probes.late():
                     break
 
-    def _search_face(self, probes: Probes, point: list[Tensor], position: int, _: _Holding) -> None:
-        probes.search(self._steps(position), (), lengths=(1e-3,))
+    def _search_extremes(
+        self, probes: Probes, point: list[Tensor], position: int, holding: _Holding
+    ) -> None:
+        """Move the other arguments to where they flatten a chord most, and search there.
+
+        A form such as x'Sx may be indefinite only in one corner of the set of S.
+        """
+        for _ in range(_EXTREMES):
+            with torch.enable_grad():
+                others = leaves(point)
+                slopes = gradients(probes.sag(holding(others)), others)
+            if all(slope.isfinite().all() for slope in slopes):
+                parts = zip(self._samplers, point, slopes, strict=True)
+                extreme = [farthest(sampler, z, -slope, 0.0) for sampler, z, slope in parts]
+                probes.flattest(holding(extreme), _STEPS)
 
     def _search_beside(
         self, edge: list[Tensor], probes: Probes, point: list[Tensor], position: int, _: _Holding

@@ -4,6 +4,7 @@ Directions are found with gradients, but a function is refused only for what its
 gradients that contradict its values at points in general position.
 """
 
+import copy
 import itertools
 import math
 import time
@@ -115,10 +116,11 @@ class Probes:
                 here.point.lerp(far, min(length, 1.0) / 20), self._weights
             )
             if there:
-                self._compare(here, there)
-                suspicion = suspicion.minimum(
-                    (there.slope - here.slope) * (there.point - here.point)
-                )
+                suspicion = suspicion.minimum(self._compare(here, there))
+        # Kinks often lie at the start, and this segment crosses them in every entry at once.
+        mirrored = sampler.inside(2 * sampler.block.start - here.point)
+        if 1 in lengths and (there := self._tangent(mirrored, self._weights)):
+            suspicion = suspicion.minimum(self._compare(here, there))
         for hint in hints:
             self.along(hint)
         self._least_curvature(here, self._weights, steps)
@@ -128,6 +130,19 @@ class Probes:
             weights = torch.zeros_like(self._weights).index_fill(0, row, 1.0) * self._weights
             if not self.late() and (alone := self._tangent(self._point, weights)):
                 self._least_curvature(alone, weights, steps)
+
+    def flattest(self, function: Callable[[Tensor], Tensor], steps: int) -> None:
+        """Search only for negative curvature, of the function at other values of the others."""
+        other = copy.copy(self)
+        other._function = function
+        if not self.late() and (here := other._tangent(self._point, self._weights)):
+            other._least_curvature(here, self._weights, steps)
+
+    def sag(self, function: Callable[[Tensor], Tensor]) -> Tensor:
+        """How far a random chord through the point lies above the rows, for autograd to follow."""
+        step = self._sampler.size * self._sampler.noise()
+        a, b = (self._sampler.inside(self._point + sign * step) for sign in (1, -1))
+        return ((function(a) + function(b)) / 2 - function(a.lerp(b, 0.5))) @ self._weights
 
     def across(self, function: Callable[[Tensor], Tensor], number: int) -> None:
         """Test a few chords across the set, of the function at other values of the others."""
@@ -172,8 +187,11 @@ class Probes:
         first, last = ends or (self._function(a), self._function(b))
         return _require_sag(first, self._function(a.lerp(b, 0.5)), last, self._sizes)
 
-    def _compare(self, a: _Tangent, b: _Tangent) -> None:
-        """A convex function's rise along a segment lies between its slopes at the two ends."""
+    def _compare(self, a: _Tangent, b: _Tangent) -> Tensor:
+        """Raise unless the rise along a segment lies between the slopes at its two ends.
+
+        Returns each entry's change of slope times its move, which a concave kink makes negative.
+        """
         self._bends += self._chord(a.point, b.point, (a.values, b.values))
         shift, weights = b.point - a.point, self._weights
         rise = float(weights @ (b.values - a.values))
@@ -182,6 +200,7 @@ class Probes:
         size = size + ((a.slope.abs() + b.slope.abs()) * (a.point.abs() + b.point.abs())).sum()
         if max(first - rise, rise - last) > FORGIVEN * float(size):
             raise Contradiction(self._slope_is_wrong(a, shift) or self._slope_is_wrong(b, -shift))
+        return (b.slope - a.slope) * shift
 
     def _slope_is_wrong(self, at: _Tangent, shift: Tensor) -> bool:
         """Whether the rise over a short step is far from the slopes at both its ends."""
@@ -282,7 +301,7 @@ def crossings(
     ]
     corners = tuple(
         [
-            _farthest(s, z, torch.full_like(z, sign), 0.0)
+            farthest(s, z, torch.full_like(z, sign), 0.0)
             for s, z in zip(samplers, point, strict=True)
         ]
         for sign in ((-1.0, 1.0) if any(kinks) else ())
@@ -356,7 +375,7 @@ def _ends(
     distance = abs(float(value.detach()))
     low, high = (
         [
-            _farthest(s, z, sign * g, distance)
+            farthest(s, z, sign * g, distance)
             for s, z, g in zip(samplers, point, slopes, strict=True)
         ]
         for sign in (-1, 1)
@@ -364,7 +383,7 @@ def _ends(
     return low, high
 
 
-def _farthest(sampler: Sampler, point: Tensor, slope: Tensor, rise: float) -> Tensor:
+def farthest(sampler: Sampler, point: Tensor, slope: Tensor, rise: float) -> Tensor:
     """The set's last point along `slope`, or if it has none, one that gains well over `rise`."""
     if not slope.any():
         return point
