@@ -219,7 +219,7 @@ class _Package(_types.ModuleType):
         if name in _FOLDERS:
             return _import_module(f"{__name__}.{name}")
         if name in __all__:
-            public = {}
+            public: dict[str, object] = {}
             for folder in _FOLDERS:
                 module = _import_module(f"{__name__}.{folder}")
                 _pickles.publish(module, __all__)

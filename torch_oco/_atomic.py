@@ -53,7 +53,7 @@ def lock(path: Path, held: ExitStack) -> bool | None:
         return False if isinstance(error, BlockingIOError) else None
     # A forked child shares the lock. It must neither keep it after us, nor end it.
     owner = os.getpid()
-    held.callback(lambda: os.getpid() == owner and fcntl.flock(file, fcntl.LOCK_UN))
+    held.callback(lambda: fcntl.flock(file, fcntl.LOCK_UN) if os.getpid() == owner else None)
     return True
 
 
