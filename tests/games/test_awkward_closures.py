@@ -116,7 +116,7 @@ def slope_of_one(x):
 
 @pytest.fixture
 def _never_perturbed(monkeypatch):
-    monkeypatch.setattr(Reading, "needs_nudge", lambda *_: False)
+    monkeypatch.setattr(Reading, "needs_perturbation", lambda *_: False)
     # The recorded graph would show the fault too.
     monkeypatch.setattr(GraphCheck, "contradicts", lambda *_: False)
 

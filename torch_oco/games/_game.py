@@ -33,6 +33,7 @@ from torch_oco.proofs import (
     Interval,
     Result,
     Tolerance,
+    closure_ending,
     crossed_bounds,
     game_interval,
     look_again,
@@ -339,15 +340,13 @@ class _RepeatedGame:
                 look_again(self.closure, self._means(), (interval.lower, -interval.upper))
             if self.closure.obstacle():
                 interval, history = self.interval(), ()
-        if obstacle := self.closure.obstacle():
-            ending = Ending.uncertified(obstacle)
         x, y = (account.strategy(self._sums.weight) for account in self._accounts)
         return Result(
             x=x,
             y=y,
             **interval._asdict(),
             rounds=self.rounds,
-            **ending._asdict(),
+            **closure_ending(self.closure, ending)._asdict(),
             convexity=self.closure.convexity,
             history=history if self.closure.log.trusted else history[-1:],
         )

@@ -9,16 +9,20 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torch_oco._checks import ArrayLike, finite_tensor, number
+from torch_oco._modes import plain_modes
 from torch_oco.functions.closures import (
     Closure,
+    SideLoss,
     Tangent,
     joined,
     probe,
     probe_changing,
     probe_reading,
+    split_kinks,
 )
 from torch_oco.players import Driver
-from torch_oco.proofs import ErrorProof, Observation, look_again
+from torch_oco.proofs import Convexity, ErrorProof, Observation, look_again
+from torch_oco.search import Splitting
 
 
 class Estimator:
@@ -58,6 +62,10 @@ class Estimator:
         # What the latest `error()` implies about the minimum of g.
         self._least_loss = -math.inf
 
+    @property
+    def convexity(self) -> Convexity | None:
+        return self.closure.convexity if self.closure else None
+
     def step(self, error: float | None = None, quick: bool = False) -> float:
         """Move the estimate. Returns a bound on the error that it had before the move.
 
@@ -82,7 +90,37 @@ class Estimator:
         slope, accuracy = float(seen.gradient.norm()), self.closure.accuracy()
         size = abs(tangent.number) + slope * float(seen.point.norm())
         self._least_loss = tangent.number - slope * seen.error - accuracy.margin(size)
-        return min(self._declared(), seen.error)
+        if (solved := self._proof.solved) is None or self.closure.log.changed:
+            return min(self._declared(), seen.error)
+        self._least_loss = max(self._least_loss, solved.least_loss)
+        return min(self._declared(), seen.error, self._proof.solved_error())
+
+    def solver(self) -> Callable[[int], None] | None:
+        """If g has kinks that can be split off: a function that takes so many steps of a solver.
+
+        The solver's best point bounds the error of any other. The estimate does not move.
+        """
+        closure, proof = self.closure, self._proof
+        if not (closure and proof and self.modulus and closure.log.seen):
+            return None
+        with plain_modes(self.tensors):
+            loss = SideLoss(closure, 0, [self.tensors])
+            if (split := split_kinks(closure, loss)) is None:
+                return None
+            splitting = Splitting(split, loss.block, self.modulus)
+
+        def advance(steps: int) -> None:
+            with plain_modes(self.tensors):
+                for _ in range(steps):
+                    splitting.step()
+                found = split.linearised(splitting.point, splitting.choices)
+                proof.weigh(found, loss.block.geometry, loss.whole(splitting.point))
+
+        return advance
+
+    def move_to_solved(self) -> None:
+        if self._proof and self._proof.solved:
+            self.assign(self._proof.solved.tensors)
 
     def known_error(self) -> float:
         """`error` from the latest step alone."""

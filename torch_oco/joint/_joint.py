@@ -1,6 +1,7 @@
 """Deciding while the data are still being estimated."""
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -11,7 +12,7 @@ from torch_oco._pickles import Versioned
 from torch_oco._released import joint_fields
 from torch_oco.joint._estimator import Estimator
 from torch_oco.joint._pair import Pair
-from torch_oco.joint._runs import TERMS, Run, Solving, Spending, Together
+from torch_oco.joint._runs import TERMS, Constrained, Run, Solving, Spending, Together
 from torch_oco.loop import CheckpointPath, RunOptions, run
 from torch_oco.monitor import (
     Dashboard,
@@ -23,12 +24,8 @@ from torch_oco.monitor import (
 )
 from torch_oco.players import header, read_header
 from torch_oco.proofs import Ending, History, JointBounds, JointResult, Lemma2, Tolerance
+from torch_oco.proofs import closure_ending
 from torch_oco.search import play
-
-_FOR_ESTIMATE = (
-    "the interval is for the latest estimate; for the true problem give lipschitz, and "
-    "strong_convexity or a bound on the estimate's error"
-)
 
 
 class JointEstimation(Versioned):
@@ -51,6 +48,10 @@ class JointEstimation(Versioned):
         drifting: g changes over time. The interval is then about the present g alone.
         restart_every: Forget the run this often, to follow a drift. It implies `drifting`.
         certify: False when either side uses minibatches, or f is not convex in x.
+        constraints: Closures, convex in x, each of whose values must be at most 0.
+        equalities: Closures, affine in x, each of whose values must be 0.
+        constraint_lipschitz: As `lipschitz`, for each value of a constraint that reads u:
+            one number for all, or one for each closure.
 
     With `lipschitz` and a bound on the error, the interval is for the true problem. Otherwise it is
     for the latest estimate. The result's `holds_for` says which.
@@ -89,6 +90,9 @@ class JointEstimation(Versioned):
         drifting: bool = False,
         restart_every: int | None = None,
         certify: bool = True,
+        constraints: Sequence[Callable[[], Tensor]] = (),
+        equalities: Sequence[Callable[[], Tensor]] = (),
+        constraint_lipschitz: float | Sequence[float | None] | None = None,
     ) -> None:
         given = {
             "objective": objective,
@@ -121,6 +125,7 @@ class JointEstimation(Versioned):
             drifting=drifting,
             restart_every=every,
             certify=certify,
+            constraints=(_listed(constraints), _listed(equalities), constraint_lipschitz),
         )
         charts = {**interval_charts("joint"), **regret_chart("x_player")}
         charts["Lemma 2: regret and penalties"] = lines(*(f"joint/{term}" for term in TERMS))
@@ -141,6 +146,7 @@ class JointEstimation(Versioned):
             "error_bound": estimator.error_bound,
             "drifting": pair.drifting,
             "restart_every": pair.restart_every,
+            **(pair.constraints.arguments if pair.constraints else {}),
         }
         own = (arguments, [closure.unprovable for closure in pair.closures], state)
         return super()._stored() | {"_pair": own, "_dashboard": self._dashboard.destination}
@@ -212,8 +218,13 @@ class JointEstimation(Versioned):
         as in `SaddlePointGame.run`.
         """
         tolerance = Tolerance.optional(tol, atol)
-        search = Together(self._pair, tolerance, None if estimates is None else iter(estimates))
         options = RunOptions(rounds, time_limit, None, progress, checkpoint)
+        pair, feed = self._pair, None if estimates is None else iter(estimates)
+        search = (
+            Constrained(pair, tolerance, options, feed)
+            if pair.constraints
+            else Together(pair, tolerance, feed)
+        )
         with self._pair.closure.modes():
             ending = play(
                 f"{header(self)['class']}.run",
@@ -238,14 +249,16 @@ class JointEstimation(Versioned):
         """Play rounds until the estimate has settled, and then solve for the decision.
 
         That solve is `solve_saddle`'s, which gains digits far faster than a player. Its decision is
-        the result's `x`, in float64; the parameters stay where the players left them.
+        the result's `x`, in float64; its parameters stay where the player left them. If the
+        estimation loss has kinks such as a lasso's, a solver takes over moving the estimate.
         The arguments are as in `solve_saddle`.
         """
         if obstacle := self._pair.closure.obstacle():
             raise ValueError(f"solve() stops by its proof, but {obstacle}; or use run()")
         options = RunOptions(max_rounds, time_limit, None, progress)
         with self._pair.closure.modes():
-            search = Solving(self._pair, Tolerance(tol, atol), options)
+            kind = partial(Constrained, solving=True) if self._pair.constraints else Solving
+            search = kind(self._pair, Tolerance(tol, atol), options)
             ending = run(search, options, self._dashboard)
             return self._result(search, ending, tuple(options.history))
 
@@ -263,6 +276,8 @@ class JointEstimation(Versioned):
                 "spend() divides gradients between the objective and an estimation_loss that does "
                 "not drift; use run() for an outside or a drifting estimate"
             )
+        if self._pair.constraints:
+            raise ValueError("spend() cannot budget for constraints; use run() or solve()")
         options = RunOptions(None, time_limit, None, progress)
         with self._pair.closure.modes():
             search = Spending(self._pair, count(gradients, "gradients"))
@@ -272,9 +287,9 @@ class JointEstimation(Versioned):
     def result(self) -> JointResult:
         """The mean decision, the latest estimate and the interval after the rounds so far."""
         with self._pair.closure.modes():
-            search = Run(self._pair)
-            search.conclude()
-            return self._result(search, Ending.limit())
+            pair = self._pair
+            search = Constrained(pair, None, RunOptions()) if pair.constraints else Run(pair)
+            return self._result(search, search.conclude() or Ending.limit())
 
     def restart(self) -> None:
         """Forget the steps and averages so far, and go on from the present points."""
@@ -314,24 +329,18 @@ class JointEstimation(Versioned):
         x = search.decision or pair.mean()
         pair.probe()
         pair.look_again(bounds, x, brief=isinstance(search, Spending))
-        if obstacle := pair.closure.obstacle():
-            ending = Ending.uncertified(obstacle)
-            if bounds.holds_for:
-                bounds, history = JointBounds(bounds.value), ()
+        ending = closure_ending(pair.closure, ending)
+        if pair.closure.obstacle() and bounds.holds_for:
+            bounds, history = JointBounds(bounds.value), ()
         elif bounds.holds_for == "estimate":
-            ending = ending.noting(_FOR_ESTIMATE)
+            ending = ending.noting(search.note)
         x, y = (
             parts[0] if len(parts) == 1 else tuple(parts) for parts in (x, pair.estimator.copies())
         )
+        fields = {"convexity": pair.convexity, **vars(bounds), **ending._asdict(), **search.fields}
+        del fields["lower_at_estimate"]
         return JointResult(
-            x=x,
-            y=y,
-            rounds=self.rounds,
-            convexity=pair.convexity,
-            method=search.method,
-            history=history,
-            **ending._asdict(),
-            **{key: value for key, value in vars(bounds).items() if key != "lower_at_estimate"},
+            x=x, y=y, rounds=self.rounds, method=search.method, history=history, **fields
         )
 
     def _settings(self) -> dict[str, object]:
@@ -343,3 +352,7 @@ class JointEstimation(Versioned):
         for driver in self._pair.drivers:
             settings |= player_settings(driver.name, driver.optimizer)
         return settings
+
+
+def _listed(functions: Any) -> list[Callable[[], Tensor]]:
+    return [functions] if callable(functions) or isinstance(functions, Tensor) else list(functions)

@@ -10,6 +10,7 @@ from torch.optim import Optimizer
 
 from torch_oco._checks import ArrayLike
 from torch_oco.functions.closures import Closure, holding, joined, probe
+from torch_oco.joint._constraints import Constants, Constraints, Functions
 from torch_oco.joint._estimator import Estimator, checked_error
 from torch_oco.loop import RunOptions
 from torch_oco.players import Driver
@@ -48,13 +49,26 @@ class Pair:
         drifting: bool,
         restart_every: int | None,
         certify: bool,
+        constraints: tuple[Functions, Functions, Constants],
     ) -> None:
         self.driver, self.estimator = Driver("x_player", x_player, ascends=False), estimator
         if {id(p) for p in self.driver.parameters} & {id(u) for u in estimator.tensors}:
             raise ValueError("the decision and the estimate share a parameter; give each its own")
         self.closure = Closure(
-            objective, "objective", [self.driver], estimator.tensors, certify=certify
+            objective,
+            "objective",
+            [self.driver],
+            estimator.tensors,
+            certify=certify,
+            regrets=not any(constraints[:2]),
         )
+        self.constraints = None
+        if any(constraints[:2]):
+            self.constraints = Constraints(self.closure, estimator.tensors, *constraints)
+        elif constraints[2] is not None:
+            raise ValueError(
+                "constraint_lipschitz needs constraints; for the objective use lipschitz"
+            )
         self.lemma, self.drifting, self.restart_every = lemma, drifting, restart_every
         self.account, self.sums = Account(self.driver), JointSums()
         self.rounds, self.value = 0, math.nan
@@ -119,6 +133,8 @@ class Pair:
     def restart_decision(self) -> None:
         self.account.restart()
         self.closure.log.restart()
+        if self.constraints:
+            self.constraints.restart()
         self.sums, self._decisions, self.estimator.changed = JointSums(), 0, False
 
     def mean(self) -> list[Tensor]:
@@ -135,6 +151,8 @@ class Pair:
         """What is proved for the mean decision, for a few calls of the closures."""
         if self.closure.obstacle():
             return JointBounds(self.value)
+        if self.constraints:
+            return self.lemma.at_estimate(self.value, self.estimator.error())
         self.closure.review()
         self.driver.require_in_step(self._decisions)
         error, here = self.estimator.error(), tangent_bounds(self.closure, self.rounds)
@@ -150,6 +168,12 @@ class Pair:
             drifting=self.drifting,
             trusted=closure.log.trusted and not (closure.log.changed or self.estimator.changed),
         )
+
+    def refine_error(self) -> None:
+        """Tighten the estimate's error where g has kinks, for a share of the rounds played."""
+        steps = min(self.rounds // _REFINEMENT_SHARE, _MOST_REFINEMENT)
+        if steps and not self.closure.obstacle() and (solver := self.estimator.solver()):
+            solver(steps)
 
     def refined(self, bounds: JointBounds, tol: float) -> JointBounds:
         """`bounds`, with a best reply's lower bound where a tangent's is useless, as at a kink."""
@@ -168,7 +192,7 @@ class Pair:
 
     def probe(self) -> None:
         """Test the convexity of the objective and of the estimation loss, unless that is proved."""
-        if not self.closure.obstacle():
+        if not (self.closure.obstacle() or self.constraints):
             probe(self.closure, [self.mean()])
         self.estimator.probe()
 
@@ -177,15 +201,16 @@ class Pair:
         if self.closure.obstacle():
             return
         least = max(bounds.lower_at_estimate, bounds.lower - bounds.penalty)
-        look_again(self.closure, [decision], [least], brief)
+        if not self.constraints:  # Their solves have had a second look of their own.
+            look_again(self.closure, [decision], [least], brief)
         if bounds.holds_for == "truth" and (doubt := self.estimator.look_again(brief)):
             self.closure.unprovable = doubt
 
     @property
     def convexity(self) -> Convexity | None:
         """The weaker of the two closures', where bounds rest on both."""
-        own, loss = self.closure.convexity, self.estimator.closure
-        return "probed" if own and loss and loss.convexity == "probed" else own
+        own = self.closure.convexity
+        return "probed" if own and self.estimator.convexity == "probed" else own
 
     def effect_since(self, earlier: Sequence[Tensor]) -> tuple[float, float]:
         """How far the estimate is from an `earlier` one, and how much the objective differs."""
@@ -206,12 +231,18 @@ class Pair:
             "nudges": self.account.state_dict(),
             "players": [driver.state_dict() for driver in self.drivers],
             **self.estimator.state_dict(),
+            **({"constraints": self.constraints.state_dict()} if self.constraints else {}),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         if len(state["players"]) != len(self.drivers):
             raise ValueError(
                 "only one of the checkpoint and this run has a u_player; build it as saved"
+            )
+        own, theirs = self.constraints, state.get("constraints")
+        if bool(own) != bool(theirs) or (own and theirs and not own.fits(theirs)):
+            raise ValueError(
+                "the checkpoint has other constraints than this run; build it as saved"
             )
         self.estimator.fitted(state["estimate"])
         pairs = list(zip(self.drivers, state["players"], strict=True))
@@ -221,6 +252,8 @@ class Pair:
         for driver, saved in pairs:
             driver.load_state_dict(saved)
         self.estimator.load_state_dict(state)
+        if own and theirs:
+            own.load_state_dict(theirs)
         self.account.load_state_dict(state.get("nudges", {}))
         self.rounds, self._restarted_at = state["rounds"]
         self._decisions = state.get("decisions", self.rounds - self._restarted_at)
@@ -238,7 +271,8 @@ class Pair:
 
     def _decide(self, weight: float | None, error: Callable[[], float]) -> Tensor:
         """Play the decision. `error` bounds this round's estimate's, and may then move it."""
-        driver, closure = self.driver, self.closure
+        driver, constraints = self.driver, self.constraints
+        closure = constraints.lagrangian if constraints else self.closure
         try:
             weight = driver.begin(self._decisions, weight) or weight or 1.0
             if driver.looks_ahead:
@@ -257,6 +291,9 @@ class Pair:
             raise
         for moved in tangent.displacements:
             self.account.add(weight, moved)
+        if constraints:
+            constraints.ascend()
+            tangent = tangent._replace(value=constraints.value, number=float(constraints.value))
         self.value = tangent.number
         self.sums = self.sums.after(weight, self.value, closure.accuracy().terms, bound)
         self.rounds, self._decisions = self.rounds + 1, self._decisions + 1

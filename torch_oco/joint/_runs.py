@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from torch_oco._checks import ArrayLike
-from torch_oco.functions.closures import joined
+from torch_oco.functions.closures import holding, joined
 from torch_oco.joint._pair import Pair
 from torch_oco.loop import RunOptions
 from torch_oco.monitor import Snapshot, add_player, interval_scalars
-from torch_oco.proofs import Ending, JointBounds, Tolerance, verdict
+from torch_oco.proofs import Ending, JointBounds, Status, Tolerance, constrained_ending, verdict
 
 TERMS = ("regret", "gradient_penalty", "value_penalty")
 
@@ -24,6 +24,10 @@ _LARGEST_SHARE = 0.45
 # An estimator has stalled after this many checks that gain under a tenth, and these rounds.
 _STALLED_CHECKS = 3
 _LEAST_PATIENCE = 100
+# So many steps of the solver for an estimation loss with kinks make a round.
+_SOLVER_STEPS = 10
+# The solves behind a result with constraints may take this many rounds, or as many as were played.
+_LEAST_ROUNDS, _MOST_ROUNDS = 1000, 100_000
 # A trial has this many rounds, and the estimator's steps grow by the factor between two trials.
 _TRIAL_ROUNDS = 4
 _SPACING = 4
@@ -36,6 +40,11 @@ _PROOF_CALLS = 8
 # Without a bound, the estimate's error is guessed from two runs of this many moves.
 _WINDOW = 8
 
+_STALLED = (
+    "the estimate's error is bounded only by {:.2g}, which no longer falls; ask for a larger tol, "
+    "or improve the estimator"
+)
+
 
 class Run:
     """What all runs share.
@@ -43,14 +52,22 @@ class Run:
     Attributes:
         bounds: The latest bounds.
         decision: The point that they are for, if that is not the players' mean.
+        fields: Any further fields of the result.
+        note: Why the bounds are for the estimate alone, if they are.
     """
 
     method = "players"
+    note = (
+        "the interval is for the latest estimate; for the true problem give lipschitz, and "
+        "strong_convexity or a bound on the estimate's error"
+    )
 
     def __init__(self, pair: Pair, tolerance: Tolerance | None = None) -> None:
         self._pair, self._tolerance = pair, tolerance
         self.bounds = JointBounds(math.nan)
         self.decision: Any = None
+        self.fields: dict[str, Any] = {}
+        self._estimator_solver: Callable[[int], None] | None = None
         self._bounded_at, self._target = -1, 0.0
 
     @property
@@ -75,8 +92,23 @@ class Run:
             add_player(snapshot, driver.name, driver.optimizer)
         return snapshot
 
+    def _improve_estimate(self, first: bool) -> None:
+        """A round of `solve`. After the first, a solver takes over a g with kinks."""
+        pair, loss = self._pair, self._pair.estimator.closure
+        if self._estimator_solver and loss and not loss.log.changed:
+            self._estimator_solver(_SOLVER_STEPS)
+            pair.estimator.move_to_solved()
+            pair.rounds += 1
+            return
+        pair.play(None, None, None, quick=True)
+        # The user's own bound on the error speaks of the player's estimates alone.
+        if first and not (pair.drifting or pair.estimator.error_bound):
+            self._estimator_solver = pair.estimator.solver()
+
     def _check(self, refine: bool) -> Ending | None:
         """Update the bounds. Without bounds for the truth, the value must also be steady to end."""
+        if refine:
+            self._pair.refine_error()
         earlier, bounds = self.bounds.value, self._pair.bounds()
         if refine and bounds.holds_for:
             tol = 0.1 * self._tolerance.tol if self._tolerance else _FINEST
@@ -138,7 +170,7 @@ class Solving(Run):
         self.decision, self.method = None, Run.method
         if self._pair.estimator.driver is None:
             return self._solve_decision(self._pair.bounds(), last=True)
-        self._pair.play(None, None, None, quick=True)
+        self._improve_estimate(first=not self._played)
         self._played += 1
         if self._played < self._next_check:
             return None
@@ -187,10 +219,134 @@ class Solving(Run):
             return Ending.limit(reply.message or "the decision's bounds allow no narrower interval")
         if not last:
             return None
-        return Ending.limit(
-            f"the estimate's error is bounded only by {bounds.estimate_error:.2g}, which no longer "
-            "falls; ask for a larger tol, or improve the estimator"
-        )
+        return Ending.limit(_STALLED.format(bounds.estimate_error))
+
+
+class Constrained(Run):
+    """Rounds with constraints. A mean is seldom feasible, so it only starts a solve for the result.
+
+    That solve is made at the end, and whenever the estimate may have become good enough. With
+    `solving`, the run is `JointEstimation.solve`'s.
+    """
+
+    def __init__(
+        self,
+        pair: Pair,
+        tolerance: Tolerance | None,
+        options: RunOptions,
+        estimates: Iterator[ArrayLike] | None = None,
+        solving: bool = False,
+    ) -> None:
+        super().__init__(pair, tolerance)
+        assert pair.constraints is not None
+        self._constraints, self._limits = pair.constraints, options.limits
+        self._estimates, self._solving = estimates, solving
+        self._played, self._next_check = 0, 1 if solving else _CHECK_EVERY
+        self._estimate = joined(pair.estimator.tensors) if pair.estimator.tensors else None
+        # The next solve waits for the error to fall to `_wanted`.
+        self._wanted, self._least_error, self._stalls = math.inf, math.inf, 0
+
+    def advance(self) -> Ending | None:
+        pair = self._pair
+        if self._solving and pair.estimator.driver is None:
+            return self._solve(last=True)
+        if self._solving:
+            self._improve_estimate(first=not self._played)
+        else:
+            estimate = None if self._estimates is None else next(self._estimates, self)
+            if estimate is self:
+                return self.conclude() or Ending.limit("the estimates ran out")
+            pair.play(estimate, None, None)
+        self._played += 1
+        if self._played < self._next_check or not self._tolerance or pair.closure.obstacle():
+            return None
+        self._next_check = math.ceil(1.5 * self._next_check)
+        error = self._error(self._tolerance)
+        self._stalls = 0 if error < 0.9 * self._least_error else self._stalls + 1
+        self._least_error = min(self._least_error, error)
+        stalled = self._stalls >= _STALLED_CHECKS and self._played >= _LEAST_PATIENCE
+        last = self._solving and stalled
+        return self._solve(last) if last or (error <= self._wanted and error < math.inf) else None
+
+    def conclude(self) -> Ending | None:
+        pair = self._pair
+        if pair.closure.obstacle():
+            self.bounds = pair.bounds()
+            with holding(pair.driver.parameters, pair.mean()):
+                self.fields = {"violation": self._constraints.violation()}
+            self.fields["multipliers"] = self._constraints.multipliers
+            return None
+        if self._bounded_at == self.rounds:
+            return None
+        if not (self._solving or self._limits.hurried):
+            pair.refine_error()
+        return self._solve(last=False)
+
+    def _unsolved(self) -> tuple[JointBounds, list[float]]:
+        """What the next bounds will be for, and by how much each constraint must be moved."""
+        error = self._pair.estimator.error()
+        margins, unknown = self._constraints.margins(error)
+        known = not unknown and all(map(math.isfinite, margins))
+        bounds = self._pair.lemma.at_estimate(self._pair.value, error, known)
+        self.note = Run.note
+        if unknown:
+            mend = "give constraint_lipschitz"
+            if unknown.startswith("equalities"):
+                mend = "write it as two constraints with some slack, and " + mend
+            self.note = (
+                f"{unknown} may read the estimate, so x and the interval hold for the latest "
+                f"estimate alone; for the true problem {mend}"
+            )
+        return bounds, margins if bounds.holds_for == "truth" else [0.0] * len(margins)
+
+    def _error(self, tolerance: Tolerance) -> float:
+        """The estimate's error if bounds rest on it; else its latest move, or inf if not small."""
+        if not self._solving and self._next_check > 10 * _CHECK_EVERY:
+            self._pair.refine_error()
+        if (bounds := self._unsolved()[0]).holds_for == "truth":
+            return bounds.estimate_error
+        if (earlier := self._estimate) is None:
+            return 0.0
+        self._estimate = joined(self._pair.estimator.tensors)
+        move = float((self._estimate - earlier).norm())
+        return move if move <= math.sqrt(tolerance.tol) * float(earlier.norm()) else math.inf
+
+    def _solve(self, last: bool) -> Ending | None:
+        """Solve at the present estimate. If `last`, end whatever the gap."""
+        pair, earlier, (bounds, margins) = self._pair, self.bounds.value, self._unsolved()
+        tolerance = (self._tolerance or Tolerance(1e-6, None)).share(0.25)
+        rounds = _MOST_ROUNDS if self._solving else max(self.rounds, _LEAST_ROUNDS)
+
+        def solve(start: Any, sign: int) -> Any:
+            left = 0.0 if self._limits.hurried else self._limits.seconds_left()
+            shifts = [sign * margin for margin in margins]
+            return self._constraints.solve(
+                start, shifts, tolerance, max_rounds=rounds, time_limit=left
+            )
+
+        relaxed, point = tightened, _ = solve(self.decision or pair.mean(), -1)
+        shown, shift = relaxed, 2 * max(margins, default=0.0)
+        if any(margins) and relaxed.status != Status.INFEASIBLE:
+            tightened, inner = solve(point, 1)
+            if tightened.status != Status.INFEASIBLE:
+                shown, point, shift = tightened, inner, 0.0
+        self.decision, self.method = point, shown.method
+        ends = (("lower", relaxed), ("upper", tightened))
+        self.fields = {
+            "proved": tuple(end for end, result in ends if end in result.proved),
+            "violation": shown.violation + shift,
+            "multipliers": tuple(shown.multipliers),
+            "convexity": "probed" if pair.estimator.convexity == "probed" else shown.convexity,
+        }
+        self._verdict(bounds := bounds.between(relaxed, tightened))
+        steady = last or bounds.value == earlier or abs(bounds.value - earlier) <= self._target
+        target = self._target if self._tolerance else None
+        if ending := constrained_ending(bounds, shown, target, steady):
+            return ending
+        if bounds.holds_for == "truth":
+            share = self._target / (bounds.upper - bounds.lower or 1.0)
+            self._wanted = bounds.estimate_error * (min(0.4 * share, 0.5) if share else 0.25)
+        return Ending.limit(_STALLED.format(bounds.estimate_error)) if last else None
 
 
 class Spending(Run):

@@ -9,6 +9,8 @@ from torch_oco.proofs._joint import (
     Lemma2,
     Observation,
 )
+from torch_oco.proofs._joint import constrained_ending
+from torch_oco.proofs._regrets import closure_ending
 from torch_oco.proofs._margins import crossed_bounds, narrow_rounding
 from torch_oco.proofs._regrets import Account, GameSums, game_interval, look_again, tangent_bounds
 from torch_oco.proofs._result import (
@@ -54,6 +56,8 @@ from torch_oco.proofs._strategies import (
 )
 
 __all__ = [
+    "closure_ending",
+    "constrained_ending",
     "BRIEF_EVALUATIONS",
     "EVALUATIONS",
     "LARGE",

@@ -14,14 +14,14 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_oco._precision import rounding
-from torch_oco.functions.closures import Accuracy, Displacement, joined
+from torch_oco._precision import EPSILON, rounding
+from torch_oco.functions.closures import Accuracy, Displacement, Linearisation, joined
 from torch_oco.maps import Geometry, Simplex, Spectrahedron
 from torch_oco.players import Driver
 from torch_oco.proofs._margins import crossed_bounds
 from torch_oco.proofs._regrets import Account
 from torch_oco.proofs._result import Result
-from torch_oco.proofs._status import Interval
+from torch_oco.proofs._status import Ending, Interval, Status, verdict
 
 # A gradient that contradicts μ by less than this many margins is put down to rounding.
 _FORGIVEN = 1e3
@@ -40,6 +40,8 @@ class JointResult(Result):
         gradient_penalty: D·L·Σθ_t‖u_t - u*‖, the cost of having followed wrong gradients.
         value_penalty: G·‖u_T - u*‖, the cost of valuing x at the latest estimate.
         estimate_error: The bound on ‖u_T - u*‖.
+        violation: The most by which x breaks a constraint; at u* if it holds for the truth.
+        multipliers: For each constraint and then each equality, its prices.
     """
 
     holds_for: Literal["truth", "estimate"] | None
@@ -47,6 +49,8 @@ class JointResult(Result):
     gradient_penalty: float
     value_penalty: float
     estimate_error: float
+    violation: float = 0.0
+    multipliers: tuple[Tensor, ...] = ()
 
     @property
     def estimate(self) -> Any:
@@ -65,11 +69,20 @@ class Observation(NamedTuple):
     error: float
 
 
+class Solved(NamedTuple):
+    """A point, a bound on its error, and the bound below min g that this implies."""
+
+    tensors: Sequence[Tensor]
+    error: float
+    least_loss: float
+
+
 class ErrorProof:
     """Bounds the error of `driver`'s parameters. `fixed` says that g is meant not to change.
 
     Attributes:
         last: What the latest step saw. The owner stores it once that step has succeeded.
+        solved: The best point that a solver has found for a g with kinks.
     """
 
     def __init__(self, driver: Driver, modulus: float, fixed: bool) -> None:
@@ -80,12 +93,13 @@ class ErrorProof:
 
     def restart(self) -> None:
         self.last: Observation | None = None
+        self.solved: Solved | None = None
         # The largest cost and the longest shift of any round, which bound their means.
         self._cost = self._shift = 0.0
 
     def distrust(self) -> None:
         """Use the steps so far in no bound."""
-        self.last, self._cost = None, math.inf
+        self.last, self.solved, self._cost = None, None, math.inf
 
     def needs_restart(self) -> bool:
         """Whether only a restart can give back the one bound that works at a kink."""
@@ -116,7 +130,9 @@ class ErrorProof:
         # Squares that add up to T in g have slopes that add up to about √(2μT), and may cancel.
         noise += 2 * accuracy.precision * math.sqrt(2 * self._modulus * accuracy.terms)
         noise += accuracy.slope_error
-        error = self._from_gradient(sets, points, gradients, noise, accuracy.precision)
+        constant, linear = self._pairing_bound(sets, points, gradients, noise, accuracy.precision)
+        # Strong convexity gives μ·e² ≤ <gradient, point - u*>.
+        error = _largest_root(self._modulus, linear, constant)
         if self._fixed and self.last:
             moved = point - self.last.point.to(point)
             distance = _length(moved)
@@ -125,6 +141,28 @@ class ErrorProof:
                 carried = self.last.error + distance
                 error = min(error, carried, self._from_regret(point, accuracy))
         return Observation(point, gradient, error + _length(estimate - point))
+
+    def weigh(self, found: Linearisation, geometry: Geometry, tensors: Sequence[Tensor]) -> None:
+        """Keep `tensors`, which are `found`'s point p, if they have the least error e so far.
+
+        Strong convexity gives μ/2·e² ≤ g(p) - g(u*), and the ε-subgradient s gives
+        g(p) - g(u*) ≤ ε + <s, p - u*>. Rounding adds to ε, so e stops near √(rounding/μ).
+        """
+        point, gradient, modulus = found.point, found.gradient, self._modulus
+        margin = Accuracy(EPSILON, point.numel()).margin(2 * found.size)
+        if not math.isfinite(found.slack + margin + float(gradient.norm())):
+            return
+        noise = 8 * EPSILON * (float(gradient.norm()) + modulus * float(point.norm()))
+        constant, linear = self._pairing_bound([geometry], [point], [gradient], noise, EPSILON)
+        error = _largest_root(modulus / 2, linear, constant + found.slack + margin)
+        if self.solved is None or error < self.solved.error:
+            self.solved = Solved(tensors, error, found.value - modulus / 2 * error**2 - margin)
+
+    def solved_error(self) -> float:
+        """A bound on the present estimate's error, by way of `solved`."""
+        if self.solved is None:
+            return math.inf
+        return self.solved.error + _length(self._estimate() - joined(self.solved.tensors))
 
     def carried(self) -> float:
         """A bound on the present error of a fixed g, from the latest step alone."""
@@ -139,23 +177,24 @@ class ErrorProof:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.last = Observation(**state["observed"]) if state["observed"] else None
+        self.solved = None
         self._cost, self._shift = state.get("largest_nudge", [math.inf, 0.0])
 
     def _estimate(self) -> Tensor:
         return joined(self._driver.parameters)
 
-    def _from_gradient(
+    def _pairing_bound(
         self,
         sets: Sequence[Geometry | None],
         points: Sequence[Tensor],
         gradients: Sequence[Tensor],
         noise: float,
         precision: float,
-    ) -> float:
-        """Solve μ·e² ≤ <g, u - u*> ≤ A + B·e, where A and B come from one projected step."""
+    ) -> tuple[float, float]:
+        """A and B with <gradient, point - u*> ≤ A + B·‖point - u*‖, from one projected step."""
         modulus, moves, constrained = self._modulus, [], False
         if not any(sets):
-            return (_length(joined(gradients)) + noise) / modulus
+            return 0.0, _length(joined(gradients)) + noise
         for geometry, here, slope in zip(sets, points, gradients, strict=True):
             target = here - slope / modulus
             there = geometry.project(target) if geometry and here.numel() else target
@@ -163,12 +202,12 @@ class ErrorProof:
             moves.append(here - there)
         point, gradient, move = joined(points), joined(gradients), joined(moves)
         if not constrained:
-            return (_length(gradient) + noise) / modulus
+            return 0.0, _length(gradient) + noise
         linear = modulus * float(move.norm()) + noise
         constant = max(float((gradient - modulus * move) @ move), 0.0)
         # On the set's edge, the estimate may lie outside by its own rounding.
         constant += 4 * precision * float(gradient.norm() * point.norm())
-        return (linear + math.sqrt(linear**2 + 4 * modulus * constant)) / (2 * modulus)
+        return constant, linear
 
     def _from_regret(self, point: Tensor, accuracy: Accuracy) -> float:
         """At a kink no gradient is small, but μ/2·‖mean - u*‖² is at most the player's regret."""
@@ -240,6 +279,22 @@ class JointBounds:
         """Speak of another decision, with f ≤ `upper` at the present estimate."""
         return self._checked(self.lower, -_down(-upper - self.penalty), value)
 
+    def between(self, relaxed: Result, tightened: Result) -> "JointBounds":
+        """Use two solves at the estimate, with each constraint c moved by m ≥ |c(x, u) - c(x, u*)|.
+
+        Every x that is feasible at u* has c(x, u) ≤ m, so the `relaxed` minimum, less the penalty,
+        is below the true one. An x with c(x, u) ≤ -m is feasible at u*, so its value, plus the
+        penalty, is above.
+        """
+        if relaxed.status == Status.INFEASIBLE:
+            return dataclasses.replace(self, value=math.inf, lower=math.inf)
+        lower, upper, value = _down(relaxed.lower - self.penalty), math.inf, relaxed.value
+        if tightened.status != Status.INFEASIBLE:
+            upper, value = -_down(-tightened.upper - self.penalty), tightened.value
+        # An upper end that is only an estimate may fall short of the lower.
+        upper = upper if "upper" in tightened.proved else max(upper, lower)
+        return self._checked(lower, upper, value)
+
     def _checked(self, lower: float, upper: float, value: float) -> "JointBounds":
         if lower > upper:
             raise crossed_bounds(
@@ -254,6 +309,14 @@ class Lemma2(NamedTuple):
 
     lipschitz: float | None
     gradient_lipschitz: float | None
+
+    def at_estimate(self, value: float, error: float, known: bool = True) -> JointBounds:
+        """No interval yet, but what one would be for. `known` is False if some constant is not."""
+        penalty = _times(self.lipschitz, error)
+        holds_for: Literal["truth", "estimate"] = "estimate"
+        if known and math.isfinite(penalty):
+            holds_for = "truth"
+        return JointBounds(value, holds_for=holds_for, value_penalty=penalty, estimate_error=error)
 
     def bounds(
         self,
@@ -301,6 +364,28 @@ class Lemma2(NamedTuple):
         terms = (regret, gradient_penalty, value_penalty, error)
         found = JointBounds(now.value, along, math.inf, holds_for, *terms)
         return found.with_decision(now.value, now.upper).with_lower(now.lower)
+
+
+def constrained_ending(
+    bounds: JointBounds, solve: Result, target: float | None, steady: bool
+) -> Ending | None:
+    """How a run with constraints ends, or None if a better estimate may change that.
+
+    `solve` gave the decision, with a quarter of the tolerance. `steady` says that the value has
+    stopped changing, which is all that there is to go by without bounds for the truth.
+    """
+    settled = steady or bounds.holds_for == "truth"
+    if solve.status != Status.OPTIMAL:
+        final = settled if solve.status == Status.INFEASIBLE else steady
+        return Ending(solve.status, solve.message) if final or target is None else None
+    if target is None or not settled:
+        return None
+    return verdict(bounds.upper - bounds.lower, max(target, 4 * solve.gap))
+
+
+def _largest_root(square: float, linear: float, constant: float) -> float:
+    """The largest e with square·e² ≤ linear·e + constant."""
+    return (linear + math.hypot(linear, 2 * math.sqrt(square * constant))) / (2 * square)
 
 
 def _length(vector: Tensor) -> float:

@@ -20,7 +20,7 @@ from torch_oco.functions.closures import (
 )
 from torch_oco.players import Driver, gap_at
 from torch_oco.proofs._second_look import BRIEF_EVALUATIONS, EVALUATIONS, LARGE, refute_saddle
-from torch_oco.proofs._status import Interval
+from torch_oco.proofs._status import Ending, Interval
 
 
 class Account:
@@ -154,6 +154,12 @@ def look_again(
                 f"a second look found that {doubt}, so the interval is withdrawn",
                 "check its convexity, its gradients and any declared constant",
             )
+
+
+def closure_ending(closure: Closure, ending: Ending) -> Ending:
+    """`ending`, unless no bound can rest on the closure."""
+    obstacle = closure.obstacle()
+    return Ending.uncertified(obstacle) if obstacle else ending
 
 
 def _refute(loss: SideLoss, closure: Closure, bound: float, evaluations: int) -> str | None:

@@ -5,6 +5,7 @@ from torch_oco.search._driver import Method, MethodChoice, Search, StallWatch, a
 from torch_oco.search._level import Cut, MinimumLevels
 from torch_oco.search._mirror_prox import CHECK_EVERY, MirrorProx
 from torch_oco.search._players import Players, round_work, solver_work
+from torch_oco.search._splitting import Splitting
 from torch_oco.search._trust_region import TrustRegion
 from torch_oco.search.bilinear import PDHG, Libraries, Matchers, Plans, SparseGame
 from torch_oco.search.conic import (
@@ -56,6 +57,7 @@ __all__ = [
     "SaddleSearch",
     "Search",
     "SparseGame",
+    "Splitting",
     "StallWatch",
     "TrustRegion",
     "Weigh",

@@ -19,12 +19,15 @@ from torch_oco.functions.closures._gradients import (
     distributed,
     joined,
 )
+from torch_oco.functions.closures._kinks import Kink, Linearisation, Split
 from torch_oco.functions.closures._probes import (
     Points,
     SideLoss,
     probe,
     probe_changing,
     probe_reading,
+    reads_others,
+    split_kinks,
 )
 from torch_oco.functions.closures._stand_ins import holding
 
@@ -32,9 +35,12 @@ __all__ = [
     "Accuracy",
     "Closure",
     "Displacement",
+    "Kink",
+    "Linearisation",
     "NotReplayable",
     "Points",
     "SideLoss",
+    "Split",
     "Tangent",
     "distributed",
     "holding",
@@ -42,4 +48,6 @@ __all__ = [
     "probe",
     "probe_changing",
     "probe_reading",
+    "reads_others",
+    "split_kinks",
 ]

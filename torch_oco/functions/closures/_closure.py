@@ -12,7 +12,7 @@ from torch.autograd.graph import disable_saved_tensors_hooks
 
 from torch_oco._modes import plain_modes, with_float64
 from torch_oco._precision import EPSILON, InFloat64
-from torch_oco.functions import Nudge
+from torch_oco.functions import Perturbation
 from torch_oco.functions.closures._gradients import (
     Accuracy,
     GraphCheck,
@@ -67,7 +67,7 @@ class Closure:
         certify: bool,
         regrets: bool = True,
     ) -> None:
-        self.function, self.name, self.drivers, self._others = function, name, drivers, others
+        self.function, self.name, self.drivers, self.others = function, name, drivers, others
         self._regrets, self.calls, self.probed_at, self.looks = regrets, 0, 0, 0
         self.fetches = False
         self.unprovable = None if certify else "no interval was asked for (certify=False)"
@@ -83,7 +83,7 @@ class Closure:
         self._maps = self._present_maps()
         self._groups: list[list[tuple[Tensor, Geometry]]] = []
         self._accuracy = Accuracy(0.0, 0)
-        self._perturbations: dict[tuple[int, float], list[Nudge]] = {}
+        self._perturbations: dict[tuple[int, float], list[Perturbation]] = {}
         self._stands_in = True
         # Copies of the parameters as the last round left them.
         self._left: list[Tensor] = []
@@ -211,7 +211,7 @@ class Closure:
     def on_graph(self, points: Sequence[Tensor]) -> Tensor:
         """The latest reading's value at `points`. It must be replayable."""
         assert self.log.reading
-        return self.log.reading.evaluate(*points, *(u.detach() for u in self._others))
+        return self.log.reading.evaluate(*points, *(u.detach() for u in self.others))
 
     def _present_maps(self) -> list[object]:
         groups = (group for driver in self.drivers for group in driver.optimizer.param_groups)
@@ -283,7 +283,7 @@ class Closure:
             return self.log.call(
                 self._plain,
                 self._groups,
-                self._others,
+                self.others,
                 around,
                 compare=compare or thorough,
                 measure=thorough,
@@ -318,7 +318,7 @@ class Closure:
         members, least = self._members, max(least, self.log.least_perturbation)
         if (key := (len(members), least)) not in self._perturbations:
             self._perturbations = {
-                key: [Nudge(m.geometry, least=least, seed=i) for i, m in enumerate(members)]
+                key: [Perturbation(m.geometry, least=least, seed=i) for i, m in enumerate(members)]
             }
         return [
             perturb(z.detach().double(), index)
@@ -370,7 +370,7 @@ class Closure:
         own = not distributed()
         tested, narrow = thorough and own and not log.unproved, log.precision > EPSILON
         if reading and reading.replayable and (tested or narrow):
-            check = GraphCheck(reading, tangent, self.members(), self._others)
+            check = GraphCheck(reading, tangent, self.members(), self.others)
             if tested and check.contradicts(self.accuracy()):
                 cause = f"autograd's answer for {self.name} contradicts its values"
                 self.give_up(cause, _UNALTERED)

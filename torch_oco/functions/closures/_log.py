@@ -226,7 +226,9 @@ class CallLog:
                     [*(_inside(*member, generator) for member in members), *others]
                     for _ in range(2)
                 ]
-                self.least_perturbation = max(self.least_perturbation, reading.least_nudge(*inside))
+                self.least_perturbation = max(
+                    self.least_perturbation, reading.least_perturbation(*inside)
+                )
         return cast(Tensor, value)
 
     def _note(self, reading: Reading) -> None:
@@ -238,7 +240,7 @@ class CallLog:
         wanted, self.reading = [*self._wanted, None], reading
         self.unproved |= not reading.proves(wanted)
         self._kinked |= reading.kinked
-        self._irregular |= reading.needs_nudge(wanted)
+        self._irregular |= reading.needs_perturbation(wanted)
         self._random |= any(unread.name == "random" for unread in reading.unread)
         self.precision = max(self.precision, reading.precision)
 

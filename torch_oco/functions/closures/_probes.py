@@ -5,17 +5,18 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_oco._modes import plain_modes
-from torch_oco.functions import Function, examine, interior, not_convex
+from torch_oco.functions import Function, examine, interior, not_convex, random_like, read_closure
 from torch_oco.functions.closures._closure import Closure, NotReplayable
 from torch_oco.functions.closures._gradients import joined
+from torch_oco.functions.closures._kinks import Split, split
 from torch_oco.functions.closures._stand_ins import holding
-from torch_oco.functions.closures._trace import Feedback
+from torch_oco.functions.closures._trace import Feedback, holds_alias
 from torch_oco.maps import Block
 from torch_oco.players import Driver
 
@@ -50,12 +51,16 @@ class SideLoss:
         maps = {str(i): closure.members()[i].geometry.map for i in self._free}
         starts = {str(i): self._points[i] for i in self._free}
         only, *more = maps
-        sets, start = (maps, starts) if more else (maps[only], starts[only])
-        self.block = Block(sets, start, self.driver.name)
+        self.sets, self.start = (maps, starts) if more else (maps[only], starts[only])
+        self.block = Block(self.sets, self.start, self.driver.name)
 
     def whole(self, point: Tensor) -> list[Tensor]:
         """A tensor for each of the closure's parameters, with `point` for the side's own."""
-        shown, whole = self.block.shown(point), list(self._points)
+        return self.placed(self.block.shown(point))
+
+    def placed(self, shown: Any) -> list[Tensor]:
+        """`whole`, for a point in the form of `start`."""
+        whole = list(self._points)
         parts = shown.values() if isinstance(shown, dict) else [shown]
         for index, part in zip(self._free, parts, strict=True):
             whole[index] = part
@@ -115,6 +120,35 @@ def probe_reading(closure: Closure) -> None:
     """`probe` the graph of the latest call, if it is newly unproved. It makes no call."""
     if closure.log.newly_unproved():
         _examine(closure, [driver.parameters for driver in closure.drivers], closure.on_graph)
+
+
+def split_kinks(closure: Closure, loss: SideLoss) -> Split | None:
+    """`loss` as a smooth part and kinks, from a new reading that is checked. None if it is not."""
+    log = closure.log
+    if log.changed or log.unproved or not (log.reading and log.reading.kinked):
+        return None
+    calls = closure.calls
+    try:
+        verdict = examine(loss.function(closure.raw), [loss.block], ["convex"], [loss.variable])
+    except NotReplayable:
+        return None
+    finally:
+        closure.calls = calls
+    return split(verdict.reading, loss.block.start) if verdict.convexity == "proved" else None
+
+
+def reads_others(closure: Closure) -> bool:
+    """False only if its graph does not read its `others`, and moving them changes no value."""
+    if not (others := closure.others):
+        return False
+    value, reading = read_closure(closure.function, [closure.parameters, others])
+    if not reading or reading.curvature(1) != "constant" or holds_alias(closure.function, others):
+        return True
+    generator = torch.Generator().manual_seed(0)
+    moved = [u.detach() + 1e-2 * (1 + u.detach().abs()) * random_like(u, generator) for u in others]
+    with holding(others, moved), suppress(ArithmeticError, RuntimeError, ValueError):
+        return not torch.equal(closure.function(), value)
+    return True
 
 
 def _examine(closure: Closure, points: Points, at: Callable[[list[Tensor]], Tensor]) -> None:
