@@ -12,8 +12,7 @@ from torch import Tensor
 from torch_oco._checks import number
 from torch_oco._modes import plain_modes
 from torch_oco.functions.closures import Closure, SideLoss, reads_others
-from torch_oco.maps import Euclidean, Orthant
-from torch_oco.players import Adaptive, WeightedMirrorDescent
+from torch_oco.players import CoinBetting, WeightedMirrorDescent
 from torch_oco.proofs import Tolerance
 from torch_oco.robust import RobustProblem, RobustResult
 
@@ -24,8 +23,8 @@ Constants = float | Sequence[float | None] | None
 class Constraints:
     """The closures that must be ≤ 0, and then those that must be 0.
 
-    In the rounds the decision descends the Lagrangian, and a player of our own raises the
-    multipliers. No bound rests on those rounds.
+    In the rounds the decision descends the Lagrangian, and the multipliers rise by coin betting,
+    which needs no step size. No bound rests on those rounds.
 
     Attributes:
         arguments: What it was built from, under `JointEstimation`'s names.
@@ -65,12 +64,13 @@ class Constraints:
         self.lagrangian = Closure(self._lagrangian, "objective", drivers, estimate, certify=False)
         self.value = torch.tensor(math.nan)
         self._values: list[Tensor] = []
-        self._multipliers: list[Tensor] = []
+        self._bets: list[Tensor] = []
         self._player: WeightedMirrorDescent | None = None
 
     @property
     def multipliers(self) -> tuple[Tensor, ...]:
-        return tuple(part.clone() for part in self._multipliers)
+        count = len(self._constants)
+        return tuple(w.clamp(min=0) if i < count else w.clone() for i, w in enumerate(self._bets))
 
     def violation(self) -> float:
         """The largest at the present parameters."""
@@ -83,8 +83,9 @@ class Constraints:
     def ascend(self) -> None:
         """Raise each multiplier by its constraint's value in the latest call."""
         assert self._player is not None
-        for multiplier, value in zip(self._multipliers, self._values, strict=True):
-            multiplier.grad = value
+        for bet, multiplier, value in zip(self._bets, self.multipliers, self._values, strict=True):
+            # A bet below 0 is pushed no further down (Cutkosky and Orabona 2018).
+            bet.grad = value.where((bet == multiplier) | (value > 0), 0.0)
         self._player.step()
 
     def margins(self, error: float) -> tuple[list[float], str | None]:
@@ -136,11 +137,11 @@ class Constraints:
 
     def state_dict(self) -> dict[str, Any]:
         player = self._player.state_dict() if self._player else None
-        return {"multipliers": list(self.multipliers), "player": copy.deepcopy(player)}
+        return {"multipliers": [bet.clone() for bet in self._bets], "player": copy.deepcopy(player)}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         device = self._objective.parameters[0].device
-        self._multipliers = [part.to(device, copy=True) for part in state["multipliers"]]
+        self._bets = [part.to(device, copy=True) for part in state["multipliers"]]
         self._player = None
         if state["player"]:
             self._player = self._new_player()
@@ -157,27 +158,23 @@ class Constraints:
         value, values = self._objective.function(), [self._call(c) for c in self._closures]
         if not isinstance(value, Tensor):
             return value  # The closure that called this reports it.
-        if not self._multipliers:
-            self._multipliers = [torch.zeros_like(part.detach()) for part in values]
-        for closure, part, multiplier in zip(
-            self._closures, values, self._multipliers, strict=True
+        if not self._bets:
+            self._bets = [torch.zeros_like(part.detach()) for part in values]
+        for closure, part, bet in zip(
+            self._closures, values, self._bets, strict=True
         ):
-            if part.shape != multiplier.shape:
+            if part.shape != bet.shape:
                 raise ValueError(
                     f"{closure.name} returned shape {tuple(part.shape)}, and earlier "
-                    f"{tuple(multiplier.shape)}; keep to one"
+                    f"{tuple(bet.shape)}; keep to one"
                 )
         self._player = self._player or self._new_player()
         self.value, self._values = value.detach(), [part.detach() for part in values]
-        pairs = zip(self._multipliers, values, strict=True)
+        pairs = zip(self.multipliers, values, strict=True)
         return value + sum((multiplier * part).sum() for multiplier, part in pairs)
 
     def _new_player(self) -> WeightedMirrorDescent:
-        groups = [
-            {"params": [part], "mirror_map": Orthant() if i < len(self._constants) else Euclidean()}
-            for i, part in enumerate(self._multipliers)
-        ]
-        return WeightedMirrorDescent(groups, step_size=Adaptive(), maximize=True)
+        return WeightedMirrorDescent(self._bets, step_size=CoinBetting(), maximize=True)
 
     @staticmethod
     def _call(closure: Closure) -> Tensor:

@@ -23,8 +23,15 @@ from torch_oco.monitor import (
     regret_chart,
 )
 from torch_oco.players import header, read_header
-from torch_oco.proofs import Ending, History, JointBounds, JointResult, Lemma2, Tolerance
-from torch_oco.proofs import closure_ending
+from torch_oco.proofs import (
+    Ending,
+    History,
+    JointBounds,
+    JointResult,
+    Lemma2,
+    Tolerance,
+    closure_ending,
+)
 from torch_oco.search import play
 
 

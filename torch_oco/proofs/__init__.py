@@ -8,11 +8,17 @@ from torch_oco.proofs._joint import (
     JointSums,
     Lemma2,
     Observation,
+    constrained_ending,
 )
-from torch_oco.proofs._joint import constrained_ending
-from torch_oco.proofs._regrets import closure_ending
 from torch_oco.proofs._margins import crossed_bounds, narrow_rounding
-from torch_oco.proofs._regrets import Account, GameSums, game_interval, look_again, tangent_bounds
+from torch_oco.proofs._regrets import (
+    Account,
+    GameSums,
+    closure_ending,
+    game_interval,
+    look_again,
+    tangent_bounds,
+)
 from torch_oco.proofs._result import (
     Convexity,
     History,
@@ -56,8 +62,6 @@ from torch_oco.proofs._strategies import (
 )
 
 __all__ = [
-    "closure_ending",
-    "constrained_ending",
     "BRIEF_EVALUATIONS",
     "EVALUATIONS",
     "LARGE",
@@ -96,6 +100,8 @@ __all__ = [
     "TreeProof",
     "allow_for_conversion",
     "by_autograd",
+    "closure_ending",
+    "constrained_ending",
     "crossed_bounds",
     "draw",
     "falls_for_ever",
