@@ -80,6 +80,7 @@ if TYPE_CHECKING:
     from torch_oco.monitor import Curves, NamedLog, Panels, Watcher, watch
     from torch_oco.players import (
         Adaptive,
+        AnytimeDescent,
         CoinBetting,
         Lipschitz,
         OnlineLinear,
@@ -109,10 +110,13 @@ if TYPE_CHECKING:
         Wasserstein,
         WorstCase,
     )
+    from torch_oco.training import AveragingHooks, ConstrainedLoss, WorstCaseLoss, WorstGroupLoss
 
 __all__ = [
     "Adaptive",
+    "AnytimeDescent",
     "Audit",
+    "AveragingHooks",
     "Ball",
     "Box",
     "Budget",
@@ -123,6 +127,7 @@ __all__ = [
     "CoinBetting",
     "Combination",
     "ConicForm",
+    "ConstrainedLoss",
     "Curves",
     "Decision",
     "Distribution",
@@ -185,6 +190,8 @@ __all__ = [
     "Watcher",
     "WeightedMirrorDescent",
     "WorstCase",
+    "WorstCaseLoss",
+    "WorstGroupLoss",
     "__version__",
     "colonel_blotto",
     "combine_forecasts",
@@ -210,7 +217,7 @@ __all__ = [
 # Every thread loads the folders in this order, each after those that it uses, so none deadlocks.
 _FOLDERS = (
     *("maps", "players", "functions", "proofs", "monitor", "loop", "search"),
-    *("games", "robust", "joint", "files", "apps"),
+    *("games", "robust", "joint", "training", "files", "apps"),
 )
 
 

@@ -41,7 +41,22 @@ class Reader(pickle.Unpickler):
 def newer_objects():
     """Those that no released pickle holds."""
     figure = oco.solve_matrix_game(problems.TABLE).plot()
-    return {"sets": [oco.CVaRSet(0.5), oco.KLBall(0.1, [0.2, 0.8])], "figure": figure}
+    values, anytime = torch.tensor([1.0, 2.0]), oco.AnytimeDescent([point := problems.zeros()])
+    point.sum().backward()
+    anytime.step()
+    calls = {
+        oco.WorstCaseLoss(oco.CVaRSet(0.5)): [values],
+        oco.WorstGroupLoss(2): [values, torch.arange(2)],
+        oco.ConstrainedLoss(2): [values[0], values],
+    }
+    for loss, arguments in calls.items():
+        loss(*arguments)
+    training = [anytime, *calls, oco.AveragingHooks()]
+    return {
+        "training": training,
+        "sets": [oco.CVaRSet(0.5), oco.KLBall(0.1, [0.2, 0.8])],
+        "figure": figure,
+    }
 
 
 def test_every_public_class_is_pickled_under_public_names_alone():
@@ -66,7 +81,10 @@ def test_every_public_class_is_pickled_under_public_names_alone():
 def is_record(kind):
     if dataclasses.is_dataclass(kind):
         return not any(field.name.startswith("_") for field in dataclasses.fields(kind))
-    return issubclass(kind, tuple | enum.Enum | Exception) or kind is oco.NamedLog
+    return issubclass(kind, tuple | enum.Enum | Exception) or kind in (
+        oco.NamedLog,
+        oco.AveragingHooks,
+    )
 
 
 def test_a_class_with_private_fields_has_a_version():

@@ -160,9 +160,7 @@ class Constraints:
             return value  # The closure that called this reports it.
         if not self._bets:
             self._bets = [torch.zeros_like(part.detach()) for part in values]
-        for closure, part, bet in zip(
-            self._closures, values, self._bets, strict=True
-        ):
+        for closure, part, bet in zip(self._closures, values, self._bets, strict=True):
             if part.shape != bet.shape:
                 raise ValueError(
                     f"{closure.name} returned shape {tuple(part.shape)}, and earlier "

@@ -59,7 +59,7 @@ class Trace(TorchFunctionMode):
         self._read_out: dict[int, float] = {}
         self._fed_back = self._copies = self._exports = False
         # How many numbers and stamps there were when a variable's value first left torch.
-        self._exit: tuple[int, int] | None = None
+        self._first_exit: tuple[int, int] | None = None
 
     def __torch_function__(
         self,
@@ -102,9 +102,9 @@ class Trace(TorchFunctionMode):
 
     def feedback_since(self, other: "Trace") -> Feedback:
         """Whether the data that differ from `other`'s may be values taken out of the variables."""
-        if self._exit is None:
+        if self._first_exit is None:
             return Feedback.NONE
-        numbers, stamps = self._exit
+        numbers, stamps = self._first_exit
         if self._fed_back or self._numbers[numbers:] != other._numbers[numbers:]:
             return Feedback.LIKELY
         if self._stamps[stamps:] == other._stamps[stamps:]:
@@ -122,7 +122,7 @@ class Trace(TorchFunctionMode):
 
     def _note_exit(self, name: str) -> None:
         if name in _NUMBER_EXITS or name in _ARRAY_EXITS:
-            self._exit = self._exit or (len(self._numbers), len(self._stamps))
+            self._first_exit = self._first_exit or (len(self._numbers), len(self._stamps))
             self._exports |= name in _ARRAY_EXITS
 
     def _note(self, items: Iterable[object]) -> bool:
