@@ -275,6 +275,7 @@ class Cuts(Generic[_Source]):
         if not unit > 0:
             return np.zeros_like(center), np.zeros_like(excess)
         goal, farthest = np.eye(1, self.size + 1, self.size)[0], _TOO_FAR * len(self._blocks)
+        allowed = unit / 100 * lengths
         # The move keeps its digits only if it is about one `unit` long, which a first solve shows.
         for _ in range(2):
             system = np.vstack([-normals.T, excess / unit]) / lengths
@@ -286,10 +287,11 @@ class Cuts(Generic[_Source]):
             move = residual[:-1] * (unit / max(-residual[-1], 1e-14))
             if residual[-1] >= -1e-14 or (length := float(np.linalg.norm(move))) > farthest:
                 return None, weights / lengths
-            if (normals @ move + excess <= unit / 100 * lengths).all():
-                break
+            if (normals @ move + excess <= allowed).all():
+                return move, weights / lengths
             unit = max(length, 100 * unit)
-        return move, weights / lengths
+        # Cuts that all but exclude each other give no sound move, but nearly a certificate.
+        return None, weights / lengths
 
     def _cut_ranges(self, target: Vector, place: slice) -> None:
         """Add a cut for each entry that has left its range. One projection would blur them all."""

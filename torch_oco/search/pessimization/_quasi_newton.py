@@ -115,10 +115,8 @@ class QuasiNewton(Method):
     def _overdue(self) -> bool:
         """At kinks its line searches grow long, so cuts soon do more with an evaluation."""
         oracle = self._oracle
-        usual = 2 * _EVALUATIONS * (_CONSTRAINED if len(oracle.factors) else 1)
-        return (
-            self.cuttable and not oracle.smooth and self.rounds > usual + oracle.block.start.numel()
-        )
+        usual = 1.5 * _EVALUATIONS * (_CONSTRAINED if len(oracle.factors) else 1)
+        return self.cuttable and not oracle.smooth and self.rounds > usual
 
     def _search(
         self, here: WorstTangent, move: Tensor
