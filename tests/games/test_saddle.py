@@ -316,3 +316,17 @@ def test_a_minimum_overlooks_no_entry_in_other_units(unit, bowl):
     result = oco.RobustProblem([0.0, 0.0], objective=loss).minimize(method="players")
     assert result.solved
     assert result.value == pytest.approx(1, abs=1e-5)
+
+
+@pytest.mark.parametrize("method", ["auto", "players"])
+@pytest.mark.parametrize("bowl", [torch.abs, torch.square])
+def test_entries_in_unlike_units_do_not_loosen_the_target(method, bowl):
+    units = torch.tensor([1e-3, 1e6, 1.0], dtype=torch.float64)
+
+    def phi(x, y):
+        return bowl(x / units - 2).sum() - 5 + x[2] * y[0] / 10 - y @ y
+
+    result = oco.solve_saddle(phi, units, [0.5], oco.Orthant(), BOX, 1e-4, method=method)
+    # The best y is x[2]/20, which leaves x[2]²/400 beside the bowl.
+    assert result.solved
+    assert result.value == pytest.approx(-5 + (0.01 if bowl is torch.abs else 4 / 401), rel=2e-4)

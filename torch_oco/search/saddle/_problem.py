@@ -26,6 +26,8 @@ from torch_oco.proofs import (
 )
 
 _WANTED = ("convex", "concave")
+# φ's scale is at most this many times the size of its terms.
+_GENEROUS = 100.0
 
 
 class SaddleProblem:
@@ -46,7 +48,7 @@ class SaddleProblem:
             for b, block in enumerate(blocks)
         ]
         point, sample = self.start = self._first_sample()
-        self.proof, self.swings = SaddleProof(phi.name, blocks, point), [0.0, 0.0]
+        self.proof, self._swings = SaddleProof(phi.name, blocks, point), [0.0, 0.0]
         self._whole: SaddleProblem | None = None
         self.measure_terms(sample)
         for side in (0, 1):
@@ -58,7 +60,8 @@ class SaddleProblem:
 
     @property
     def swing(self) -> float:
-        return sum(self.swings)
+        # A probe moves all entries alike, which is vast for those in small units.
+        return min(sum(self._swings), _GENEROUS * self._extent or math.inf)
 
     def evaluate(self, point: Point, sides: Sequence[int] = (0, 1)) -> Sample | None:
         """φ's linearisation at `point`. Where autograd may mislead, these `sides` are perturbed."""
@@ -106,9 +109,19 @@ class SaddleProblem:
         return self.blocks[side].project(point.lerp(self._perturbations[side](point), -2.0))
 
     def measure_terms(self, sample: Sample) -> None:
-        """Tell the proof how large the terms are that cancel within φ at the sample's point."""
+        """Measure the terms that φ is made of at the sample's point, which may cancel."""
         if (sizes := self.verdict.reading.size(*sample.point or ())) is not None:
-            self.proof.terms = float(sizes.sum())
+            self._extent = self.proof.terms = float(sizes.sum())
+            return
+        # Each entry moves in proportion to itself, so this measure does not depend on the units.
+        pairs = zip(self.blocks, sample.point or (), strict=True)
+        moved = [b.project(z * (1 + random_like(z, self._generator).tanh() / 2)) for b, z in pairs]
+        changes = [
+            float((field * z).abs().sum())
+            for each in filter(None, (sample, self.evaluate(moved)))
+            for field, z in zip(each.fields, each.point or (), strict=True)
+        ]
+        self._extent = sum(changes)
 
     def probe(self, asked: Point, sample: Sample, side: int) -> None:
         """Move one side at random, to measure φ's scale here and to test its convexity."""
@@ -137,7 +150,7 @@ class SaddleProblem:
         swings = [block.swing(field, size) for block, field, size in parts]
         # Beside an edge a slope may be huge and yet add little, as that of a root does.
         swings[side] = min(swings[side], 10 * math.sqrt(shift.numel()) * abs(float(rise)))
-        self.swings[side] = sum(swings)
+        self._swings[side] = sum(swings)
         size = sample.values.abs() + other.values.abs() + scale + self.proof.scale
         if below_tangent(rise, slopes, size):
             raise not_convex(self.phi.name, self._names[side], concave=bool(side))
