@@ -85,6 +85,16 @@ MODELS = {
         (oco.Ball(5), 5),
         (oco.KLBall(0.1), 40),
     ),
+    "jamming": (
+        lambda z, p: torch.log(1 + FLOWS[0] * p / (0.1 + z)).mean(),
+        (SIMPLEX, 12),
+        (SIMPLEX, 12),
+    ),
+    "interference": (
+        lambda z, p: torch.log1p(p * (1 + FLOWS @ z) ** -2).sum(),
+        (SIMPLEX, 12),
+        (SIMPLEX, 5),
+    ),
     "entropic risk": (lambda w, q: (q @ (-DATA @ w).exp()).log(), (None, 5), (SIMPLEX, 40)),
     "weighted residual": (lambda w, q: (q @ (DATA @ w - 1) ** 2).sqrt(), (None, 5), (SIMPLEX, 40)),
     "mean-CVaR": (mean_cvar, ({"w": SIMPLEX}, zeros(w=5, tau=())), (oco.Box(-1, 9), (30, 5))),

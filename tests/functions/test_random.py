@@ -41,7 +41,8 @@ FORMS = """
     torch.log(V.abs() @ E.exp() + K) + V | torch.log(E.exp() + K * G.exp())
     (1 - E.sigmoid()).log()
     torch.where(E > 0, K * E + F.softplus(-E), F.softplus(K * E)) | torch.log(E * G)
-    E.softmax(0).log()
+    E.softmax(0).log() | torch.log(K + G / (E + K)) | (V + (E + 2) ** -2).sqrt()
+    torch.log(K + (1 + E.exp()) ** K) | torch.log1p(G * (E + K) ** -0.5)
     (E - K * G.max()).exp().sum().log() + K * G.max() + V | (E + G.abs()).logsumexp(0) + V
     torch.log(G @ E.exp()) + V | (G @ E ** 2).sqrt() + V | torch.log(G.exp() @ E.exp() + K) + V
     (V @ E ** 2 + K).sqrt() + V | (E ** 2 + K * G ** 2).sqrt() | (E ** 4).sum() ** K + V

@@ -1,5 +1,8 @@
 """Set-up on large or many functions: its calls, its memory, its limits, and split samples."""
 
+import math
+import time
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,6 +11,8 @@ import torch.nn.functional as F
 from scipy import sparse
 
 import torch_oco as oco
+from tests.ranks import join_the_ranks, run_on_two_ranks
+from tests.robust.known import black_box
 from torch_oco.functions import Function, examine, read
 from torch_oco.maps import Block
 from torch_oco.robust.model import Model, Prober, Term
@@ -79,3 +84,65 @@ def test_a_large_sparse_spread_stays_sparse():
     assert term.shape == (rows, 3)
     expected = a @ x - 1 + 0.1 * abs(a.multiply(x)).max(1).toarray().ravel()
     np.testing.assert_allclose(term.worst(torch.tensor(x)), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("stop", ["time", "Ctrl-C"])
+def test_set_up_can_be_stopped(stop, monkeypatch):
+    calls, clock = [], time.monotonic
+
+    def row(x):
+        calls.append(None)
+        if stop == "Ctrl-C" and len(calls) > 5:
+            raise KeyboardInterrupt
+        return x.sum() - 1
+
+    # Each call takes a second on this clock.
+    monkeypatch.setattr(time, "monotonic", lambda: clock() + len(calls))
+    problem = oco.RobustProblem([0, 0], BOX, torch.sum, [row] * 300)
+    limit = 5 if stop == "time" else None
+    saddle = partial(oco.solve_saddle, lambda x, y: black_box(row)(x) - y @ y, [0], [0], BOX, BOX)
+    for solve in (problem.maximize, partial(problem.check_feasibility, 0.1), saddle):
+        calls.clear()
+        result = solve(time_limit=limit)
+        assert (result.status, result.lower, result.upper) == ("limit", -math.inf, math.inf)
+        assert ("time limit" if limit else "interrupted") in result.message
+        assert len(calls) <= 7
+
+
+def by_samples(rows, split):
+    data = DATA[rows]
+
+    def loss(over):
+        return split(oco.Uncertain(lambda w, q: q @ F.softplus(-data @ w), over, len(data)))
+
+    gain = split(oco.Uncertain(lambda w, q: q @ (data @ w), oco.CVaRSet(0.5), len(data)))
+    risk = split(oco.Uncertain(lambda w, q: q @ (data @ w).square(), oco.KLBall(0.1), len(data)))
+    plain = split(lambda w: (data @ w - 1).square().sum())
+    yield oco.RobustProblem(torch.zeros(3), BOX, loss(oco.KLBall(0.02))).minimize(1e-4)
+    yield oco.RobustProblem(torch.zeros(3), oco.Simplex(), gain).maximize(1e-2)
+    yield oco.RobustProblem(torch.zeros(3), BOX, plain).minimize(1e-4)
+    yield oco.RobustProblem(torch.zeros(3), BOX, constraints=[risk]).worst_case([1, 0, 1])
+
+
+def summary(result):
+    if isinstance(result, oco.Audit):
+        (case,) = result.constraints
+        return ["optimal", case.value.item() - 1e-12, case.bound.item(), len(case.scenario)]
+    return [str(result.status), result.lower, result.upper, len(result.x)]
+
+
+def test_samples_split_over_two_processes_match_one():
+    run_on_two_ranks(__file__)
+    first, second = torch.load("0.pt"), torch.load("1.pt")
+    assert first == second
+    whole = map(summary, by_samples(slice(None), lambda term: term))
+    for (status, lower, upper, size), one in zip(first, whole, strict=True):
+        assert (status, size) == ("optimal", one[3])
+        assert max(lower, one[1]) <= min(upper, one[2])
+
+
+if __name__ == "__main__":
+    rank = join_the_ranks()
+    results = by_samples([slice(0, 17), slice(17, None)][rank], oco.SplitRows)
+    torch.save(list(map(summary, results)), f"{rank}.pt")
+    torch.distributed.destroy_process_group()

@@ -347,8 +347,8 @@ def _bitwise(bits: Entries, add_up: Callable[[Entries], Entries]) -> Entries:
 
 
 # Rules that look more than one node deep, for weights that the other player chooses:
-# log Σ q·exp(z), the root of Σ q·z², and x'Sx for an S that ranges over a set. With constant
-# weights the rewriting finds the same functions as atoms.
+# log Σ q·exp(z), log(1 + q/z), the root of Σ q·z², and x'Sx for an S that ranges over a set. With
+# constant weights the rewriting finds most of these as atoms.
 
 _DEPTH, _LARGEST_MATRIX = 64, 1024
 
@@ -371,6 +371,14 @@ class Cones:
             return self._intervals.nonnegative(node)
         if node.kind == "exp":
             return self._curvature(node.inputs[0]) in ("affine", "convex")
+        if node.kind == "power" and node.data < 0:
+            # Its logarithm is a negative multiple of that of a positive, concave function.
+            base = node.inputs[0]
+            return self._curvature(base) in ("affine", "concave") and self._intervals.nonnegative(
+                base
+            )
+        if node.kind == "power" and under == "log":
+            return self.stays_convex(node.inputs[0], under, depth)
         if under == "root" and node.kind == "power" and node.data == 2:
             return self._curvature(node) == "convex"
         if under == "root" and self.is_semidefinite_form(node, on_the_set=False):

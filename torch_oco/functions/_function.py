@@ -17,18 +17,22 @@ _CONVERT = "; convert arrays with torch.as_tensor, and SciPy matrices with torch
 
 
 _DEADLINE = ContextVar("deadline", default=math.inf)
+# Set-up may run this many seconds past a time limit, so that a small problem gets an interval.
+_GRACE = 0.7
 
 
 class Overdue(Exception):
-    """A function was called after the time that `time_limited` allowed."""
+    """A set-up was stopped. The message says why."""
 
 
 @contextmanager
 def time_limited(seconds: float) -> Iterator[None]:
-    """Within this, any call of a `Function` that begins after so many seconds raises `Overdue`."""
-    token = _DEADLINE.set(time.monotonic() + seconds)
+    """Within this, Ctrl-C raises `Overdue`, and so does a `Function` that is called too late."""
+    token = _DEADLINE.set(time.monotonic() + seconds + _GRACE)
     try:
         yield
+    except KeyboardInterrupt:
+        raise Overdue("interrupted") from None
     finally:
         _DEADLINE.reset(token)
 
@@ -51,7 +55,7 @@ class Function:
 
     def __call__(self, *arguments: Tensor) -> Tensor:
         if time.monotonic() > _DEADLINE.get():
-            raise Overdue
+            raise Overdue("stopped at the time limit, while the functions were checked; allow more")
         return (self.stand_in or self.raw)(*arguments)
 
     def raw(self, *arguments: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """Convex-concave saddle points, by the default engine."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +8,7 @@ from torch import Tensor
 
 from torch_oco._checks import ArrayLike
 from torch_oco._modes import plain_modes
-from torch_oco.functions import Function
+from torch_oco.functions import Function, Overdue, time_limited
 from torch_oco.loop import CheckpointPath, RunOptions, Saver, Saving, run
 from torch_oco.maps import Block, Sets
 from torch_oco.monitor import Dashboard, LogTarget, interval_charts, regret_chart
@@ -15,6 +16,7 @@ from torch_oco.proofs import (
     BRIEF_EVALUATIONS,
     EVALUATIONS,
     LARGE,
+    Ending,
     Looked,
     Result,
     Tolerance,
@@ -111,7 +113,25 @@ def _solved(
     }
     charts = {**interval_charts("game"), **regret_chart(SIDES[0]), **regret_chart(SIDES[1])}
     dashboard = Dashboard(options.log_dir, "game", charts, lambda: settings)
-    problem = SaddleProblem(Function(_on_blocks(phi, blocks), "phi"), blocks)
+    try:
+        with time_limited(options.limits.seconds_left()):
+            problem = SaddleProblem(Function(_on_blocks(phi, blocks), "phi"), blocks)
+    except Overdue as stop:
+        dashboard.close()
+        x, y = (block.shown(block.start) for block in blocks)
+        ending = Ending.limit(str(stop))._asdict()
+        unproved = Result(
+            x=x,
+            y=y,
+            value=math.nan,
+            lower=-math.inf,
+            upper=math.inf,
+            rounds=earlier,
+            **ending,
+            proved=(),
+            convexity=None,
+        )
+        return Looked(unproved, {})
     search = SaddleSearch(problem, tolerance, options.limits, solvers, earlier)
     dashboard.resume(earlier)
     ending = run(search, options, dashboard, Saving(saver, search.state))

@@ -20,6 +20,9 @@ class SplitRows:
     Args:
         share: For `solve_matrix_game`, some rows of the table, in any form that it takes. Among a
             `RobustProblem`'s constraints, an `Uncertain` or a plain function with a vector of rows.
+            The shares of an objective, or of an `Uncertain` that returns one number, are summed
+            instead. Such an `Uncertain` has the `shape` of this rank's samples, and is `over` the
+            set of all the ranks' samples together.
         group: The process group. By default the one that `init_process_group` made.
     """
 

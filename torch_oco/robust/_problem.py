@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import Any, TypeVar
 
 from torch import Tensor
@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_oco._checks import ArrayLike, number
 from torch_oco._modes import plain_modes
 from torch_oco._pickles import Versioned
+from torch_oco.functions import Overdue, time_limited
 from torch_oco.functions.lifting import Unliftable
 from torch_oco.loop import CheckpointPath, Limits, RunOptions, Saver, Saving, SplitRows, run
 from torch_oco.maps import Block, Sets
@@ -40,6 +41,7 @@ class RobustProblem(Versioned):
         x_map: The decision's set, by default the whole space. For named variables, a dict of sets;
             a name that is left out is free.
         objective: An `Uncertain`, or a plain function of x. It returns one number.
+            `SplitRows` of either sums the processes' shares.
         constraints: Each an `Uncertain` or a plain convex function of x, with one value or many.
             `SplitRows` of either spreads the rows over processes.
         equalities: Plain affine functions of x, which must be 0.
@@ -62,7 +64,7 @@ class RobustProblem(Versioned):
         self,
         x0: ArrayLike,
         x_map: Sets = None,
-        objective: Source | None = None,
+        objective: Source | SplitRows | None = None,
         constraints: Sequence[Source | SplitRows] = (),
         equalities: Sequence[Callable[[Any], Tensor]] = (),
     ) -> None:
@@ -71,7 +73,7 @@ class RobustProblem(Versioned):
         self.objective = objective
         self.constraints, self.equalities = _listed(constraints), _listed(equalities)
         for role, source in self._sources(with_objective=True).items():
-            split = isinstance(source, SplitRows) and role.startswith("constraints")
+            split = isinstance(source, SplitRows) and not role.startswith("equalities")
             if not (split or isinstance(source, Uncertain) or callable(source)):
                 raise TypeError(f"{role} must be an Uncertain or a function of x, not {source!r}")
         self._maximised = False
@@ -168,7 +170,7 @@ class RobustProblem(Versioned):
             raise ValueError("the problem has no constraints, so every x in its set is feasible")
 
         def solve(sources: Sources, solvers: bool, earlier: int) -> Looked[FeasibilityResult]:
-            model, prober, start = self._prepared(sources, False, limits, pairing)
+            model, prober, start = self._prepared_in_time(sources, False, limits, pairing)
             saver = Saver(checkpoint, "RobustProblem.check_feasibility", model.outline, model.ranks)
             starts, weights = resumed(model, saver.state, [start], None)
             search = FeasibilitySearch(
@@ -179,7 +181,17 @@ class RobustProblem(Versioned):
             result = search.result(ending, tuple(options.history))
             return self._review(model, sources, limits).of_result(result, eps)
 
-        return self._checked(solve, self._sources(with_objective=False), solvers, options)
+        try:
+            return self._checked(solve, self._sources(with_objective=False), solvers, options)
+        except Overdue as stop:
+            return FeasibilityResult(
+                **self._unstarted(stop),
+                scenario_regret=math.inf,
+                decision_regret=math.inf,
+                tau=1.0,
+                scenario_guarantee=None,
+                decision_guarantee=None,
+            )
 
     def worst_case(
         self,
@@ -236,7 +248,7 @@ class RobustProblem(Versioned):
             raise ValueError("the problem has no objective; give one, or call check_feasibility")
 
         def solve(sources: Sources, solvers: bool, earlier: int) -> Looked[RobustResult]:
-            model, prober, start = self._prepared(sources, maximised, limits, pairing)
+            model, prober, start = self._prepared_in_time(sources, maximised, limits, pairing)
             starts, weights = [start], None
             if warm_start is not None:
                 warm, weights = warmed(model, warm_start, start)
@@ -252,7 +264,10 @@ class RobustProblem(Versioned):
             result = search.result(ending, tuple(options.history))
             return self._review(model, sources, limits).of_result(result, search.standing()[1])
 
-        result = self._checked(solve, self._sources(with_objective=True), solvers, options)
+        try:
+            result = self._checked(solve, self._sources(with_objective=True), solvers, options)
+        except Overdue as stop:
+            result = RobustResult(**self._unstarted(stop))
         self._maximised = maximised
         return result
 
@@ -271,7 +286,9 @@ class RobustProblem(Versioned):
                 return first.withdrawn()
             options.limits.rounds -= rounds
             options.history.clear()
-            return first.or_again(lambda: solve(_unread(sources), False, rounds))
+            with suppress(Overdue):
+                return first.or_again(lambda: solve(_unread(sources), False, rounds))
+            return first.withdrawn()
 
     def _review(self, model: Model, sources: Sources, limits: Limits) -> Review:
         return Review(model, list(sources.values()), brief=self._passed or limits.hurried)
@@ -283,6 +300,32 @@ class RobustProblem(Versioned):
         sources |= {f"constraints[{i}]": source for i, source in enumerate(self.constraints)}
         return sources | {f"equalities[{i}]": source for i, source in enumerate(self.equalities)}
 
+    def _unstarted(self, stop: Overdue) -> dict[str, Any]:
+        """The fields of a result whose set-up was stopped. It claims nothing."""
+        return {
+            "x": self._decision.shown(self._decision.start.clone()),
+            "y": (),
+            "value": math.nan,
+            "lower": -math.inf,
+            "upper": math.inf,
+            "rounds": 0,
+            **Ending.limit(str(stop))._asdict(),
+            "proved": (),
+            "convexity": None,
+            "violation": math.inf,
+            "worst_case": Audit(None, (), (), math.inf, True, "the set-up was stopped"),
+            "multipliers": (),
+            "scenarios": (),
+        }
+
+    def _prepared_in_time(
+        self, sources: Sources, maximised: bool, limits: Limits, pairing: Pairing | None
+    ) -> tuple[Model, Prober, Point]:
+        """`_prepared`, which Ctrl-C or the time limit ends with `Overdue` unless ranks share it."""
+        split = any(isinstance(source, SplitRows) for source in sources.values())
+        with nullcontext() if split else time_limited(limits.seconds_left()):
+            return self._prepared(sources, maximised, limits, pairing)
+
     def _prepared(
         self, sources: Sources, maximised: bool, limits: Limits, pairing: Pairing | None = None
     ) -> tuple[Model, Prober, Point]:
@@ -292,7 +335,9 @@ class RobustProblem(Versioned):
                 f"pairing must be a Pairing, such as Pairing.baseline(), not {pairing!r}"
             )
         terms = [
-            SplitTerm(source, role, self._decision)
+            SplitTerm(
+                source, role, self._decision, -1.0 if maximised and role == "objective" else 1.0
+            )
             if isinstance(source, SplitRows)
             else Term(
                 source,

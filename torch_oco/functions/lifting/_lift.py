@@ -350,7 +350,12 @@ class Data(NamedTuple):
         entries = sum(data.numel() for data in constants)
         costly = any(node.kind == "support" and node.data.costly for node in nodes)
         curved, steep = bool(cones & {"power", "exponential"}), "exponential" in cones
-        return cls(nonzeros, entries, bool(kinks), curved, steep, costly, kinks == {"abs"})
+        # A curved term of both x and u has no lifted form, and neither has a matrix's spectrum.
+        mixed = any(n.atom and n.uses == 3 and not n.inputs[0].affine for n in nodes)
+        unliftable = mixed or "semidefinite" in cones
+        return cls(
+            nonzeros, entries, bool(kinks), curved, steep, costly, kinks == {"abs"}, unliftable
+        )
 
     @classmethod
     def total(cls, parts: Iterable["Data"]) -> "Data":
