@@ -24,11 +24,8 @@ from torch_oco.functions._sampling import (
 )
 from torch_oco.functions.recording import doubt, is_recording, support_atom, unobserved
 
-Nudge = Perturbation
-
 __all__ = [
     "Function",
-    "Nudge",
     "Overdue",
     "Perturbation",
     "Reading",

@@ -96,10 +96,6 @@ class Verdict:
             self._probing.before(first)
             self.perturbation = self._probing.perturbation or 0.0
 
-    @property
-    def nudge(self) -> float:
-        return self.perturbation
-
     def probe_near(self, point: Sequence[Tensor]) -> None:
         """Probe again, unless all is proved, around a point such as the solution."""
         if self._probing:

@@ -253,8 +253,6 @@ class Reading:
             return True
         return self.kinked and not self._shows(self.written, wanted)
 
-    needs_nudge, least_nudge = needs_perturbation, least_perturbation
-
     @cached_property
     def _nodes(self) -> list[Node]:
         return ordered(self.written)
