@@ -17,7 +17,7 @@ from torch_oco.functions.closures._gradients import joined
 from torch_oco.functions.closures._kinks import Split, split
 from torch_oco.functions.closures._stand_ins import holding
 from torch_oco.functions.closures._trace import Feedback, holds_alias
-from torch_oco.maps import Block
+from torch_oco.maps import Block, Sets
 from torch_oco.players import Driver
 
 #: For each of a closure's drivers, a tensor for each of its parameters.
@@ -51,7 +51,8 @@ class SideLoss:
         maps = {str(i): closure.members()[i].geometry.map for i in self._free}
         starts = {str(i): self._points[i] for i in self._free}
         only, *more = maps
-        self.sets, self.start = (maps, starts) if more else (maps[only], starts[only])
+        self.sets: Sets = maps if more else maps[only]
+        self.start: Any = starts if more else starts[only]
         self.block = Block(self.sets, self.start, self.driver.name)
 
     def whole(self, point: Tensor) -> list[Tensor]:
