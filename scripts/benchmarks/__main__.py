@@ -16,6 +16,7 @@ SECTIONS = {
     "robust": ["linear", "wide", "quadratic"],
     "models": ["practice", "netlib", "kinks", "cvar", "memory"],
     "large": ["samples", "modelling", "jamming"],
+    "separable": ["inpainting"],
     "conic": ["boundary", "libraries"],
     "players": ["steps", "projection", "learners", "portfolio", "logging"],
     "learning": ["streams", "further", "network", "drift", "fine_tuning"],

@@ -57,6 +57,14 @@ class Lifting:
             )
         )
 
+    def prove_slopes(self, x: Vector, slopes: Mapping[Group, Vector], goal: float) -> None:
+        """Bounds on an objective with no constraints, from slopes for the atoms of `problem`."""
+        self._run(lambda lifted: lifted.solver.prove(x, np.ones(1), slopes, goal))
+
+    def problem(self) -> LiftedProblem | None:
+        self._run(lambda _: Findings("", [], [], []))
+        return self._lifted.problem if self._lifted else None
+
     def _run(self, work: Callable[["LiftedModel"], Findings]) -> Findings | None:
         if self.possible:
             with contextlib.suppress(Unliftable):
@@ -93,8 +101,8 @@ class LiftedModel:
         )
         rows = lifting.stacked(parts, region.side.columns)
         equal = model.equal.cpu().numpy()[self._kept]
-        problem = LiftedProblem(region, rows, equal, bool(model.first))
-        self.solver = LiftedSolver(problem, self._evaluate, limits)
+        self.problem = LiftedProblem(region, rows, equal, bool(model.first))
+        self.solver = LiftedSolver(self.problem, self._evaluate, limits)
 
     def entries(self, x: Tensor) -> Vector:
         return x.reshape(-1).cpu().numpy()

@@ -75,11 +75,14 @@ class OptimumSearch(Search):
         self._bisection = methods.Bisection(setting, pairing) if pairing else None
         oracle = methods.WorstRows(setting)
         descent = QuasiNewton(oracle, judge)
-        players.eager = bool(pairing) or descent.forecast() >= solver.forecast()
+        primal_dual = methods.PrimalDual(setting)
+        quickest = min(descent.forecast(), primal_dual.forecast())
+        players.eager = bool(pairing) or quickest >= solver.forecast()
         listed: list[Method | None] = [
             self._bisection,
             *([] if pairing else [descent, CuttingPlanes(oracle, judge, descent)]),
             methods.levels(setting, players),
+            None if pairing else primal_dual,
             methods.WorkingSet(setting, players, linear) if linear else None,
             methods.levels(setting, players.slater),
             players.slater,

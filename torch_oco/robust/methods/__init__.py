@@ -5,6 +5,7 @@ from torch_oco.robust.methods._conic import ConicSolve, LeastViolation, LiftedBo
 from torch_oco.robust.methods._levels import levels
 from torch_oco.robust.methods._pairings import Bisection, PairedFeasibility
 from torch_oco.robust.methods._players import FeasibilityPlayers, OptimumPlayers, SlaterSearch
+from torch_oco.robust.methods._primal_dual import PrimalDual
 from torch_oco.robust.methods._setting import Setting
 from torch_oco.robust.methods._trust_region import RobustTrustRegion
 from torch_oco.robust.methods._working_set import LinearRows, WorkingSet
@@ -18,6 +19,7 @@ __all__ = [
     "LinearRows",
     "OptimumPlayers",
     "PairedFeasibility",
+    "PrimalDual",
     "RobustTrustRegion",
     "Setting",
     "SlaterSearch",

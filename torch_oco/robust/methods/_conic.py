@@ -10,6 +10,8 @@ from torch_oco.search import Findings, Method, solver_work
 
 # A curved problem is restated at most this often, with its cones scaled by the last solution.
 _PASSES = 3
+# With little data, as on a grid, a solve costs this factor times this power of the variables.
+_PER_VARIABLE, _GROWTH = 2e4, 1.25
 
 
 class _Solver(Method):
@@ -25,9 +27,11 @@ class _Solver(Method):
         self._setting, self._pending, self.answered = setting, allowed, False
 
     def forecast(self) -> float:
-        lifting = self._setting.lifting
-        applies = self._pending and lifting.possible
-        return solver_work(lifting.data, len(self._setting.model.terms)) if applies else math.inf
+        lifting, model = self._setting.lifting, self._setting.model
+        if not (self._pending and lifting.possible):
+            return math.inf
+        sparse_work = _PER_VARIABLE * math.pow(model.decision.shape.numel(), _GROWTH)
+        return max(solver_work(lifting.data, len(model.terms)), sparse_work)
 
 
 class ConicSolve(_Solver):

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch_oco.proofs import Halt, Point, falls_for_ever
 from torch_oco.proofs.robust import Regrets
 from torch_oco.robust._lagrangian import Lagrangian
+from torch_oco.robust.methods._primal_dual import is_sum_of_kinks
 from torch_oco.robust.methods._setting import Setting
 from torch_oco.search import MirrorProx, Players, StallWatch, round_work
 
@@ -26,6 +27,8 @@ _RARELY = 4
 _LAST_CHECK = 200
 # On an unbounded set, the players go on until their own estimate is this share of the target.
 _ESTIMATE_SHARE = 0.01
+# A round's work for each variable, beside that on the data.
+_PER_VARIABLE = 100
 
 
 class LagrangianPlayers(Players):
@@ -36,9 +39,10 @@ class LagrangianPlayers(Players):
 
     def __init__(self, setting: Setting, optimising: bool, quick_if_linear: bool = False) -> None:
         self._setting, self.optimising, self._stall = setting, optimising, StallWatch()
-        data = setting.lifting.data
-        crawls = data.kinks or not (data.curved or quick_if_linear)
-        super().__init__(round_work(data, len(setting.model.terms)), crawls)
+        data, model = setting.lifting.data, setting.model
+        crawls = data.kinks or not (data.curved or quick_if_linear) or is_sum_of_kinks(model)
+        work = round_work(data, len(model.terms)) + _PER_VARIABLE * model.decision.shape.numel()
+        super().__init__(work, crawls)
 
     @cached_property
     def lagrangian(self) -> Lagrangian:

@@ -40,8 +40,8 @@ _PATIENCE = 4
 class Libraries(Method):
     """HiGHS suits small games and those with few choices in use. Clarabel suits chains and grids.
 
-    Both are hopeless where a factorisation fills in. HiGHS can then be stopped, but Clarabel
-    cannot, so it is called only where the fill is known to be small. A try is due once the rounds
+    Both are hopeless where a factorisation fills in. Clarabel then shows nothing until it is
+    stopped, so it is called only where the fill is known to be small. A try is due once the rounds
     have cost what it would, and again at two or four times as many.
 
     Args:

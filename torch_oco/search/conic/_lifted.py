@@ -145,16 +145,21 @@ class LiftedSolver:
 
     @np.errstate(all="ignore")
     def prove(
-        self, point: Vector, weights: Vector, scenarios: Mapping[Group, Vector], gap: float
+        self, point: Vector, weights: Vector, given: Mapping[Group, Vector], gap: float
     ) -> Findings:
-        """Bounds from multipliers found elsewhere, each atom taking its own slope at `point`."""
+        """Bounds from multipliers found elsewhere, and the groups' `given` scenarios or slopes.
+
+        Any other atom takes its own slope at `point`.
+        """
         end = self.upper_bound(self._problem.region.retract(point))
         columns, slopes = self._columns(end.point, end.worst), []
         for group in self._problem.side.groups:
-            if isinstance(atom := group.atom, Atom):
-                slopes.append(atom.slope(group.table(group.at(columns))).ravel())
+            if not isinstance(atom := group.atom, Atom):
+                slopes.append(atom.slopes(given.get(group, end.worst[group].scenario)))
+            elif group in given:
+                slopes.append(given[group])
             else:
-                slopes.append(atom.slopes(scenarios.get(group, end.worst[group].scenario)))
+                slopes.append(atom.slope(group.table(group.at(columns))).ravel())
         lower = lifted.lower_bound_beside(self._problem, end, weights, slopes, GAP_SHARE * gap)
         return Findings("players", [lower], [end], [])
 
