@@ -20,7 +20,7 @@ def highs(options: dict[str, Any], model: tuple[Any, ...], basis: Any, due: Due)
     import highspy
     import numpy as np
 
-    solver = highspy.Highs()
+    solver: Any = highspy.Highs()
     for name, value in options.items():
         solver.setOptionValue(name, value)
     sizes, *arrays = model

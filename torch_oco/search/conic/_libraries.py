@@ -105,8 +105,9 @@ def by_highs(program: Program, stop: Stop, interior: bool, start: Vertex | None 
     model = (sizes, program.cost, program.low, program.high, least, most, *entries)
     apart = may_take_long(matrix, factorised=False)
     found = call(_calls.highs, (options, model, start and start.basis), stop, apart)
-    status, point, duals, basis = found or ("",) * 4
+    status = found[0] if found else None
     if status == "kOptimal":
+        point, duals, basis = found[1:]
         return Answer("solved", point, duals, "HiGHS", Vertex(basis, program.offset))
     nothing = np.zeros(sizes[0]), np.zeros(sizes[1])
     if status in ("kUnbounded", "kUnboundedOrInfeasible"):

@@ -44,7 +44,9 @@ def may_take_long(matrix: Sparse, factorised: bool) -> bool:
     """Whether a library may not look up for a second. A `factorised` matrix can fill in."""
     if matrix.nnz + sum(matrix.shape) > _LONG_SET_UP:
         return True
-    may_fill = factorised and sum(matrix.shape) ** 3 / 3 > _LONG_FACTORISATION
+    # Eliminating the longer side first leaves at worst a dense matrix of the shorter.
+    side = min(matrix.shape)
+    may_fill = factorised and side * (matrix.nnz + side**2 / 3) > _LONG_FACTORISATION
     return may_fill and factoring_work(matrix) > _LONG_FACTORISATION
 
 

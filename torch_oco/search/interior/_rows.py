@@ -9,7 +9,7 @@ general system of `_dense.py` takes about twice as long.
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -247,7 +247,8 @@ def _matrices(described: Description) -> tuple[_Array, _Array]:
         flat = rows.reshape(copies, -1)
         count = flat.constant.size
         places = 1 + flat.columns + (1 + width) * np.arange(count).reshape(copies, -1, 1)
-        dense = np.bincount(places.ravel(), flat.weights.ravel(), count * (1 + width)) * 1.0
+        sums = np.bincount(places.ravel(), flat.weights.ravel(), count * (1 + width))
+        dense: Any = sums.astype(np.float64)
         dense[:: 1 + width] = flat.constant.ravel()
         (planes if cone == "zero" else facets).append(dense.reshape(copies, -1, 1 + width))
     for ends, sign in ((described.low, 1.0), (described.high, -1.0)):
