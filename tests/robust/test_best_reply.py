@@ -178,3 +178,11 @@ def test_a_saddle_point_with_a_long_affine_side(name, sets, mirrored):
     result = oco.solve_saddle(phi, x0, y0, x_map, y_map, method="players")
     require_solved(result, (-1 if mirrored else 1) * least(stated, SETS[sets][1]))
     assert result.rounds <= evaluations
+
+
+@pytest.mark.parametrize("name", ["chi-square", "CVaR", "logsumexp", "max"])
+def test_the_default_proves_both_ends_for_a_free_x(name):
+    objective, stated, _ = OBJECTIVES[name]
+    result = oco.RobustProblem(torch.zeros(D), objective=objective).minimize()
+    assert (result.status, result.proved) == ("optimal", ("lower", "upper"))
+    assert result.value == pytest.approx(least(stated, SETS["free"][1]), rel=2e-6)

@@ -27,7 +27,7 @@ from torch_oco.robust import methods
 from torch_oco.robust._pairing import Pairing
 from torch_oco.robust._worst_cases import audit, worst_cases
 from torch_oco.robust.model import Model, Prober
-from torch_oco.search import CuttingPlanes, Method, Players, QuasiNewton, Search
+from torch_oco.search import Method, Players, Search, best_reply_methods
 
 CHARTS: Charts = {
     **interval_charts("robust"),
@@ -73,16 +73,15 @@ class OptimumSearch(Search):
         players = methods.OptimumPlayers(setting, quick_if_linear=linear is not None)
         solver = methods.ConicSolve(setting, players, solvers)
         self._bisection = methods.Bisection(setting, pairing) if pairing else None
-        oracle = methods.WorstRows(setting)
-        descent = QuasiNewton(oracle, judge)
-        primal_dual = methods.PrimalDual(setting)
-        quickest = min(descent.forecast(), primal_dual.forecast())
-        players.eager = bool(pairing) or quickest >= solver.forecast()
+        replies = [] if pairing else best_reply_methods(methods.WorstRows(setting, players), judge, solver)
+        primal_dual = None if pairing else methods.PrimalDual(setting)
+        players.eager &= not (primal_dual and primal_dual.forecast() < solver.forecast())
+        self._replying = bool(replies)
         listed: list[Method | None] = [
             self._bisection,
-            *([] if pairing else [descent, CuttingPlanes(oracle, judge, descent)]),
+            *replies,
             methods.levels(setting, players),
-            None if pairing else primal_dual,
+            primal_dual,
             methods.WorkingSet(setting, players, linear) if linear else None,
             methods.levels(setting, players.slater),
             players.slater,
@@ -148,9 +147,12 @@ class OptimumSearch(Search):
         value, lower, upper = self.interval()
         if ending.status == Status.UNBOUNDED or hopeless:
             value = sign * (math.inf if hopeless else -math.inf)
+        decision = standing.decision
+        if decision.method == "players" and self._replying and not self._players.rounds:
+            decision = decision._replace(method="best reply")
         ends = ("lower", "upper") if sign > 0 else ("upper", "lower")
         return RobustResult(
-            **_result_fields(setting, standing.decision, standing.proof),
+            **_result_fields(setting, decision, standing.proof),
             **ending._asdict(),
             value=value,
             lower=lower,

@@ -21,11 +21,10 @@ from torch_oco.search.conic import (
 )
 from torch_oco.search.interior import InteriorPoint, in_play, with_spares
 from torch_oco.search.pessimization import (
-    CuttingPlanes,
     Oracle,
-    QuasiNewton,
     Weigh,
     WorstTangent,
+    best_reply_methods,
     evaluation_work,
     smooth_in,
 )
@@ -37,7 +36,6 @@ __all__ = [
     "PDHG",
     "SIDES",
     "Cut",
-    "CuttingPlanes",
     "Findings",
     "InteriorPoint",
     "Libraries",
@@ -51,7 +49,6 @@ __all__ = [
     "Plans",
     "Players",
     "Program",
-    "QuasiNewton",
     "Reply",
     "SaddleProblem",
     "SaddleSearch",
@@ -64,6 +61,7 @@ __all__ = [
     "WorstTangent",
     "allows_solvers",
     "best_reply",
+    "best_reply_methods",
     "boxed",
     "evaluation_work",
     "in_play",

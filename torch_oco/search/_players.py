@@ -56,6 +56,11 @@ class Players(Method):
         return "game" in vars(self)
 
     @property
+    def solved(self) -> bool:
+        """Whether their point seems optimal, and lacks only a proof."""
+        return self.halt is not None and self.halt.solved
+
+    @property
     def patience(self) -> float:
         """The work that they expect to need, by what they have needed so far."""
         return (_CRAWL if self._crawls else _PATIENCE) * max(self.rounds, CHECK_EVERY) * self._work

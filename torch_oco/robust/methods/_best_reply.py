@@ -12,14 +12,14 @@ from torch_oco.functions.lifting import Data
 from torch_oco.proofs import Evidence, Mean
 from torch_oco.robust.methods._setting import Setting
 from torch_oco.robust.model import Tangent, Term
-from torch_oco.search import Oracle, Weigh, WorstTangent, evaluation_work, smooth_in
+from torch_oco.search import Oracle, Players, Weigh, WorstTangent, evaluation_work, smooth_in
 
 
 class WorstRows(Oracle):
     """It applies where each function is affine in its scenario, and that has a bounded set."""
 
-    def __init__(self, setting: Setting) -> None:
-        self._setting, model = setting, setting.model
+    def __init__(self, setting: Setting, players: Players) -> None:
+        self._setting, self.players, model = setting, players, setting.model
         self.block, self.equal = model.decision, model.equal[1:]
         self.factors = (model.scales()[0] / model.scales())[1:]
         cheap = all(term.affine_in_u and not term.cut for term, _ in model.uncertain)
@@ -62,12 +62,8 @@ class WorstRows(Oracle):
             if tangent := self._whole(found):
                 mean.add(model.record(found.weights, tangent), share)
         if mean.terms:
-            evidence, bounds.method = (
-                Evidence(model.blocks, mean.record(), mean.terms),
-                "best reply",
-            )
+            evidence = Evidence(model.blocks, mean.record(), mean.terms)
             bounds.weigh(evidence)
-            bounds.method = "players"
             if not model.bounded:
                 bounds.bound_nearby(evidence)
 
@@ -78,7 +74,7 @@ class WorstRows(Oracle):
     def solved_nearby(self) -> bool:
         return self._setting.judge.solved_locally()
 
-    def hand_over(self, best: WorstTangent) -> None:
+    def pass_on(self, best: WorstTangent) -> None:
         if tangent := self._whole(best):
             self._setting.start = [best.x, *tangent.point[1:]]
             self._setting.weights = best.weights

@@ -44,7 +44,7 @@ class ConicSolve(_Solver):
     def forecast(self) -> float:
         work, players = super().forecast(), self._players
         # A solved point is worth a proof, but not a solve that takes far longer than it did.
-        return math.inf if players.halt is Halt.STATIONARY and work > players.patience else work
+        return math.inf if players.solved and work > players.patience else work
 
     def advance(self) -> Iterator[None]:
         setting, self._pending = self._setting, False
@@ -114,7 +114,7 @@ class LiftedBounds(Method):
         self._setting, self._players, self._tried_at = setting, players, -1
 
     def forecast(self) -> float:
-        due = self._players.halt is Halt.STATIONARY and self._players.rounds > self._tried_at
+        due = self._players.solved and self._players.rounds > self._tried_at
         return 0.0 if due and self._setting.lifting.possible else math.inf
 
     def advance(self) -> Iterator[None]:

@@ -8,6 +8,7 @@ that are far larger than x, since they spend work on x to save evaluations.
 even if it has kinks. Where those stop it, `CuttingPlanes` goes on from all that it has seen.
 """
 
+from torch_oco.search._driver import Judge, Method
 from torch_oco.search.pessimization._cutting_planes import CuttingPlanes
 from torch_oco.search.pessimization._oracle import (
     Oracle,
@@ -18,12 +19,16 @@ from torch_oco.search.pessimization._oracle import (
 )
 from torch_oco.search.pessimization._quasi_newton import QuasiNewton
 
-__all__ = [
-    "CuttingPlanes",
-    "Oracle",
-    "QuasiNewton",
-    "Weigh",
-    "WorstTangent",
-    "evaluation_work",
-    "smooth_in",
-]
+__all__ = ["Oracle", "Weigh", "WorstTangent", "best_reply_methods", "evaluation_work", "smooth_in"]
+
+
+def best_reply_methods(oracle: Oracle, judge: Judge, solver: Method) -> list[Method]:
+    """The two methods, or none where `solver` is the better choice from the start."""
+    descent, work = QuasiNewton(oracle, judge), solver.forecast()
+    if descent.forecast() >= work:
+        return []
+    # At kinks on an unbounded set, only a solver's multipliers can prove the lower end.
+    if not oracle.block.bounded and not oracle.smooth and work <= oracle.players.patience:
+        return []
+    oracle.players.eager = False
+    return [descent, CuttingPlanes(oracle, judge, descent)]

@@ -40,7 +40,7 @@ class CuttingPlanes(Method):
 
     def forecast(self) -> float:
         first = self._first
-        return first.cutting_work() if first.halt and first.best else math.inf
+        return first.cutting_work() if first.halt is Halt.STALLED and first.best else math.inf
 
     def advance(self) -> Iterator[None]:
         oracle, start = self._oracle, self._first.best
@@ -48,6 +48,7 @@ class CuttingPlanes(Method):
         self._tangents, self._margins = list(self._first.tangents), oracle.margins(start)
         self._best = min([start, *self._tangents], key=self._merit)
         box = None if oracle.block.bounded else oracle.box_around(start)
+        solved = False
         for _ in range(_RESTARTS):
             proof = yield from self._minimise(box.block if box else oracle.block)
             if not proof or (box and box.vast):
@@ -59,12 +60,11 @@ class CuttingPlanes(Method):
             if not (box and box.follow(self._best.x, None, False)) and not narrower:
                 self.conclude()
                 oracle.prove(proof)
-                self.decisive = bool(box) and oracle.solved_nearby()
+                solved = bool(box) and oracle.solved_nearby()
                 break
         self.conclude()
-        if not (self.decisive or self._judge.verdict()):
-            oracle.hand_over(self._best._replace(weights=start.weights))
-        self.halt = Halt.SOLVED if self.decisive else Halt.STALLED
+        if not self._judge.verdict():
+            self.halt = oracle.hand_over(self._best._replace(weights=start.weights), solved)
 
     def conclude(self) -> None:
         if self._best and self._best is not self._proved:

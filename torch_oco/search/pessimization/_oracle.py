@@ -10,6 +10,8 @@ from torch import Tensor
 
 from torch_oco.functions import random_like
 from torch_oco.maps import Block
+from torch_oco.proofs import Halt
+from torch_oco.search._players import Players
 from torch_oco.search._trust_region import TrustBox, entry_units
 
 #: The methods aim at this share of the target, and their margins may cost as much.
@@ -45,12 +47,14 @@ class Oracle(ABC):
 
     Attributes:
         block: The set of x.
+        players: Those who go on if these methods leave a gap.
         work: That of one evaluation, or inf if these methods do not apply.
         factors: For each constraint, what puts it into the objective's units.
         equal: Which constraints are one sign of an equality.
     """
 
     block: Block
+    players: Players
     work: float
     factors: Tensor
     equal: Tensor
@@ -85,8 +89,14 @@ class Oracle(ABC):
         """Whether the best x is proved optimal among the points around it."""
 
     @abstractmethod
-    def hand_over(self, best: WorstTangent) -> None:
-        """Let the players go on from `best`."""
+    def pass_on(self, best: WorstTangent) -> None:
+        """Move the players to `best`."""
+
+    def hand_over(self, best: WorstTangent, solved: bool) -> Halt:
+        """Leave `best` to the other methods. If it is `solved`, they need only look for a proof."""
+        self.pass_on(best)
+        self.players.halt = Halt.SOLVED if solved else self.players.halt
+        return Halt.SOLVED if solved else Halt.STALLED
 
     def margins(self, here: WorstTangent) -> Tensor:
         """How far inside each constraint to aim, so that the point comes to meet it."""

@@ -73,8 +73,8 @@ class QuasiNewton(Method):
                 self._model = _Curvature()
             self.best = self._evaluate(self.best.x) or self.best
         self.conclude()
-        if self.best and not (self.halt or self.cuttable or self._judge.verdict()):
-            oracle.hand_over(self.best)
+        if self.best and (self.halt or not self.cuttable) and not self._judge.verdict():
+            oracle.hand_over(self.best, solved=self.halt is not None)
         self.halt = self.halt or Halt.STALLED
 
     def conclude(self) -> None:
@@ -149,8 +149,8 @@ class QuasiNewton(Method):
         if oracle.block.bounded or not oracle.block.boxable:
             return False
         if here.fall(oracle.box_around(here).block) <= target and oracle.solved_nearby():
-            self.halt, self.decisive = Halt.SOLVED, True
-        return self.decisive
+            self.halt = Halt.SOLVED
+        return self.halt is not None
 
 
 class _Penalty:

@@ -21,7 +21,7 @@ class WorstLoss(Oracle):
     def __init__(
         self, problem: SaddleProblem, judge: SaddleJudge, players: Players, data: Data
     ) -> None:
-        self._problem, self._judge, self._players, self._data = problem, judge, players, data
+        self._problem, self._judge, self.players, self._data = problem, judge, players, data
         reading, blocks = problem.verdict.reading, problem.blocks
         self._side = side = int(blocks[0].shape.numel() > blocks[1].shape.numel() > 1)
         self.block, self._replier = blocks[side], blocks[1 - side]
@@ -82,9 +82,9 @@ class WorstLoss(Oracle):
             judge.nearby = nearby
         return solved
 
-    def hand_over(self, best: WorstTangent) -> None:
+    def pass_on(self, best: WorstTangent) -> None:
         if (sample := self._whole(best)) and sample.point:
-            self._players.adopt(sample.point)
+            self.players.adopt(sample.point)
 
     def _whole(self, found: WorstTangent) -> Sample | None:
         """`found` with the reply. Only the latest is kept, as it may be very long."""

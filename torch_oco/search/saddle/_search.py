@@ -27,7 +27,7 @@ from torch_oco.search._mirror_prox import CHECK_EVERY, MirrorProx
 from torch_oco.search._players import Players, round_work, solver_work
 from torch_oco.search._trust_region import TrustRegion
 from torch_oco.search.conic import SaddleFindings, SaddleSolver
-from torch_oco.search.pessimization import CuttingPlanes, QuasiNewton
+from torch_oco.search.pessimization import best_reply_methods
 from torch_oco.search.saddle._best_reply import WorstLoss
 from torch_oco.search.saddle._problem import SaddleProblem
 from torch_oco.search.saddle._runaway import Runaway
@@ -66,11 +66,9 @@ class SaddleSearch(Search):
         players = self.players = _SaddlePlayers(problem, judge)
         solver = self._solver = _ConicSolve(self, solvers)
         oracle = WorstLoss(problem, judge, players, players.data)
-        descent = self._descent = QuasiNewton(oracle, judge)
-        players.eager = descent.forecast() >= solver.forecast()
+        self._replies = best_reply_methods(oracle, judge, solver)
         methods = [
-            descent,
-            CuttingPlanes(oracle, judge, descent),
+            *self._replies,
             SaddleLevels(players, judge, problem, problem.proof),
             _LiftedBounds(self, solver),
             _SaddleTrustRegion(self, solver),
@@ -83,7 +81,7 @@ class SaddleSearch(Search):
     @property
     def method(self) -> str:
         """What found the point."""
-        replied = self._descent.rounds and not self.players.rounds
+        replied = self._replies and not self.players.rounds
         return self._solver.found_by or ("best reply" if replied else "players")
 
     def solved(self) -> bool:
@@ -190,7 +188,7 @@ class _ConicSolve(Method):
             return math.inf
         work = solver_work(players.data, 1)
         # A solved point is worth a proof, but not a solve that takes far longer than it did.
-        return math.inf if players.halt is Halt.STATIONARY and work > players.patience else work
+        return math.inf if players.solved and work > players.patience else work
 
     def advance(self) -> Iterator[None]:
         search, self._pending = self._search, False
@@ -250,7 +248,7 @@ class _LiftedBounds(Method):
 
     def forecast(self) -> float:
         players = self._search.players
-        due = players.halt is Halt.STATIONARY and players.rounds > self._tried_at
+        due = players.solved and players.rounds > self._tried_at
         return 0.0 if due and self._solver.lifted.possible else math.inf
 
     def advance(self) -> Iterator[None]:
