@@ -72,10 +72,8 @@ CASES = {
 
 @pytest.mark.parametrize("entry", [by_game, by_joint, by_solve])
 @pytest.mark.parametrize("name", CASES)
-def test_an_awkward_function(name, entry, request):
+def test_an_awkward_function(name, entry):
     function, geometry, start, least = CASES[name]
-    if (name, entry) == ("a worst case under where=", by_solve):
-        request.applymarker(pytest.mark.xfail(reason="no margin covers worst()'s error of 2e-13"))
     for dtype, rounds in ((torch.float64, 1), (torch.float64, 12), (torch.float32, 3)):
         if name == "cdist by products" and dtype == torch.float32:
             continue  # The data would be rounded, and the minimum with them.

@@ -44,7 +44,7 @@ def test_every_allowed_slope_gives_a_minorant_and_the_own_slope_a_tangent(index)
     assert (minorant(slopes) <= atom.value(a) + 1e-12).all()
     assert minorant(atom.allowed(atom.slope(a))) == pytest.approx(atom.value(a), abs=1e-9)
     if not atom.balanced:
-        moved = slopes + 0.99 * atom.room(slopes) * random.choice([-1, 1], a.shape)
+        moved = slopes + 0.99 * atom.slack(slopes) * random.choice([-1, 1], a.shape)
         assert atom.allowed(moved) == pytest.approx(moved)
 
 

@@ -320,3 +320,11 @@ def test_an_audit_outside_the_set_examines_afresh(text, value):
     case = oco.RobustProblem([1], oco.Box(0, 2), cost).worst_case([-1]).objective
     assert case.value - 1e-9 <= value <= case.bound
     assert value >= 1 or case.bound < value + 1e-6
+
+
+def test_the_slack_of_a_worst_case_passes_through_what_reads_it():
+    cost = oco.Uncertain(lambda x, u: -x @ u, BOX, 1, where=lambda u: torch.xlogy(u, u) - 0.5)
+    nested = oco.RobustProblem([2], RIGHT, lambda x: (1e6 * cost.worst(x) + x).relu().sum())
+    saddle = oco.solve_saddle(lambda x, y: cost.worst(x) + x.sum() - y @ y, [2], [0], RIGHT, BOX)
+    for result in (nested.minimize(1e-4), saddle):
+        assert result.lower <= 1 <= result.upper < 1.001

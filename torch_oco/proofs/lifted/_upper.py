@@ -11,7 +11,7 @@ import numpy as np
 
 from torch_oco._precision import rounding
 from torch_oco.functions import lifting
-from torch_oco.functions.lifting import Atom, Group, LiftedProblem, Region, Unliftable, Vector
+from torch_oco.functions.lifting import Atom, Group, LiftedProblem, Region, Side, Unliftable, Vector
 from torch_oco.proofs._margins import support_bound
 from torch_oco.proofs.lifted._correction import Enclosure, correction
 from torch_oco.proofs.lifted._lower import LowerBound, lower_bound_of
@@ -160,7 +160,7 @@ def upper_bound_of(
     upper_bounds = np.maximum(
         *(np.where(problem.equal, np.abs(row), row) for row in (values, ours))
     )
-    upper_bounds = upper_bounds + margins + problem.rows @ regrets
+    upper_bounds = upper_bounds + margins + problem.rows @ _passed_up(side, columns, regrets)
     upper_bounds = np.nan_to_num(upper_bounds, nan=math.inf, posinf=math.inf, neginf=math.inf)
 
     moved = upper_bounds
@@ -228,6 +228,22 @@ def _usual_sizes(problem: LiftedProblem, columns: Vector) -> Vector:
     return found
 
 
+def _passed_up(side: Side, columns: Vector, own: Vector) -> Vector:
+    """How far each column can move, by its `own` change and by those of the columns it reads."""
+    radii = own.copy()
+    for group in side.groups:
+        atom, spread = group.atom, group.sizes(radii)
+        if not spread.any():
+            continue
+        if isinstance(atom, Atom):
+            steepest = atom.steepest(group.table(group.at(columns)), group.table(spread)).ravel()
+        else:
+            steepest = np.full(len(spread), math.inf)
+            steepest[: atom.rows], atom.scenario(steepest)[:] = 1, np.abs(atom.ranges).max(0)
+        radii[group.place] += group.summed(np.where(spread > 0, steepest, 0) * spread)
+    return radii
+
+
 def _rises_to_equalities(problem: LiftedProblem, columns: Vector, residual: Enclosure) -> Vector:
     """How much each row can rise on the way to a point that meets the equalities exactly."""
     side = problem.side
@@ -240,13 +256,6 @@ def _rises_to_equalities(problem: LiftedProblem, columns: Vector, residual: Encl
         return np.full(problem.rows.shape[0], math.inf)
     radii = np.zeros_like(columns)
     radii[side.entries] = found.size @ spans
-    for group in side.groups:
-        atom, spread = group.atom, group.sizes(radii)
-        if isinstance(atom, Atom):
-            steepest = atom.steepest(group.table(group.at(columns)), group.table(spread)).ravel()
-        else:
-            steepest = np.full(len(spread), math.inf)
-            steepest[: atom.rows], atom.scenario(steepest)[:] = 1, np.abs(atom.ranges).max(0)
-        radii[group.place] = group.summed(np.where(spread > 0, steepest, 0) * spread)
+    radii = _passed_up(side, columns, radii)
     rises: Vector = 2 * lifting.magnitudes(problem.rows) @ radii
     return rises
