@@ -73,7 +73,11 @@ class OptimumSearch(Search):
         players = methods.OptimumPlayers(setting, quick_if_linear=linear is not None)
         solver = methods.ConicSolve(setting, players, solvers)
         self._bisection = methods.Bisection(setting, pairing) if pairing else None
-        replies = [] if pairing else best_reply_methods(methods.WorstRows(setting, players), judge, solver)
+        replies = (
+            []
+            if pairing
+            else best_reply_methods(methods.WorstRows(setting, players), judge, solver)
+        )
         primal_dual = None if pairing else methods.PrimalDual(setting)
         players.eager &= not (primal_dual and primal_dual.forecast() < solver.forecast())
         self._replying = bool(replies)

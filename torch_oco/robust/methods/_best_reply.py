@@ -39,6 +39,9 @@ class WorstRows(Oracle):
         return (best.point if best else self._setting.start)[0]
 
     def tangent(self, x: Tensor, weigh: Weigh) -> WorstTangent | None:
+        return self._tangent_at(self._setting.model.off_kinks(x), weigh)
+
+    def _tangent_at(self, x: Tensor, weigh: Weigh) -> WorstTangent | None:
         model = self._setting.model
         pairs = zip(model.terms, model.scenarios(self._setting.start), strict=True)
         point, values = [x], []
@@ -48,7 +51,7 @@ class WorstRows(Oracle):
             point += [] if worst is None else [worst]
             values.append(rows)
         weights = weigh(torch.cat(values))
-        if (tangent := model.tangent(point, weights)) is None:
+        if (tangent := model.tangent_at(point, weights)) is None:
             return None
         self._latest = x, weights, tangent
         return WorstTangent(x, tangent.values, weights, tangent.slope)
@@ -83,7 +86,7 @@ class WorstRows(Oracle):
         """`found` with its scenarios. Only the latest are kept, as they may be very long."""
         latest = self._latest
         if not (latest and latest[0] is found.x and latest[1] is found.weights):
-            if self.tangent(found.x, lambda _: found.weights) is None:
+            if self._tangent_at(found.x, lambda _: found.weights) is None:
                 return None
             latest = self._latest
         return latest and latest[2]

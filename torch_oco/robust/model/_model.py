@@ -101,10 +101,16 @@ class Model(Rows):
         return known
 
     def tangent(self, point: Point, weights: Tensor) -> Tangent | None:
-        """None if anything is not finite."""
-        x, pairs = point[0], zip(self.uncertain, point[1:], strict=False)
-        x = self._perturbed(x) if self._perturbed else x
-        point = [x, *(term.off_kinks(u) for (term, _), u in pairs)]
+        """At a point beside `point` that is on no kink. None if anything is not finite."""
+        pairs = zip(self.uncertain, point[1:], strict=False)
+        scenarios = [term.off_kinks(u) for (term, _), u in pairs]
+        return self.tangent_at([self.off_kinks(point[0]), *scenarios], weights)
+
+    def off_kinks(self, x: Tensor) -> Tensor:
+        return self._perturbed(x) if self._perturbed else x
+
+    def tangent_at(self, point: Point, weights: Tensor) -> Tangent | None:
+        """`tangent`, for a point that is off the kinks already."""
         parts = [weights[place] for place in self.places]
         rows, slope, found = linearise(self.terms, point[0], self.scenarios(point), parts)
         values, ascents = torch.cat(rows), [ascent for ascent in found if ascent is not None]

@@ -437,7 +437,8 @@ class SaddleSolver:
     @cached_property
     def possible(self) -> bool:
         described = all(block.geometry.has_conic_form for block in self._blocks)
-        return described and self._reading.proves(["convex", "concave"])
+        liftable = described and not lifting.Data.of(self._reading.output).unliftable
+        return liftable and self._reading.proves(["convex", "concave"])
 
     def solve(self, x: Tensor, goal: Goal) -> SaddleFindings | None:
         """Solve from scratch, `x` giving only the scale. None if nothing came of it."""

@@ -70,7 +70,7 @@ class Oracle(ABC):
 
     @abstractmethod
     def tangent(self, x: Tensor, weigh: Weigh) -> WorstTangent | None:
-        """None if anything is not finite."""
+        """At x, or beside it if x may lie on a kink. None if anything is not finite."""
 
     @abstractmethod
     def target(self, value: float) -> float:

@@ -40,13 +40,16 @@ class WorstLoss(Oracle):
         return self._problem.proof.points[self._side]
 
     def tangent(self, x: Tensor, weigh: Weigh) -> WorstTangent | None:
+        return self._tangent_at(self._problem.off_kinks(self._side, x))
+
+    def _tangent_at(self, x: Tensor) -> WorstTangent | None:
         side, point = self._side, list(self._problem.start[0])
         with torch.enable_grad():
             point[side], (point[1 - side],) = x, leaves([point[1 - side]])
             (gains,) = gradients(self._problem.phi(*point).reshape(()), [point[1 - side]])
         gains = (1 - 2 * side) * gains.nan_to_num(0.0, 0.0, 0.0)
         point[1 - side] = self._replier.geometry.maximizer(gains)
-        if (sample := self._problem.evaluate(point, [side])) is None:
+        if (sample := self._problem.evaluate(point, ())) is None:
             return None
         self._latest = x, sample
         return WorstTangent(x, (1 - 2 * side) * sample.values, x.new_ones(1), sample.fields[side])
@@ -88,6 +91,6 @@ class WorstLoss(Oracle):
 
     def _whole(self, found: WorstTangent) -> Sample | None:
         """`found` with the reply. Only the latest is kept, as it may be very long."""
-        if self._latest[0] is not found.x and not self.tangent(found.x, lambda ones: ones):
+        if self._latest[0] is not found.x and not self._tangent_at(found.x):
             return None
         return self._latest[1]

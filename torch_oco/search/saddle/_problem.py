@@ -65,8 +65,7 @@ class SaddleProblem:
 
     def evaluate(self, point: Point, sides: Sequence[int] = (0, 1)) -> Sample | None:
         """φ's linearisation at `point`. Where autograd may mislead, these `sides` are perturbed."""
-        if self.verdict.kinked:
-            point = [self._perturbations[b](z) if b in sides else z for b, z in enumerate(point)]
+        point = [self.off_kinks(b, z) if b in sides else z for b, z in enumerate(point)]
         with torch.enable_grad():
             inputs = leaves(point)
             value = self.phi(*inputs)
@@ -78,6 +77,9 @@ class SaddleProblem:
         values = value.detach().reshape(1)
         finite = math.isfinite(values + down.sum() + up.sum())
         return Sample([down, -up], values, point) if finite else None
+
+    def off_kinks(self, side: int, point: torch.Tensor) -> torch.Tensor:
+        return self._perturbations[side](point) if self.verdict.kinked else point
 
     def importance(self, point: Point) -> list[torch.Tensor | None]:
         return [None, None]
