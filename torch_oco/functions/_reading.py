@@ -310,7 +310,7 @@ def _term_sizes(values: dict[Node, Tensor]) -> dict[Node, Tensor]:
         if node.is_large_matrix:
             sizes.data[node] = value
         elif node.kind == "matmul" and any(part.is_large_matrix for part in node.inputs):
-            sizes[node] = _large_product(*node.inputs, sizes).nan_to_num(0.0, 0.0)
+            sizes[node] = _large_product(node, sizes).nan_to_num(0.0, 0.0)
         else:
             dense = value.layout == torch.strided
             own = value.detach().abs() if dense else value.to_sparse_coo().abs()
@@ -333,7 +333,8 @@ class _Sizes(dict[Node, Tensor]):
         return self.data[node].abs().nan_to_num(0.0, 0.0)
 
 
-def _large_product(left: Node, right: Node, sizes: _Sizes) -> Tensor:
+def _large_product(node: Node, sizes: _Sizes) -> Tensor:
+    left, right = node.inputs
     first = left.is_large_matrix
     matrix, other = (
         (sizes.data[left], sizes[right]) if first else (sizes.data[right].T, sizes[left].T)

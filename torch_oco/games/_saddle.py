@@ -119,7 +119,6 @@ def _solved(
     except Overdue as stop:
         dashboard.close()
         x, y = (block.shown(block.start) for block in blocks)
-        ending = Ending.limit(str(stop))._asdict()
         unproved = Result(
             x=x,
             y=y,
@@ -127,7 +126,7 @@ def _solved(
             lower=-math.inf,
             upper=math.inf,
             rounds=earlier,
-            **ending,
+            **Ending.limit(str(stop))._asdict(),
             proved=(),
             convexity=None,
         )
