@@ -117,13 +117,24 @@ def _spread(
 
 
 def _distances(x1: Tensor, x2: Tensor, p: float = 2.0, compute_mode: str = "") -> Tensor:
+    if p == math.inf:
+        return (x1[..., :, None, :] - x2[..., None, :, :]).abs().amax(-1)
     return torch.cdist(x1, x2, p, "donot_use_mm_for_euclid_dist")
+
+
+def _pair_distances(input: Tensor, p: float = 2.0) -> Tensor | None:
+    if p != math.inf or input.ndim != 2:
+        return None
+    first, second = torch.triu_indices(len(input), len(input), 1, device=input.device)
+    return (input[first] - input[second]).abs().amax(-1)
 
 
 # Near a tie these kernels lose half of their digits or more: cdist subtracts large squares, and the
 # others round the mean in one way for the value and in another for the gradient.
+# Distances for p = inf give each tied entry the whole slope, and a tie may fill a whole region.
 _STABLE: dict[object, Callable[..., Any]] = {
     torch.cdist: _distances,
+    torch.pdist: _pair_distances,
     **{getattr(Tensor, name): partial(_spread, name) for name in ("std", "var")},
     **{getattr(torch, n): partial(_spread, n) for n in ("std", "var", "std_mean", "var_mean")},
 }

@@ -226,6 +226,7 @@ CONVEX = [
 
 CONVEX_WHERE_NONNEGATIVE = [
     "x * x.log()",
+    "(z := x.relu())[0] ** 2 + z[0] * z[1] + z[1] ** 2",
     "x @ x.log()",
     "torch.xlogy(x, x) - torch.special.entr(x)",
     "c @ x + (x * torch.log(torch.where(x > 0, x, 1))).sum()",

@@ -180,6 +180,16 @@ def test_kernels_that_mislead_at_a_tie(text):
         assert result.lower - 1e-12 <= value <= result.upper + 1e-12
 
 
+@pytest.mark.parametrize(
+    "text",
+    ["torch.cdist(z[None], 0 * z[None], math.inf)", "F.pdist(torch.stack([z, 0 * z]), math.inf)"],
+)
+def test_a_tie_that_fills_the_set(text):
+    distance = spelled(text, "z")
+    problem = oco.RobustProblem([1], UNIT, lambda x: (distance(x[[0, 0, 0]]) - 2 * x).sum())
+    require_solved(problem.minimize(method="players"), -1)
+
+
 def test_a_norm_whose_powers_underflow():
     result = by_solver(lambda x: x.norm(50) - 0.5 * x.sum(), BOX, tensor([3.45e-7] * 2), 12)
     assert result.lower <= 0 <= result.upper
@@ -276,6 +286,19 @@ def test_worst_takes_a_function_that_is_affine_on_its_set_alone(text):
 def test_worst_takes_a_function_whose_terms_cancel():
     rows = oco.Uncertain(lambda x, u: (u * 3 * x).sum(1) - (u * 0.3).sum(1), BOX, (2, 3))
     assert rows.worst(torch.full((3,), 0.1, dtype=torch.float64)).abs().max() < 1e-15
+
+
+def test_worst_over_a_set_with_no_conic_form():
+    class Interval(oco.EuclideanMap):
+        def project(self, point):
+            return point.clamp(-1, 1)
+
+        def support(self, direction):
+            return direction.abs().sum(-1)
+
+    cost = oco.Uncertain(lambda x, u: (x - 0.3) @ u, Interval(), 2)
+    result = oco.RobustProblem([1, -1], BOX, lambda x: 1 + cost.worst(x)).minimize()
+    require_solved(result, 1)
 
 
 def test_worst_of_an_unread_function_is_only_probed():

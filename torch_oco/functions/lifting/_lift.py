@@ -348,11 +348,14 @@ class Data(NamedTuple):
         ]
         nonzeros = sum(map(_nonzeros, stored))
         entries = sum(data.numel() for data in constants)
-        costly = any(node.kind == "support" and node.data.costly for node in nodes)
+        sets = [node.data for node in nodes if node.kind == "support"]
+        costly = any(each.costly for each in sets)
         curved, steep = bool(cones & {"power", "exponential"}), "exponential" in cones
         # A curved term of both x and u has no lifted form, and neither has a matrix's spectrum.
         mixed = any(n.atom and n.uses == 3 and not n.inputs[0].affine for n in nodes)
-        unliftable = mixed or "semidefinite" in cones
+        unliftable = (
+            mixed or "semidefinite" in cones or not all(s.plain.has_conic_form for s in sets)
+        )
         return cls(
             nonzeros, entries, bool(kinks), curved, steep, costly, kinks == {"abs"}, unliftable
         )

@@ -48,11 +48,31 @@ class _Rewriter:
         ]
 
     def run(self, output: Node) -> Node:
-        equals: dict[Node, Node] = {}
         with np.errstate(all="ignore"):
-            for node in ordered(output):
-                equals[node] = node if node.affine else self._rewritten(node, equals)
-            return self._regroup(equals[output])
+            found = self._pass(output)
+            # An idle kink that is convex itself may still hide a pattern above it.
+            if (
+                not self._settled(found)
+                and (plain := self._without_idle_kinks(output)) is not output
+            ):
+                known = len(self.suspects)
+                if self._settled(other := self._pass(plain)):
+                    return other
+                del self.suspects[known:]
+            return found
+
+    def _pass(self, output: Node) -> Node:
+        equals: dict[Node, Node] = {}
+        for node in ordered(output):
+            equals[node] = node if node.affine else self._rewritten(node, equals)
+        return self._regroup(equals[output])
+
+    def _without_idle_kinks(self, output: Node) -> Node:
+        equals: dict[Node, Node] = {}
+        for node in ordered(output):
+            remade = self._with_inputs(node, [equals[part] for part in node.inputs])
+            equals[node] = self._without_idle_kink(remade) or remade
+        return equals[output]
 
     def _rewritten(self, node: Node, equals: dict[Node, Node]) -> Node:
         inputs = [equals[part] for part in node.inputs]
