@@ -108,11 +108,11 @@ class Case:
         """
         problem, script = self.problem, self.script
         if any(term.conditions for term in problem.terms):
-            plans = [("players", [1, 2]), ("auto", [3, 10, 60])]
+            plans = [("players", [1, 1, 2]), ("auto", [1, 3, 10, 20])]
         elif problem.constraints or problem.objective.u:
-            plans = [("players", [1, 3, 10, 20]), ("auto", [10, 20, 20, 200])]
+            plans = [("players", [1, 3, 3, 10, 20]), ("auto", [10, 12, 12, 20, 20, 100])]
         else:
-            plans = [("players", [1, 3, 20]), ("auto", [300]), ("players", [40]), ("auto", [20])]
+            plans = [("players", [1, 3]), ("auto", [40, 300]), ("players", [10, 30]), ("auto", [12])]
         for start, (method, rounds) in zip(problem.starts, plans, strict=False):
             tol, most = script.choice([1e-6, 1e-6, 1e-3]), script.choice(rounds)
             yield self._start(problem.x, start), method, tol, most

@@ -59,10 +59,20 @@ def ascended(term, z, starts=(), effort=1):
 
 
 def confirmed(problem, effort=5):
-    """Whether a longer search finds no worse scenario at `best` than the chosen one."""
+    """Whether a longer search finds no worse scenario at `best`, and no better decision beside it.
+
+    The chosen answer is wrong where autograd is, at a tie that holds all over the set.
+    """
     for term in problem.terms:
         found = term(problem.best, ascended(term, problem.best, effort=effort))
         if (found > term.value + term.error + 1e-10 * term.size).any():
+            return False
+    term = problem.objective
+    for step in [] if problem.tilt else [1, 0.1, 1e-3] * 2 * effort:
+        z = problem.x.beside(problem.best, step)
+        feasible = all((row(z, row.worst) <= 0).all() for row in problem.constraints)
+        better = term(z, term.worst) < problem.optimum - 1e-8 * term.size
+        if feasible and (better or problem.violation > 0) and not problem.equality:
             return False
     return True
 

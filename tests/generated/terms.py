@@ -158,6 +158,8 @@ class Term:
                 pieces.append(f"{atom_name}({script.data('M', matrix, True)} @ z.diff()).sum()")
             return pieces
         pieces = [self._reduced(self._of_z()) for _ in range(script.choice([0, 1, 1, 1, 2]))]
+        if self.rows == 1 and script.chance(0.02, "tall"):
+            pieces.append(self._of_z(words.TALL))
         if script.chance(0.15):
             factor = script.matrix(size, script.randint(1, size))
             gram = script.data("S", factor @ factor.T, may_round=True)

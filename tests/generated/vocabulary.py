@@ -44,6 +44,13 @@ KERNELS = [
 ]
 #: Listed apart so that many problems are linear or conic programs, as users' are.
 COMMON = ["x.abs()", "x.relu()", "x.max()", "x.norm()", "x**2", "x.abs().max()", "x.logsumexp(0)"]
+#: Worst cases over so much data that the default method replies to x rather than learn them.
+TALL = [
+    "(ROWS @ x - TARGETS).abs().topk(300).values.mean()",
+    "(ROWS @ x - TARGETS).square().topk(30).values.mean()",
+    "(ROWS @ x - TARGETS).abs().max()",
+    "(ROWS @ x - TARGETS).logsumexp(0)",
+]
 CONVEX = [COMMON, spellings.CONVEX, spellings.CONVEX, KERNELS, AFFINE]
 CONVEX_WHERE_NONNEGATIVE = [
     *spellings.CONVEX_WHERE_NONNEGATIVE,
@@ -171,6 +178,7 @@ f64 = functools.partial(torch.tensor, dtype=torch.float64)
 # Enough points that cdist goes by a matrix product. One, at 0, outweighs the rest.
 CLOUD = torch.arange(120.0, dtype=torch.float64).view(30, 4).square().sin()
 CLOUD[0] = 0
+_TABLE = torch.arange(15_000.0, dtype=torch.float64).view(3000, 5).square().sin()
 
 #: What a generated script may use.
 NAMES = {name: value for name, value in vars(spellings).items() if not name.startswith("__")} | {
@@ -181,6 +189,8 @@ NAMES = {name: value for name, value in vars(spellings).items() if not name.star
     "cdist": torch.cdist,
     "CLOUD": CLOUD,
     "CLOUD_WEIGHTS": f64([1.0] + [1 / 32] * 29),
+    "ROWS": _TABLE[:, :4],
+    "TARGETS": _TABLE[:, 4],
     "Neutral": Neutral,
     "Square": Square,
 }
