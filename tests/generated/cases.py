@@ -11,7 +11,7 @@ from tests.generated.problems import draw
 
 VERDICTS = ["solved", "unsolved", "refused", "void", "fault"]
 #: Words of the errors with which the manual lets a convex function be refused.
-LIMITS = ["levels off"]
+LIMITS = ["levels off", "the rules of composition do not show it convex"]
 
 
 class Call(NamedTuple):
