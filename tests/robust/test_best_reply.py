@@ -186,3 +186,31 @@ def test_the_default_proves_both_ends_for_a_free_x(name):
     result = oco.RobustProblem(torch.zeros(D), objective=objective).minimize()
     assert (result.status, result.proved) == ("optimal", ("lower", "upper"))
     assert result.value == pytest.approx(least(stated, SETS["free"][1]), rel=2e-6)
+
+
+@pytest.mark.parametrize("method", ["auto", "players"])
+@pytest.mark.parametrize(("offset", "unit"), [(0, 1e6), (0, 1e9), (1.7e9, 1e7)])
+def test_a_column_in_large_units_does_not_loosen_the_target(offset, unit, method):
+    data = X.clone()
+    data[:, 0] = 1
+    best = float((data @ torch.linalg.lstsq(data, Y).solution - Y).square().mean())
+    data[:, 1] = offset + unit * data[:, 1]
+
+    def loss(w, _=None):
+        return (data @ w - Y).square().mean()
+
+    options = {"method": method, "max_rounds": 300}
+    results = [
+        oco.RobustProblem(torch.zeros(D), objective=loss).minimize(**options),
+        oco.solve_saddle(loss, torch.zeros(D), [0.0], None, oco.Box(0, 0), **options),
+    ]
+    for result in results:
+        assert result.solved or method == "players"
+        assert not result.solved or result.value == pytest.approx(best, rel=1e-5)
+
+
+def test_a_tolerance_below_rounding_ends_without_an_error():
+    problem = oco.RobustProblem(torch.zeros(D), oco.Ball(9), lambda w: squares(w).mean())
+    result = problem.minimize(1e-15, max_rounds=80)
+    best = float(squares(torch.linalg.lstsq(X, Y).solution).mean())
+    assert result.lower <= best <= result.upper < result.lower + 1e-9

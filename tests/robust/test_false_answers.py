@@ -351,3 +351,20 @@ def test_the_slack_of_a_worst_case_passes_through_what_reads_it():
     saddle = oco.solve_saddle(lambda x, y: cost.worst(x) + x.sum() - y @ y, [2], [0], RIGHT, BOX)
     for result in (nested.minimize(1e-4), saddle):
         assert result.lower <= 1 <= result.upper < 1.001
+
+
+@pytest.mark.parametrize("spelling", ["sum", "product"])
+def test_a_coefficient_that_lifting_rounds_away_proves_no_infeasibility(spelling):
+    factors = torch.tensor([1e8, -1e-9], dtype=torch.float64)
+
+    def row(x):
+        terms = torch.stack([x[1] - x[0], x[0]])
+        return 1 + (factors @ terms if spelling == "product" else 1e8 * terms[0] - 1e-9 * terms[1])
+
+    assert row(torch.tensor([2e9, 2e9], dtype=torch.float64)) < 0
+    rows = [lambda x: x[0] - x[1], row]
+    result = oco.RobustProblem(torch.zeros(2), None, lambda x: x.abs().sum(), rows).minimize(
+        max_rounds=60
+    )
+    assert result.status != "infeasible"
+    assert result.lower <= 2e9

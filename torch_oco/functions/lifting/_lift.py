@@ -70,6 +70,7 @@ def lift_uncertain(
     places = np.where(columns > 0, region.rows + columns - 1, rows)
     height = region.rows + region.side.columns - 1
     arguments = _sparse.from_entries(places, sources[0], factors, (height, sources[1].shape[0]))
+    side.rounded |= _sparse.product_may_round(arguments, sources[1])
     return worst_case_rows(side, region, arguments @ sources[1])
 
 
@@ -89,6 +90,7 @@ class _Lifter:
     ) -> None:
         self._reading, self._sides, self._sharing = reading, (decision, scenario), sharing
         self._forms: dict[Node, Form] = {}
+        decision.rounded |= reading.output is not reading.written
         # Product column p is row _left_rows[p] of the _lefts, times the like row of the _rights.
         self._lefts: list[Sparse] = []
         self._rights: list[Sparse] = []
@@ -135,7 +137,7 @@ class _Lifter:
         if kind == "scatter":
             index = node.data.positions
             sums = _sparse.from_entries(index, np.arange(len(index)), 1.0, (node.size, len(index)))
-            return self._of(parts[0]).under(sums)
+            return self._under(self._of(parts[0]), sums)
         if kind == "cumsum":
             return self._running_sums(self._of(parts[0]), node.shape[-1])
         if kind == "matmul":
@@ -186,6 +188,8 @@ class _Lifter:
             return self._products([self._of(part) for part in node.inputs], spreads)
         ours, theirs = (self._of(p).taken(s) for p, s in zip(node.inputs, spreads, strict=True))
         if node.kind == "add":
+            parts = zip(ours, theirs, strict=True)
+            self._sides[0].rounded |= any(_sparse.sum_rounds(*pair) for pair in parts)
             return ours.plus(theirs)
         pairs = joined([ours, theirs]).taken(np.arange(2 * node.size).reshape(2, -1).T.ravel())
         return self._atoms(TopSum(1), node.size, pairs, 1.0)
@@ -199,7 +203,7 @@ class _Lifter:
                 continue
             matrix = _matrix(data)
             if batches == 1 and (width if on_left else height) == 1:
-                return self._of(other).under(matrix if on_left else matrix.T.tocsr())
+                return self._under(self._of(other), matrix if on_left else matrix.T.tocsr())
             lines = np.arange(width if on_left else height)[:, None]
             if matrix.nnz * len(lines) > MOST_NONZEROS:
                 raise Unliftable("it has too many coefficients")
@@ -209,8 +213,8 @@ class _Lifter:
             else:
                 outer = rows // inner * height + lines
                 places = outer * width + columns, outer * inner + rows % inner
-            return self._of(other).under(
-                _sparse.from_entries(*places, matrix.data, (node.size, other.size))
+            return self._under(
+                self._of(other), _sparse.from_entries(*places, matrix.data, (node.size, other.size))
             )
         if node.size * inner > MOST_NONZEROS:
             raise Unliftable("it has too many coefficients")
@@ -253,7 +257,15 @@ class _Lifter:
         own = _sparse.picking(np.arange(group.first, group.place.stop), side.columns, sign)
         return Form(nothing(count), own) if place else Form(own)
 
+    def _under(self, form: Form, matrix: Sparse) -> Form:
+        """`matrix` @ `form`."""
+        side, parts = self._sides[0], [part for part in form if part is not None]
+        side.rounded = side.rounded or any(_sparse.product_may_round(matrix, p) for p in parts)
+        return form.under(matrix)
+
     def _running_sums(self, form: Form, length: int) -> Form:
+        ones = _sparse.from_dense(np.ones((1, form.height)))
+        self._sides[0].rounded |= _sparse.product_may_round(ones, form.decision)
         side = self._sides[0] if self._sharing else None
         rest = [None if part is None else running_sums(part, length) for part in form[1:]]
         return Form(running_sums(form.decision, length, side), *rest).mapped(lambda part: part)

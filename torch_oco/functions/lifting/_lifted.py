@@ -83,6 +83,8 @@ class Side:
     groups: list[Group] = field(default_factory=list)
     #: The columns of `Identity` atoms that are affine in the variable.
     affine: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
+    #: Whether some coefficient is a sum that was rounded. Rows that seem to cancel may then not.
+    rounded: bool = False
 
     @property
     def columns(self) -> int:

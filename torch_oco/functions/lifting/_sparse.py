@@ -90,3 +90,23 @@ def distinct_blocks(matrix: Sparse, count: int) -> tuple[Sparse, Indices]:
     if len(firsts) == count or (matrix[rows[firsts[places]].ravel()] != matrix).nnz:
         return matrix, np.arange(count)
     return matrix[rows[firsts].ravel()], places
+
+
+def sum_rounds(ours: Sparse | None, theirs: Sparse | None) -> bool:
+    """Whether adding these rounds a coefficient beyond the constants of column 0."""
+    if ours is None or theirs is None or not (ours.indices.any() and theirs.indices.any()):
+        return False
+    width = max(ours.shape[1], theirs.shape[1])
+    ours, theirs = widened(ours, width), widened(theirs, width)
+    total = ours + theirs
+    errors = magnitudes(total - ours - theirs) + magnitudes(total - theirs - ours)
+    return bool(errors.data[errors.indices > 0].any())
+
+
+def product_may_round(matrix: Sparse, rows: Sparse) -> bool:
+    """Whether `matrix` @ `rows` adds up coefficients beyond column 0, other than small integers."""
+    columns = rows.indices[rows.indices > 0]
+    if not len(columns) or np.bincount(columns).max() == 1 or np.diff(matrix.indptr).max() <= 1:
+        return False
+    numbers = np.r_[matrix.data, rows.data[rows.indices > 0]]
+    return not ((numbers == numbers.round()) & (np.abs(numbers) < 2**16)).all()

@@ -48,7 +48,7 @@ def lower_bound_of(
 ) -> LowerBound:
     """The bound that these multipliers prove. A loss of `spare` is not worth any further work.
 
-    If `rational`, any correction is made in exact arithmetic.
+    If `rational`, any correction is made in exact arithmetic, provided that the rows are exact.
     """
     region, minorant = problem.region, Minorant(problem.side, slopes)
     weights = np.where(problem.equal, weights, weights.clip(min=0))
@@ -63,7 +63,7 @@ def lower_bound_of(
     # In these entries the set is so wide that a slope at the level of rounding spoils the bound.
     wide = (each > spare / len(point)) & (each > 1e3 * slope.size * np.abs(point))
     near, rate = value - rest - each[~wide].sum(), slope.size[wide].sum()
-    if rational:
+    if rational and not problem.side.rounded:
         with suppress(TooMuchWork):
             bound = max(
                 bound, value - _exact_fall(problem, minorant, combined, point, weights, wide)
@@ -125,7 +125,8 @@ def _corrected_fall(
     used += [g.arguments[combined.sizes[g.place][g.owners] > 0] for g in problem.side.groups]
     data = lifting.stacked(used, problem.side.columns)
     for _ in range(_WIDENINGS):
-        chosen = _without_twins(data, np.flatnonzero(wide))
+        chosen = np.flatnonzero(wide)
+        chosen = chosen if problem.side.rounded else _without_twins(data, chosen)
         residual = Enclosure(slope.middle[chosen], slope.radius[chosen])
         if (moves := correction(effects[:, chosen], errors[:, chosen], residual, slack)) is None:
             break

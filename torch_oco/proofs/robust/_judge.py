@@ -107,11 +107,16 @@ class Judge:
 
         `guess` is a lower bound that lacks only the proof that its scenarios are in their sets.
         """
-        upper = self.standing().interval.upper
-        return (
-            upper - max(self._lower_nearby(), guess) <= self.target(upper, upper)
-            and upper < math.inf
-        )
+        (_, _, upper), decision = self.standing()[:2]
+        if decision is None or upper == math.inf:
+            return False
+        self.rescale(decision.point, upper)
+        return upper - max(self._lower_nearby(), guess) <= self.target(upper, upper)
+
+    def rescale(self, point: Point, value: float) -> None:
+        """Measure the objective's scale afresh at `point`, if the target at `value` rests on it."""
+        if self.target(value, value) > 2 * self._tolerance.target(value, value, 0.0):
+            self._measure(point)
 
     def _unproved(self, ending: Ending, sign: float, wide: str, convex: bool) -> Ending:
         """The ending of a run on the unbounded sets of `wide` that left an end without a proof.

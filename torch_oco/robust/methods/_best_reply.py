@@ -67,6 +67,7 @@ class WorstRows(Oracle):
         if mean.terms:
             evidence = Evidence(model.blocks, mean.record(), mean.terms)
             bounds.weigh(evidence)
+            self._setting.judge.rescale(evidence.point, float(model.mean_values(evidence)[0]))
             if not model.bounded:
                 bounds.bound_nearby(evidence)
 

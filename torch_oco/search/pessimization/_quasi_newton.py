@@ -89,16 +89,18 @@ class QuasiNewton(Method):
         while here := self.best:
             target, gap = oracle.target(float(here.values[0])), _gap(oracle.block, here)
             price = self._penalty.price(here)
-            done = gap + price <= AIM * target
             # Proofs thin out, since each costs about as much as an evaluation.
-            if done or self.rounds & (self.rounds - 1) == 0:
+            if gap + price <= AIM * target or self.rounds & (self.rounds - 1) == 0:
                 self.conclude()
-                if self._judge.verdict() or (done and self._solved(here, target)):
-                    return False
+                # That has brought the problem's scale up to date.
+                target = oracle.target(float(here.values[0]))
+            done = gap + price <= AIM * target
+            if self._judge.verdict() or (done and self._solved(here, target)):
+                return False
             yield
             if self._overdue():
                 return False
-            if gap <= 0.1 * price or (done and not oracle.accepts(here)):
+            if price and (gap <= 0.1 * price or (done and not oracle.accepts(here))):
                 return True
             marks.append((self._penalty.merit(here), min(gap, marks[-1][1] if marks else math.inf)))
             (higher, wider), (lower, narrower) = marks[0], marks[-1]

@@ -66,6 +66,7 @@ class WorstLoss(Oracle):
         if not mean.terms:
             return
         if len(mixture) == 1 and sample and sample.point:
+            problem.measure_terms(sample)
             problem.probe(sample.point, sample, self._side)
         judge.best, judge.estimate = Evidence(problem.blocks, mean.record(), mean.terms), math.inf
         problem.weigh(judge.best)
