@@ -38,6 +38,10 @@ class Geometry:
         self.dims, self.size, self.rows, self.unrows = own._dims, own._size, own._rows, own._unrows
         self.sum, self.spread = own._sum, own._spread
         self.is_built_in = _is_ours(type(own))
+        if not self.is_built_in:
+            # A far point's projection may miss the set by that point's rounding. A second does not.
+            once = self.project
+            self.project = lambda point: once(once(point))
         self.is_box = own._is_box and own._defines("_is_box")
         self.is_simplex = own._is_simplex and own._defines("_is_simplex")
         if not _is_ours(next(cls for cls in type(own).__mro__ if "maximizer" in vars(cls))):

@@ -310,9 +310,10 @@ def _result_fields(
         setting.prober.around(decision.point)
     if decision.values is None:
         point = [model.decision.project(decision.point[0]), *decision.point[1:]]
-        found = worst_cases(
-            model, point, 1e-9, Limits(0 if hurry else 200, None), decision.upper_bounds
-        )
+        # The bounds were proved before the projection, which may move x by its rounding.
+        moved = (point[0] - decision.point[0]).norm()
+        known = decision.upper_bounds + 2 * moved * model.steepness
+        found = worst_cases(model, point, 1e-9, Limits(0 if hurry else 200, None), known)
         decision = found._replace(method=decision.method)
     x, report = decision.point[0].clone(), audit(model, decision)
     weights = proof.weights if proof else torch.zeros_like(model.steepness)
