@@ -52,6 +52,7 @@ class Rows(ABC):
         steepness: For each row, how fast it changes with x; 0 if it never seemed to.
         sizes: For each row, the size of its terms near the point that was probed last.
         hidden: For each row, the size of terms that cancel, and so do not show in `sizes`.
+        objective_terms: The size of row 0's terms at that very point, even if it is 0.
         paces: For each uncertain term and row, the factor that turns its ascent into a field.
     """
 
@@ -63,6 +64,7 @@ class Rows(ABC):
         self.bounded = all(block.bounded for block in blocks)
         self.steepness = blocks[0].start.new_ones(self.rows)
         self.sizes = self.hidden = torch.zeros_like(self.steepness)
+        self.objective_terms = 0.0
         self.paces = [self.steepness[place].clone() for place in places]
 
     @property

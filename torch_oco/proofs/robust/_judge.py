@@ -150,7 +150,8 @@ class Judge:
 
     def _scale(self) -> float:
         """`_change`, but no more than the objective's terms: a move may be long for some entry."""
-        return min(self._change(), float(self._rows.hidden[0]) or math.inf)
+        rows = self._rows
+        return min(self._change(), rows.objective_terms or float(rows.hidden[0]) or math.inf)
 
     def _change(self) -> float:
         """How much the objective changes near the point, whatever the size of its set."""

@@ -173,7 +173,10 @@ class Prober:
         model.sizes, self._changes = changes.maximum(self._changes), changes
         # Terms that cancel show at any point of like size, so they are seldom measured again.
         if math.log(1 + self._visits, 8).is_integer():
-            self._set_hidden(point if point[0].any() else moved)
+            model.hidden = self._term_sizes(point)
+            model.objective_terms = float(model.hidden[0])
+            if not point[0].any():
+                model.hidden = self._term_sizes(moved)
         self._visits += 1
 
     def settle_at(self, point: Point) -> None:
@@ -296,10 +299,10 @@ class Prober:
                     "broadcasts over, or pass shared=True if every value reads the whole u"
                 )
 
-    def _set_hidden(self, point: Point) -> None:
+    def _term_sizes(self, point: Point) -> Tensor:
         model = self._model
         pairs = zip(model.terms, model.scenarios(point), strict=True)
-        model.hidden = torch.cat([term.term_sizes(point[0], u) for term, u in pairs])
+        return torch.cat([term.term_sizes(point[0], u) for term, u in pairs])
 
     def _set_steepness(self, points: list[Point], tangents: list[Tangent | None]) -> None:
         """Estimate every row's gradient norm at once, from changes along random directions."""

@@ -51,6 +51,8 @@ class SaddleProblem:
         self.proof, self._swings = SaddleProof(phi.name, blocks, point), [0.0, 0.0]
         self._whole: SaddleProblem | None = None
         self.measure_terms(sample)
+        # A point may drift far along a flat direction, where large terms only cancel.
+        self._first_extent = 0.0 if all(block.bounded for block in blocks) else self._extent
         for side in (0, 1):
             self.proof.measure(side, sample.fields, 0.0)
         for side in (0, 1):
@@ -61,7 +63,8 @@ class SaddleProblem:
     @property
     def swing(self) -> float:
         # A probe moves all entries alike, which is vast for those in small units.
-        return min(sum(self._swings), _GENEROUS * self._extent or math.inf)
+        extent = min(self._extent or math.inf, self._first_extent or math.inf)
+        return min(sum(self._swings), _GENEROUS * extent)
 
     def evaluate(self, point: Point, sides: Sequence[int] = (0, 1)) -> Sample | None:
         """φ's linearisation at `point`. Where autograd may mislead, these `sides` are perturbed."""
