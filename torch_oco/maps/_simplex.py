@@ -15,7 +15,7 @@ _SAMPLE = 1024
 _MOST_FILTERS = 30
 _ALL_PAIRS_UP_TO = 16
 # Below this size, an entry minus a cap loses nothing that matters to rounding.
-_MODERATE = 1e3
+_MODERATE = 8.0
 
 
 class _SumsToOne(MirrorMap):

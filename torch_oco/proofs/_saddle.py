@@ -210,7 +210,11 @@ class SaddleJudge:
             return True
         settled = halt is not None and (halt.solved or halt in (Halt.ROUNDING, Halt.STALLED))
         gap, target = self.standing()
-        return settled and gap <= target
+        if not (settled and gap <= target and self.best):
+            return False
+        # The players' estimate leaves out rounding, which large terms that cancel make large.
+        nearby = self.nearby or self._proof.nearby(self.best)
+        return nearby.interval.gap <= 2 * target
 
     def explained(self, ending: Ending, halt: Halt | None) -> Ending:
         """`ending`, with what does hold if an unbounded set has left an end unproved."""
