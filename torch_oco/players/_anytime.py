@@ -6,7 +6,7 @@ weights to keep are x, a weighted mean of the past, and the gradient is taken at
 
 We store x and the offset y - x, and the parameters hold y. So a move too small to change the
 parameters still adds up, and x is a mean of points that the parameters have held, which keeps it
-in any convex set that the user projects them onto.
+in a box that the user clamps them to.
 
 The step is found from the same offset. While the gradient still points along it the weights are
 travelling, and the step grows, as in Prodigy (Mishchenko and Defazio 2024), which measures from
@@ -39,8 +39,9 @@ from torch_oco.players._guards import uncompiled
 _MIX = 0.2
 # The least weight of the latest gradient in a mean square.
 _LEAST_FRESH = 0.002
-# The most by which the step's logarithm rises, and falls, in a round.
-_GROWTH, _SHRINKAGE = 0.3, 0.02
+# The most by which the step's logarithm rises, and falls, in a round. Faster growth overshoots
+# before a pretrained network can show it.
+_GROWTH, _SHRINKAGE = 0.2, 0.02
 # Under a loss with no minimum the step would grow until it overflowed.
 _LONGEST = 1e12
 
@@ -85,7 +86,7 @@ class _StepSearch:
         agreement = self.onward / self.size if self.size else 0.0
         if agreement > 0:
             # The evidence is spent on growth, and counts for less once a scheduler has cut `lr`.
-            change = _GROWTH * min(agreement / share, 1.0) * self.fall(lr) ** 2
+            change = _GROWTH * min(1.5 * agreement / share, 1.0) * self.fall(lr) ** 2
             self.onward = 0.0
         else:
             change = -min(2 * share, _SHRINKAGE) * agreement**2
@@ -163,7 +164,7 @@ class AnytimeDescent(AveragingOptimizer):
             lr=lr,
             first=min(each.group["first_step"] for each in members),
         )
-        # Once a scheduler has cut the step deeply, y would otherwise drift to z faster than it is held.
+        # After a deep cut in `lr`, y would drift to z faster than the step could hold it.
         pace = min(10 * search.fall(lr), 1.0)
         for each in members:
             step, decay = search.found * each.lr / search.peak, each.group["weight_decay"]

@@ -3,7 +3,8 @@
 A round reads every parameter first, waits once for the device, and only then writes. The reading
 finds a NaN, feeds the search for the step, and shows whether the weights were changed from outside:
 
-- An edit on the scale of the offset, as from a clamp or a cap on a norm, is part of the move.
+- An edit that takes back some of an entry's offset, as a clamp does, leaves its average alone. The
+  rest of an edit moves the average too, so the offset holds the optimizer's own moves only.
 - An entry that was set to something far away starts its average again.
 - When whole parameters were replaced, as by a load, they start again altogether, with a new search
   for their step. If that keeps happening, as under federated averaging, they keep their step.
@@ -30,7 +31,8 @@ from torch_oco.players._guards import refusal, refuse_scaled_closure
 from torch_oco.players._shards import is_sharded, local, reduce, whole
 
 VERSION = 1
-State = Group = dict[str, Any]
+State = dict[str, Any]
+Group = dict[str, Any]
 #: One number for a whole parameter, or a column with one for each row.
 Numbers = float | Tensor
 
@@ -39,7 +41,7 @@ _TENSORS = ("average", "offset", "squares")
 _NO_SEARCH = -1
 # A projection onto a convex set changes the weights by no more than the offset's length.
 _REPLACED = 1.5
-# An entry's edit is far beyond this many times its offset plus the typical one.
+# An entry starts its average again after an edit of this many times its offset.
 _FAR = 3.0
 # Parameters that are replaced again within this many rounds keep their step.
 _QUIET = 100
@@ -141,7 +143,7 @@ class Entries:
             return lengths + [edit.new_zeros(())] * 4
         if self.state["edited"]:
             # A move that a clamp took back is no travel, and must not make the step grow.
-            offset = offset + edit.masked_fill_(self._is_far(edit), 0)
+            offset = self._offset_after(edit, if_far=offset)
         products = torch.mul(self.gradient, offset, out=edit)
         along, size = products.sum(), products.abs_().sum()
         return [*lengths, along, size, self.gradient.amin(), self.gradient.amax()]
@@ -157,9 +159,9 @@ class Entries:
 
     def follow_edit(self, training: bool) -> None:
         edit = self._edit(training)
-        far = self._is_far(edit) if training else edit != 0
-        self.average.copy_(torch.where(far, self.weights, self.average))
-        self.offset.add_(edit).masked_fill_(far, 0)
+        offset = self._offset_after(edit, 0.0) if training else self.offset * (edit == 0)
+        self.average.copy_(torch.where(edit == 0, self.average, self.weights - offset))
+        self.offset.copy_(offset)
 
     def restart(self, state: State) -> None:
         self.state.update(state)
@@ -229,10 +231,10 @@ class Entries:
             left = left.to(self.weights.dtype).to(left.dtype)
         return torch.sub(self.weights, left, out=left)
 
-    def _is_far(self, edit: Tensor) -> Tensor:
-        """Where no projection of the last move explains the edit."""
-        typical = (_squared_length(self.offset) / max(self.offset.numel(), 1)).sqrt()
-        return edit.abs() > _FAR * (self.offset.abs() + typical * (self.offset != 0))
+    def _offset_after(self, edit: Tensor, if_far: Tensor | float) -> Tensor:
+        """The offset less what `edit` takes back of it, or `if_far` where the edit dwarfs it."""
+        left = (self.offset + edit).clamp_(self.offset.clamp(max=0), self.offset.clamp(min=0))
+        return torch.where(edit.abs() > _FAR * self.offset.abs(), if_far, left)
 
 
 def _real(tensor: Tensor) -> Tensor:
