@@ -1,11 +1,12 @@
-"""Worst-group and CVaR training on UCI Adult: Adam on the model, a player on the weights."""
+"""Worst-group and CVaR training on UCI Adult, with nothing to tune."""
 
 import argparse
+import contextlib
 from pathlib import Path
 
 import pandas as pd
 import torch
-from torch.nn.functional import binary_cross_entropy_with_logits, one_hot
+from torch.nn.functional import binary_cross_entropy_with_logits
 
 import torch_oco as oco
 
@@ -34,24 +35,18 @@ def load(folder):
     ]
 
 
-def train(features, labels, groups, adversary, rounds, log_dir):
-    model, weights = torch.nn.Linear(features.shape[1], 1), torch.zeros(4, requires_grad=True)
-    members = one_hot(groups).float()
-
-    def payoff():
-        batch = torch.randint(len(labels), (BATCH,))
-        losses = binary_cross_entropy_with_logits(
-            model(features[batch])[:, 0], labels[batch], reduction="none"
-        )
-        if adversary is None:
-            return losses.mean()
-        # Dividing by each group's expected count keeps the estimate of its mean loss unbiased.
-        return weights @ (losses @ members[batch] / (BATCH * shares))
-
-    shares = members.mean(0)
-    learner = torch.optim.Adam(model.parameters(), lr=0.005)
-    player = oco.WeightedMirrorDescent([weights], mirror_map=adversary or oco.Simplex())
-    oco.SaddlePointGame(payoff, learner, player, log_dir).run(rounds)
+def train(features, labels, groups, over, rounds, log_dir):
+    """A linear model for the groups' worst weights in the set `over`; with None, for the mean."""
+    model = torch.nn.Linear(features.shape[1], 1)
+    optimizer, criterion = oco.AnytimeDescent(model.parameters()), oco.WorstGroupLoss(4, over)
+    with oco.watch(criterion, log_dir) if log_dir else contextlib.nullcontext():
+        for batch in torch.randint(len(labels), (rounds, BATCH)):
+            scores = model(features[batch])[:, 0]
+            losses = binary_cross_entropy_with_logits(scores, labels[batch], reduction="none")
+            optimizer.zero_grad()
+            (criterion(losses, groups[batch]) if over else losses.mean()).backward()
+            optimizer.step()
+    optimizer.eval()
     return model
 
 
@@ -62,11 +57,12 @@ def main():
     arguments = parser.parse_args()
     torch.manual_seed(0)
     training, (features, labels, groups) = load(arguments.folder)
-    # A cap of 1/3 on four groups is the CVaR of the worst three.
-    adversaries = {"plain": None, "worst-group": oco.Simplex(), "cvar": oco.CappedSimplex(1 / 3)}
+    # The CVaR is the mean loss of the worst three groups.
+    adversaries = {"plain": None, "worst-group": oco.Simplex(), "cvar": oco.CVaRSet(0.75)}
     print(f"{'training':12} {'mean accuracy':>14} {'worst group':>12}")
     for name, adversary in adversaries.items():
-        model = train(*training, adversary, arguments.rounds, f"runs/adult/{name}")
+        log_dir = f"runs/adult/{name}" if adversary else None
+        model = train(*training, adversary, arguments.rounds, log_dir)
         right = ((model(features)[:, 0] > 0) == labels.bool()).float()
         worst = min(right[groups == group].mean() for group in range(4))
         print(f"{name:12} {right.mean():14.1%} {worst:12.1%}")

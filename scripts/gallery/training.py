@@ -1,5 +1,6 @@
-"""A plain training loop, with the default player in place of Adam and its learning rate."""
+"""A plain training loop, with `AnytimeDescent` in place of Adam and its learning rate."""
 
+from contextlib import nullcontext
 from functools import partial
 
 import torch
@@ -28,14 +29,15 @@ def train(make_optimizer, training, test):
         loss(training[0][batch], training[1][batch]).backward()
         optimizer.step()
         if step % EVERY == 0:
-            losses.append(loss(test[0], test[1]).item())
+            with getattr(optimizer, "averaged", nullcontext)():
+                losses.append(loss(test[0], test[1]).item())
     return losses
 
 
 def main():
     given = arguments(__doc__, "adult.data and adult.test from UCI Adult, gzipped or not")
     data = load(given.folder)
-    optimizers = {"the default player": oco.WeightedMirrorDescent}
+    optimizers = {"AnytimeDescent": oco.AnytimeDescent}
     optimizers |= {
         f"Adam, lr={lr:g}": partial(torch.optim.Adam, lr=lr) for lr in (1e-4, 1e-3, 1e-2, 1e-1)
     }
