@@ -44,6 +44,8 @@ class Case:
     constraints: Callable
     shape: tuple = (N,)
     bounded: bool = True
+    #: False where `width` is left to its default, which is only an upper bound.
+    exact_width: bool = True
 
     def variable(self):
         return cp.Variable(self.shape, symmetric=len(self.shape) == 2)
@@ -82,7 +84,9 @@ CASES = [
     Case("simplex", oco.Simplex(), _simplex),
     Case("euclidean-simplex", oco.EuclideanSimplex(), _simplex),
     Case("capped", oco.CappedSimplex(0.3), lambda x: [*_simplex(x), x <= 0.3]),
-    Case("own-caps", oco.CappedSimplex(CAPS), lambda x: [*_simplex(x), x <= CAPS]),
+    Case(
+        "own-caps", oco.CappedSimplex(CAPS), lambda x: [*_simplex(x), x <= CAPS], exact_width=False
+    ),
     Case("kl", oco.KLBall(0.3), lambda x: [*_simplex(x), cp.sum(cp.entr(x)) >= np.log(N) - 0.3]),
     Case("cvar", oco.CVaRSet(0.7), lambda x: [*_simplex(x), x <= 1 / (0.7 * N)]),
     Case(
@@ -98,7 +102,9 @@ CASES = [
     ),
     Case("spectrahedron", oco.Spectrahedron(), lambda x: [x >> 0, cp.trace(x) == 1], (3, 3)),
     Case("psd", oco.PositiveSemidefinite(0.2), lambda x: [x >> 0.2 * np.eye(3)], (3, 3), False),
-    Case("user", Slab(), lambda x: [cp.norm(x) <= 1, Slab.normal.numpy() @ x == 0]),
+    Case(
+        "user", Slab(), lambda x: [cp.norm(x) <= 1, Slab.normal.numpy() @ x == 0], exact_width=False
+    ),
 ]
 BOUNDED = [case for case in CASES if case.bounded]
 VECTOR_SETS = [case for case in BOUNDED if len(case.shape) == 1]

@@ -93,7 +93,7 @@ def test_width_is_the_largest_divergence(case):
         extremes = case.map.maximizer(pushes)
         largest = case.map.divergence(extremes, start.expand_as(extremes)).max()
         assert largest <= case.map.width(start) + 1e-9
-        if case.name not in ("user", "own-caps"):
+        if case.exact_width:
             assert largest == pytest.approx(float(case.map.width(start)), rel=1e-6)
 
 

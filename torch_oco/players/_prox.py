@@ -101,7 +101,8 @@ class OnlineMirrorProx(Player):
 
     From v_t it plays z_t = Prox_{v_t}(h·g(v_t)), then moves to v_{t+1} = Prox_{v_t}(h·g(z_t)).
     On smooth losses its regret falls like 1/T. Between rounds the parameters hold v; `played()`
-    gives z. Its default rule is `Adaptive()` in every set. See `Player` for the arguments.
+    gives z. It starts where the parameters are, and the paper at the set's centre. Its default
+    rule is `Adaptive()` in every set. See `Player` for the arguments.
 
     >>> from torch_oco import Ball, Smooth
     >>> w = torch.nn.Parameter(torch.zeros(2))

@@ -99,6 +99,9 @@ class OptimumSearch(Search):
         if players.forecast() <= solver.forecast() or not players.eager:
             _weigh_starts(setting, starts, players if players.eager else None)
 
+    def announce(self, method: Method) -> None:
+        self.setting.bounds.method = method.name
+
     def standing(self) -> tuple[float, float]:
         return self.setting.bounds.upper - self.setting.bounds.lower, self.setting.target()
 
@@ -153,6 +156,7 @@ class OptimumSearch(Search):
             value = sign * (math.inf if hopeless else -math.inf)
         decision = standing.decision
         if decision.method == "players" and self._replying and not self._players.rounds:
+            # The players have only looked at a point that was handed to them.
             decision = decision._replace(method="best reply")
         ends = ("lower", "upper") if sign > 0 else ("upper", "lower")
         return RobustResult(

@@ -30,11 +30,13 @@ class Method(ABC):
     """One way to narrow a problem's interval.
 
     Attributes:
+        name: What a result calls it.
         rounds: The rounds that it has played. The steps of a solver are not rounds.
         halt: Why it can go no further, once that is so. It then gets no more turns.
         decisive: Whether its halt shows that no other method can do better, and so ends the search.
     """
 
+    name = "players"
     rounds = 0
     halt: Halt | None = None
     decisive = False
@@ -89,13 +91,19 @@ class Search:
     def conclude(self) -> Ending | None:
         """Bring the interval up to date before a stop. Returns an ending if that earns one."""
         for method in self.methods:
+            self.announce(method)
             method.conclude()
         return self._judge.verdict()
+
+    def announce(self, method: Method) -> None:
+        """Note that the proposals from now on are `method`'s, if the proof keeps their source."""
+        return
 
     def _search(self) -> Iterator[Ending | None]:
         ending, halt = self._judge.verdict(), None
         method = None if ending else self._choice()
         while method:
+            self.announce(method)
             others = self.rounds - method.rounds
             for _ in method.advance():
                 self.rounds = others + method.rounds

@@ -110,15 +110,12 @@ class WorkingSet(Method):
             if standing := self._offer(point, players.lagrangian.weights(point)):
                 self._choice = standing, *self._in_play(standing, _NEARLY_RESTING)
             return
+        # Until now it has only offered the players' own point.
         self._next, self._setting.bounds.method = _AGAIN * players.rounds, "interior point"
         for _ in self._solve(*choice):
             if self._setting.judge.verdict():
                 break
             yield
-        self.conclude()
-
-    def conclude(self) -> None:
-        self._setting.bounds.method = "players"
 
     def _solve(self, standing: _Standing, variables: Tensor, rows: Tensor) -> Iterator[None]:
         """Solve on these variables and rows, and again with any that turn out to be missing."""

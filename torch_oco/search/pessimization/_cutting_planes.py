@@ -33,6 +33,8 @@ class CuttingPlanes(Method):
     that memory does not grow with the scenarios.
     """
 
+    name = "best reply"
+
     def __init__(self, oracle: Oracle, judge: Judge, first: QuasiNewton) -> None:
         self._oracle, self._judge, self._first = oracle, judge, first
         self._best: WorstTangent | None = None
@@ -75,8 +77,8 @@ class CuttingPlanes(Method):
         """Within a bounded set. Returns the tangents that prove the goal met, unless it stalls."""
         assert self._best is not None
         cuts: Cuts[WorstTangent] = Cuts([block], free=0)
-        for tangent in self._tangents:
-            self._cut(cuts, tangent)
+        for known in self._tangents:
+            self._cut(cuts, known)
         proof = max(
             ([(tangent, 1.0)] for tangent in self._tangents), key=lambda m: self._bound(block, m)
         )

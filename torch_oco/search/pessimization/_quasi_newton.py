@@ -37,6 +37,8 @@ class QuasiNewton(Method):
         best: The one at its present point.
     """
 
+    name = "best reply"
+
     def __init__(self, oracle: Oracle, judge: Judge) -> None:
         self._oracle, self._judge = oracle, judge
         block = oracle.block
