@@ -121,6 +121,12 @@ def test_one_bad_row_among_many_is_found():
         verdict(lambda x: x @ grams @ x, 6)
 
 
+def test_unread_terms_that_cancel_around_the_solution_are_forgiven():
+    found = verdict(lambda x: 0.3 * torch.fft.rfft(x).abs().max() - 0.3 * x.sum())
+    found.probe_near([torch.tensor([0.9, 0.3, 0.7, 0.6], dtype=torch.float64)])
+    assert found.convexity == "probed"
+
+
 def test_signs_come_from_the_other_arguments_set():
     losses = Function(lambda x, q: q @ F.softplus(A @ x), "f")
     x = Block(BOX, torch.zeros(4), "x0")

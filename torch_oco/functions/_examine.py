@@ -211,6 +211,7 @@ class _Probing:
         perturbation: float | None,
     ) -> None:
         self._function, self._reading, self._samplers = function, reading, samplers
+        self._largest: Tensor | float = 0.0
         self._wanted, self._names, self.perturbation = wanted, names, perturbation
 
     def before(self, inside: list[Tensor]) -> None:
@@ -293,9 +294,13 @@ class _Probing:
         if not doubts:
             return
         try:
-            sizes = self._reading.scale(point, self._function(*point)).reshape(-1)
+            values = self._function(*point)
+            sizes = self._reading.scale(point, values).reshape(-1)
         except _OUTSIDE_DOMAIN:
             return
+        # Terms that are not read may cancel all around a solution, and still leave their rounding.
+        self._largest = values.abs().reshape(-1).nan_to_num(0.0, 0.0).clamp(min=self._largest)
+        sizes = sizes.maximum(1e-3 * self._largest)
         if rounded := self._reading.rounded_quadratic:
             far = [part.abs() + 2 * s.size for part, s in zip(point, self._samplers, strict=True)]
             sizes = max(rounded / FORGIVEN, 1) * sizes.maximum(

@@ -181,11 +181,12 @@ class Scenarios:
     def as_read(self, start: Tensor) -> Block:
         return set_as_read(self.declared.map, self._cut, start)
 
-    def support(self, slopes: Tensor) -> Support:
+    def support(self, slopes: Tensor, terms: float = math.inf) -> Support:
         """The most that each row of `slopes` gains. Only a cut set's is not found exactly.
 
         Raises:
-            ValueError: If the value cannot be shown to be the worst case.
+            ValueError: If the value is not shown to be the worst case, beside its own terms and
+                the function's other `terms`.
         """
         gains = slopes.detach().to(with_float64(slopes.device)).double()
         direction = gains.reshape(self.shape)
@@ -196,7 +197,7 @@ class Scenarios:
         value, bound = (gains * point).sum(1), bound.where(gains.any(1), 0.0)
         if not point.isfinite().all() or bound.isinf().any():
             raise ValueError("the function has no finite worst case here; bound its set")
-        if (loose := bound - value > _ACCURACY * self._terms(gains, point)).any():
+        if (loose := bound - value > _ACCURACY * (self._terms(gains, point) + terms)).any():
             raise ValueError(
                 "what the scenario adds to the function is known only to lie in "
                 f"[{value[loose][0]:.10g}, {bound[loose][0]:.10g}]; leave the conditions of where= "

@@ -295,7 +295,7 @@ def _worst_values(
             raise ValueError(_NOT_AFFINE)
 
     def support(slopes: Tensor) -> Tensor:
-        fixed, found = slopes.detach(), scenarios.support(slopes)
+        fixed, found = slopes.detach(), scenarios.support(slopes, expansion.terms)
         worst, value = (part.to(fixed.dtype).to(fixed) for part in (found.point, found.value))
         # Only once: a reader may replay this on other slopes, of which the function knows nothing.
         if trials:
