@@ -164,7 +164,8 @@ class WorstGroupLoss(PlayingLoss):
         running = {"counts": zeros(groups), "sums": zeros(groups), "squares": zeros()}
         super().__init__({"point": center, **running}, process_group)
         self.groups, self.over, self.floor = groups, over, floor
-        self._center, self._reach = center, _GROUP_STEP * math.sqrt(max(float(over.width(center)), 0))
+        self._center = center
+        self._reach = _GROUP_STEP * math.sqrt(max(float(over.width(center)), 0))
 
     @property
     def weights(self) -> Tensor:
