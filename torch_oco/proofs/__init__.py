@@ -10,7 +10,7 @@ from torch_oco.proofs._joint import (
     Observation,
     constrained_ending,
 )
-from torch_oco.proofs._margins import crossed_bounds, narrow_rounding
+from torch_oco.proofs._margins import OUTGROWN, crossed_bounds, narrow_rounding
 from torch_oco.proofs._regrets import (
     Account,
     GameSums,
@@ -65,6 +65,7 @@ __all__ = [
     "BRIEF_EVALUATIONS",
     "EVALUATIONS",
     "LARGE",
+    "OUTGROWN",
     "Account",
     "BestPair",
     "BestPairs",

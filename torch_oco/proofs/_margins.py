@@ -10,6 +10,9 @@ from torch import Tensor
 from torch_oco._precision import rounding
 from torch_oco.maps import Geometry, Product
 
+#: The terms behind a margin are measured again once the point has grown by this factor.
+OUTGROWN = 4.0
+
 
 def support_bound(geometry: Geometry, direction: Tensor, error: Tensor) -> Tensor:
     """Bound each copy's `support` over all directions within `error` of `direction`, entrywise."""

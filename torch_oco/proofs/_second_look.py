@@ -334,7 +334,12 @@ def _noise(tangent: _Tangents, domain: Domain, point: Tensor, values: Tensor) ->
     That shows terms that cancel, and a root of such terms, which loses half of its digits.
     """
     other = domain.near(point)
-    near, far = (tangent(point.lerp(other, share)).values - values for share in (3e-8, 1e-7))
+    # The moves go opposite ways, since a function may be level on one side of a kink.
+    moved = (
+        point.lerp(other, 3e-8),
+        domain.pulled_in(domain.geometry.project(point.lerp(other, -1e-7))),
+    )
+    near, far = (tangent(z).values - values for z in moved)
     return 10 * torch.maximum(near.abs(), far.abs())
 
 

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch_oco._precision import rounding
 from torch_oco.maps import Block
 from torch_oco.proofs._evidence import Evidence, Point, Sample
-from torch_oco.proofs._margins import crossed_bounds
+from torch_oco.proofs._margins import OUTGROWN, crossed_bounds
 
 
 def along(per_row: Tensor, like: Tensor) -> Tensor:
@@ -52,6 +52,7 @@ class Rows(ABC):
         steepness: For each row, how fast it changes with x; 0 if it never seemed to.
         sizes: For each row, the size of its terms near the point that was probed last.
         hidden: For each row, the size of terms that cancel, and so do not show in `sizes`.
+        measured_at: The largest entry of the x at which `hidden` was measured.
         objective_terms: The size of row 0's terms at that very point, even if it is 0.
         paces: For each uncertain term and row, the factor that turns its ascent into a field.
     """
@@ -65,12 +66,27 @@ class Rows(ABC):
         self.steepness = blocks[0].start.new_ones(self.rows)
         self.sizes = self.hidden = torch.zeros_like(self.steepness)
         self.objective_terms = 0.0
+        self.measured_at = math.inf
         self.paces = [self.steepness[place].clone() for place in places]
 
     @property
     def term_sizes(self) -> Tensor:
         """What each row's rounding is in proportion to."""
         return self.sizes + self.hidden
+
+    def measure_terms(self, point: Point) -> None:
+        """Set `hidden`, for points about as large as this one."""
+        self.hidden, self.measured_at = self.terms_at(point), float(point[0].abs().max())
+
+    def hidden_at(self, point: Point) -> Tensor:
+        """`hidden`, or more at a point that has outgrown it."""
+        if float(point[0].abs().max()) <= OUTGROWN * self.measured_at:
+            return self.hidden
+        return self.hidden.maximum(self.terms_at(point[: len(self.blocks)]))
+
+    @abstractmethod
+    def terms_at(self, point: Point) -> Tensor:
+        """For each row, the size of its terms before they cancel."""
 
     @abstractmethod
     def known_worst(self, x: Tensor) -> Tensor | None:
@@ -235,7 +251,8 @@ class Bounds:
         """A worst row at the mean x is at most its mean value plus its scenario's regret."""
         rows, point = self._rows, evidence.point[: len(self._rows.blocks)]
         regrets = rows.scenario_regrets(evidence) if regrets is None else regrets
-        margins = evidence.noise * (evidence.value_sizes[: rows.rows] + rows.term_sizes)
+        sizes = evidence.value_sizes[: rows.rows] + rows.sizes + rows.hidden_at(point)
+        margins = evidence.noise * sizes
         upper_bounds = rows.mean_values(evidence) + regrets + margins
         if (known := rows.known_worst(point[0])) is not None:
             upper_bounds = upper_bounds.minimum(known + margins)
@@ -355,7 +372,8 @@ class Bounds:
         rows = self._rows
         value, size = rows.mean_lagrangian(evidence)
         weights = rows.mean_weights(evidence).abs()
-        changes, hidden = float(weights @ rows.sizes), float(weights @ rows.hidden)
+        changes = float(weights @ rows.sizes)
+        hidden = float(weights @ rows.hidden_at(evidence.point))
         length = float(torch.linalg.vector_norm(evidence.point[0])) or 1.0
         margin = evidence.noise * (size + changes + hidden + float(evidence.size(0).sum()))
         return value - margin, changes / length

@@ -19,7 +19,7 @@ from torch_oco.functions import (
 )
 from torch_oco.functions.lifting import Data
 from torch_oco.maps import Block
-from torch_oco.proofs import Convexity, Evidence, Point, Sample, record_of
+from torch_oco.proofs import OUTGROWN, Convexity, Evidence, Point, Sample, record_of
 from torch_oco.proofs.robust import Rows
 from torch_oco.robust.model._term import Term, linearise
 
@@ -100,6 +100,10 @@ class Model(Rows):
                 known[place] = exact[1]
         return known
 
+    def terms_at(self, point: Point) -> Tensor:
+        pairs = zip(self.terms, self.scenarios(point), strict=True)
+        return torch.cat([term.term_sizes(point[0], u) for term, u in pairs])
+
     def tangent(self, point: Point, weights: Tensor) -> Tangent | None:
         """At a point beside `point` that is on no kink. None if anything is not finite."""
         pairs = zip(self.uncertain, point[1:], strict=False)
@@ -172,12 +176,17 @@ class Prober:
         changes = changes * math.sqrt(point[0].numel())
         model.sizes, self._changes = changes.maximum(self._changes), changes
         # Terms that cancel show at any point of like size, so they are seldom measured again.
-        if math.log(1 + self._visits, 8).is_integer():
-            model.hidden = self._term_sizes(point)
+        if math.log(1 + self._visits, 8).is_integer() or self._resized(point):
+            model.measure_terms(point)
             model.objective_terms = float(model.hidden[0])
             if not point[0].any():
-                model.hidden = self._term_sizes(moved)
+                model.measure_terms(moved)
         self._visits += 1
+
+    def _resized(self, point: Point) -> bool:
+        """Whether x has grown or shrunk by far since its terms were measured."""
+        size, then = float(point[0].abs().max()), self._model.measured_at
+        return size > OUTGROWN * then or 0 < OUTGROWN**8 * size < then
 
     def settle_at(self, point: Point) -> None:
         """Forget the scales that were measured far from `point`."""
@@ -298,11 +307,6 @@ class Prober:
                     "but value i may depend on u[i] alone; check the dimensions that it sums or "
                     "broadcasts over, or pass shared=True if every value reads the whole u"
                 )
-
-    def _term_sizes(self, point: Point) -> Tensor:
-        model = self._model
-        pairs = zip(model.terms, model.scenarios(point), strict=True)
-        return torch.cat([term.term_sizes(point[0], u) for term, u in pairs])
 
     def _set_steepness(self, points: list[Point], tangents: list[Tangent | None]) -> None:
         """Estimate every row's gradient norm at once, from changes along random directions."""

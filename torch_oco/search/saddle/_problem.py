@@ -18,6 +18,7 @@ from torch_oco.functions import (
 )
 from torch_oco.maps import Block
 from torch_oco.proofs import (
+    OUTGROWN,
     Evidence,
     Point,
     SaddleProof,
@@ -87,10 +88,14 @@ class SaddleProblem:
     def importance(self, point: Point) -> list[torch.Tensor | None]:
         return [None, None]
 
-    def weigh(self, evidence: Evidence) -> None:
-        self.proof.weigh(evidence)
+    def weigh(self, evidence: Evidence, sides: Sequence[int] = (0, 1)) -> None:
+        terms, grown = self.proof.terms, _size(evidence.point) > OUTGROWN * self._measured_at
+        if grown and (sizes := self.verdict.reading.size(*evidence.point)) is not None:
+            self.proof.terms = max(terms, float(sizes.sum()))
+        self.proof.weigh(evidence, sides)
+        self.proof.terms = terms
         if self._whole:
-            self._whole.weigh(Evidence(self._whole.blocks, evidence.record, evidence.terms))
+            self._whole.weigh(Evidence(self._whole.blocks, evidence.record, evidence.terms), sides)
 
     def within(self, blocks: list[Block], point: Point) -> "SaddleProblem":
         """φ on these smaller sets, from `point`. Its linearisations serve this proof too."""
@@ -104,7 +109,7 @@ class SaddleProblem:
         """Prove each end for the opponent's part of `point` itself, which may be a very corner."""
         for side in (0, 1):
             if sample := self.evaluate(point, [side]):
-                self.proof.weigh(Evidence(self.blocks, record_of(point, sample), 1), [side])
+                self.weigh(Evidence(self.blocks, record_of(point, sample), 1), [side])
 
     def unperturbed(self, side: int, point: torch.Tensor) -> torch.Tensor:
         """`point`, put back on any edge that only a perturbation keeps it off."""
@@ -115,6 +120,7 @@ class SaddleProblem:
 
     def measure_terms(self, sample: Sample) -> None:
         """Measure the terms that φ is made of at the sample's point, which may cancel."""
+        self._measured_at = _size(sample.point or ())
         if (sizes := self.verdict.reading.size(*sample.point or ())) is not None:
             self._extent = self.proof.terms = float(sizes.sum())
             return
@@ -178,3 +184,7 @@ class SaddleProblem:
             f"{self.phi.name} or its gradient is NaN or infinite at the start and near it; check "
             "the data, and choose sets on which the function is finite"
         )
+
+
+def _size(point: Sequence[torch.Tensor]) -> float:
+    return max(float(part.abs().max()) for part in point)
