@@ -20,6 +20,8 @@ SECTIONS = {
     "conic": ["boundary", "libraries"],
     "players": ["steps", "projection", "learners", "portfolio", "logging"],
     "learning": ["streams", "further", "network", "drift", "fine_tuning"],
+    "training": ["six", "held_out", "digits", "pretrained", "dense_step", "sparse_step"],
+    "training_losses": ["linear", "adult"],
     "scale": ["million", "growth", "flat", "copies", "reading"],
     "joint": ["methods"],
 }
@@ -31,6 +33,9 @@ NEED_DATA = {
     "learning.streams",
     "learning.further",
     "learning.fine_tuning",
+    "training.six",
+    "training.pretrained",
+    "training_losses.adult",
 }
 
 
