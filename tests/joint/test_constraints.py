@@ -103,6 +103,18 @@ def test_an_equality_that_reads_an_outside_estimate():
     assert result.x.tolist() == pytest.approx([1, 1], abs=1e-4)
 
 
+@pytest.mark.parametrize(("constant", "holds_for"), [(1, "truth"), (None, "estimate")])
+def test_a_constraint_may_read_an_estimate_that_is_not_named(constant, holds_for):
+    x, u = torch.zeros(1, requires_grad=True), torch.ones(1)
+    player = oco.WeightedMirrorDescent([x], mirror_map=oco.Box(0, 5))
+    given = {"constraints": lambda: u - x, "constraint_lipschitz": constant}
+    joint = oco.JointEstimation(lambda: x.sum(), None, player, lipschitz=0, **given)
+    joint.step(error=1.0)
+    result = joint.result()
+    assert result.holds_for == holds_for
+    assert holds_for == "estimate" or result.lower <= 0 < 2 <= result.upper
+
+
 def test_constraints_that_the_truth_cannot_meet():
     result = build(lambda x, u: 0.8 - u @ x).solve()
     assert (result.status, result.holds_for, result.lower) == ("infeasible", "truth", math.inf)
@@ -113,6 +125,14 @@ def test_with_no_proof_the_players_mean_nears_the_constrained_optimum():
     assert (result.status, result.proved) == ("uncertified", ())
     assert result.violation < 0.02
     assert risk(result.x, TRUTH) == pytest.approx(optimum(tie=True), abs=0.03)
+
+
+def test_a_set_replaced_after_resuming_is_the_one_solved_over(tmp_path):
+    build(None).run(3, checkpoint=tmp_path / "run.pt")
+    joint = build(None)
+    joint.run(6, checkpoint=tmp_path / "run.pt")
+    joint.x_player.param_groups[0]["mirror_map"] = oco.Box(0, 0.1)
+    assert joint.result().x.max() <= 0.1
 
 
 def test_a_run_resumes_as_if_unbroken():

@@ -80,6 +80,23 @@ def test_edited_data_end_the_solvers_bound():
     assert result.lower <= 2 <= result.upper
 
 
+def test_an_edited_frozen_parameter_ends_the_solvers_bound():
+    x, u, frozen = (torch.zeros(1, dtype=torch.float64, requires_grad=i < 2) for i in range(3))
+    joint = oco.JointEstimation(
+        lambda: (x + u).sum(),
+        lambda: ((u - 10 * frozen).square() + u.abs()).sum(),
+        oco.WeightedMirrorDescent([x], mirror_map=oco.Box(0, 1)),
+        torch.optim.SGD([u, frozen], 0.1),
+        lipschitz=1,
+        strong_convexity=2,
+        drifting=True,
+    )
+    joint.run(20)
+    frozen += 1
+    for result in (joint.result(), joint.run(1)):
+        assert result.lower <= 9.5 <= result.upper
+
+
 def test_an_entropic_player_goes_on_from_the_solvers_corner():
     x, u = (torch.zeros(3, dtype=torch.float64, requires_grad=True) for _ in range(2))
     players = (oco.WeightedMirrorDescent([z], mirror_map=oco.Simplex()) for z in (x, u))
@@ -87,6 +104,21 @@ def test_an_entropic_player_goes_on_from_the_solvers_corner():
     joint = oco.JointEstimation(*closures, *players, lipschitz=1, strong_convexity=1)
     for result in (joint.solve(0, atol=1e-4), joint.run(5)):
         assert result.lower <= 0 <= result.upper
+
+
+@pytest.mark.parametrize(
+    ("loss", "value"),
+    [
+        (lambda u: (u - 1).norm() ** 2 / 2 + 2 * u.norm(1), 1.0),
+        (lambda u: u.norm() ** 2 / 2 + 3 * (u - 1).norm(1), 2.0),
+        (lambda u: u.masked_fill(torch.arange(6) > 0, -torch.inf).max(), 0.0),
+    ],
+    ids=["squared norm", "from its centre", "mask"],
+)
+def test_other_spellings_close(loss, value):
+    result = build(loss, False).solve(0, atol=1e-3)
+    assert result.status == "optimal"
+    assert result.lower <= value <= result.upper
 
 
 def test_a_kink_inside_a_curve_keeps_the_players_bound():

@@ -95,7 +95,8 @@ class Constraints:
         """
         margins, unknown = [], None
         for closure, constant in zip(self._closures, self._padded(self._constants), strict=True):
-            if constant == 0 or error == 0 or not reads_others(closure):
+            # If no tensor is named as the estimate, any that the closure reads may be it.
+            if constant == 0 or error == 0 or (closure.others and not reads_others(closure)):
                 margins.append(0.0)
             else:
                 margins.append(math.inf if constant is None else constant * error)
@@ -109,6 +110,7 @@ class Constraints:
 
         Returns the result, and its point as a tensor for each parameter.
         """
+        self._objective.review()
         loss = SideLoss(self._objective, 0, [start])
 
         def stated(closure: Closure, shift: float | None, x: Any) -> Tensor:

@@ -61,6 +61,7 @@ class Estimator:
         self.changed = False
         # What the latest `error()` implies about the minimum of g.
         self._least_loss = -math.inf
+        self._frozen = self._present_frozen()
 
     @property
     def convexity(self) -> Convexity | None:
@@ -84,6 +85,7 @@ class Estimator:
             return self._outside_error()
         if self._proof is None:
             return self._declared()
+        self._review_frozen()
         self.closure.review()
         seen = self._observe(tangent := self.closure.tangent(self.steps))
         # By convexity, min g ≥ g(p) - ‖gradient‖·‖p - u*‖ at the tangent's point p.
@@ -100,6 +102,7 @@ class Estimator:
 
         The solver's best point bounds the error of any other. The estimate does not move.
         """
+        self._review_frozen()
         closure, proof = self.closure, self._proof
         if not (closure and proof and self.modulus and closure.log.seen):
             return None
@@ -152,6 +155,7 @@ class Estimator:
             self.closure.log.restart()
         if self._proof:
             self._proof.restart()
+        self._frozen = self._present_frozen()
 
     def fitted(self, values: Sequence[ArrayLike]) -> list[Tensor]:
         """`values` as tensors, if they have the estimate's shapes."""
@@ -186,7 +190,7 @@ class Estimator:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.assign(self.fitted(state["estimate"]))
         self.steps = state.get("estimates", state["rounds"][0])
-        self.changed = state.get("doubted", False)
+        self.changed, self._frozen = state.get("doubted", False), self._present_frozen()
         self._bound, self._bounded = state["latest"]["error"], self._outside()
         if self.closure:
             self.closure.log.load_state_dict(state.get("estimation_loss"))
@@ -195,6 +199,7 @@ class Estimator:
 
     def _descend(self, driver: Driver, closure: Closure, quick: bool) -> float:
         """Step the optimizer. Returns the bound on the error that its first gradient proves."""
+        self._review_frozen()
         proof = self._proof
         if proof and closure.log.perturbs and proof.needs_restart():
             self.restart()
@@ -234,6 +239,18 @@ class Estimator:
         free = quick or self.driver is None or self.driver.player is None
         sets = [None if free else member.geometry for member in closure.members()]
         return proof.observe(sets, *tangent.in_float64(), closure.accuracy(), closure.log.changed)
+
+    def _present_frozen(self) -> dict[int, Tensor]:
+        tensors = self.tensors if self._proof else ()
+        return {i: u.clone() for i, u in enumerate(tensors) if not u.requires_grad}
+
+    def _review_frozen(self) -> None:
+        """A frozen parameter is data, so to edit, freeze or thaw one is to change g."""
+        then, now = self._frozen, self._present_frozen()
+        same = then.keys() == now.keys() and all(torch.equal(then[i], now[i]) for i in now)
+        self._frozen = now
+        if self.closure and not same:
+            self.closure.log.note_edit()
 
     def _declared(self) -> float:
         """The user's own bound on the next estimate's error."""

@@ -75,7 +75,7 @@ class Split:
 def split(reading: Reading, point: Tensor) -> Split | None:
     """The split of a proved convex function of one tensor. None if it has not that form."""
     nodes = ordered(reading.output)
-    kinked = [node for node in nodes if node.kinked]
+    kinked = [node for node in nodes if node.kinked and not _squared(node, nodes)]
     sets = [_slopes(node) for node in kinked]
     if not kinked or None in sets or not all(part.affine for k in kinked for part in k.inputs):
         return None
@@ -94,7 +94,19 @@ def split(reading: Reading, point: Tensor) -> Split | None:
         return None
     found = zip(kinked, sets, weights, strict=True)
     kinks = [Kink(node, slopes, c[..., None]) for node, slopes, c in found if slopes]
+    # A mask's -inf would leave the solver standing still, where the player can move.
+    if not all(kink.argument(point).isfinite().all() for kink in kinks):
+        return None
     return Split(reading, new[reading.output], kinks)
+
+
+def _squared(node: Node, nodes: Sequence[Node]) -> bool:
+    """Whether it is a length that is only ever squared, which is smooth."""
+    if not (node.kind == "abs" or (node.kind == "norm" and node.data == 2)):
+        return False
+    users = [user for user in nodes if node in user.inputs]
+    squares = all(user.kind == "power" and user.data == 2 for user in users)
+    return bool(users) and squares and node.inputs[0].affine
 
 
 def _slopes(node: Node) -> MirrorMap | None:
