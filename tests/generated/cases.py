@@ -112,7 +112,12 @@ class Case:
         elif problem.constraints or problem.objective.u:
             plans = [("players", [1, 3, 3, 10, 20]), ("auto", [10, 12, 12, 20, 20, 100])]
         else:
-            plans = [("players", [1, 3]), ("auto", [40, 300]), ("players", [10, 30]), ("auto", [12])]
+            plans = [
+                ("players", [1, 3]),
+                ("auto", [40, 300]),
+                ("players", [10, 30]),
+                ("auto", [12]),
+            ]
         for start, (method, rounds) in zip(problem.starts, plans, strict=False):
             tol, most = script.choice([1e-6, 1e-6, 1e-3]), script.choice(rounds)
             yield self._start(problem.x, start), method, tol, most
@@ -175,7 +180,7 @@ class Case:
             z = script.choice([problem.best, *problem.starts])
             z = z - script.chance(0.3, "outside") * script.among([0, 1, 2], x.size)
             options = f"maximize={sign < 0}, max_rounds=10"
-            if all(term(z, term.worst).isfinite().all() for term in problem.terms):
+            if all(term.as_written(z, term.worst).isfinite().all() for term in problem.terms):
                 yield Call(
                     "worst_case" + ", outside the set" * (not x.contains(z)),
                     f"{stated}({x0}).worst_case({x.point_text(z)}, {options})",

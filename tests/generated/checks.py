@@ -153,7 +153,10 @@ def check_optimum(problem, sign, tol, result):
     lower, upper = (sign * end for end in (result.lower, result.upper)[::sign])
     far, near = (end in result.proved for end in ("lower", "upper")[::sign])
     require(lower <= upper, "crossed ends")
-    require(result.status != "unbounded" or problem.tilt > 0, "false unbounded")
+    if result.status == "unbounded" and not problem.tilt:
+        # Rounding may have tilted a level ray. Then x, which lies far along it, beats the optimum.
+        fallen = not problem.x.bounded and term(z, term.worst) < problem.optimum
+        require(fallen, "false unbounded")
 
     if problem.kind == "saddle":
         y = term.u.flat(result.y)

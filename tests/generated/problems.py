@@ -153,6 +153,5 @@ class Problem:
         elif how != "level":
             slope = slope.float().double()
             slope += term.scale * script.choice([1e-9, 1e-3, 1]) * (how == "sloping")
-            # Even if this line stays level, rounding may have tilted another.
-            self.tilt = abs(math.fsum(slope[0].tolist())) / term.scale or math.ulp(0)
+            self.tilt = abs(math.fsum(slope[0].tolist())) / term.scale
         return slope

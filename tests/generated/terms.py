@@ -95,12 +95,12 @@ class Term:
 
     def __call__(self, z, v):
         """Each row's value at its own row of v. Where that is NaN, as 0·log 0 is, its limit."""
-        values = self._values(z, v)
+        values = self.as_written(z, v)
         if values.isnan().any():
-            values = self._values(z.lerp(self.x.inner, 1e-14), v.lerp(self.inner, 1e-14))
+            values = self.as_written(z.lerp(self.x.inner, 1e-14), v.lerp(self.inner, 1e-14))
         return values
 
-    def _values(self, z, v):
+    def as_written(self, z, v):
         function = self.script.raw[self.name]
         if self.own or not self.u:
             return function(z, v).expand(self.rows)

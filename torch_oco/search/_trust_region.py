@@ -216,7 +216,8 @@ def entry_units(
     """
     least, generator = _MARKED * target, torch.Generator("cpu").manual_seed(0)
     around = (x * (1 + random_like(x, generator) / 4) for _ in range(_SAMPLES))
-    samples = [sample for z in around if (sample := slope_at(z))] or [(torch.zeros_like(x), 0.0)]
+    if not (samples := [sample for z in around if (sample := slope_at(z))]):
+        return torch.full_like(x, float(x.abs().mean()) or 1.0)
     slope = torch.stack([field.abs() for field, _ in samples]).amax(0)
     level = max(float((slope * x.abs()).mean()) or max(size for _, size in samples), least)
     if not level > 0:

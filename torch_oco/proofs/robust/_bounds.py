@@ -292,7 +292,8 @@ class Bounds:
         # By the multipliers, the price of the violation; twice that, since they are estimates too.
         proof = self.proof if sizes is None else self.local(decision.point[0]) or self.proof
         price = 2 * float(proof.weights[1:].abs() @ excess) if proof else 0.0
-        self.estimate = objective + price
+        # Over an unbounded set of scenarios a row has no bound, and so no price.
+        self.estimate = objective + (price if math.isfinite(price) else 0.0)
         if depth <= 0 or upper < math.inf:
             if depth < 0 and self.incumbent and self.incumbent is not self.proven:
                 mixed = _toward(self.incumbent, decision)
@@ -393,7 +394,8 @@ def _largest(values: Tensor) -> float:
 def _toward(decision: Decision, slater: Decision) -> Decision:
     """The first point from `decision` toward `slater` that convexity proves feasible."""
     rows, slack = decision.upper_bounds[1:], slater.upper_bounds[1:]
-    share = float(torch.where(rows > 0, rows / (rows - slack), 0.0).max()) * (1 + 1e-9)
+    # The extra share leaves slack for the rounding of the point itself.
+    share = float(torch.where(rows > 0, rows / (rows - slack), 0.0).max()) * (1 + 1e-9) + 1e-13
     if not share < 1:
         return slater
     point = [decision.point[0].lerp(slater.point[0], share), *decision.point[1:]]
