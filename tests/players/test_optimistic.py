@@ -48,7 +48,7 @@ def test_in_a_game_the_gap_falls_like_one_over_t():
     players = [oco.OptimisticMirrorDescent([z], mirror_map=oco.Simplex()) for z in (x, y)]
     game = oco.SaddlePointGame(lambda: calls.append(1) or x @ table @ y, *players)
     early, late = game.run(100), game.run(900)
-    assert len(calls) == 1000
+    assert len(calls) == 1000 + 2 * 4  # one a round, and a second look at each result
     assert late.lower <= 5 / 3 <= late.upper
     assert early.gap / late.gap == pytest.approx(10, rel=0.2)
     assert x.tolist() == pytest.approx([2 / 3, 1 / 3], abs=1e-4)

@@ -314,11 +314,13 @@ def _result_fields(
         setting.prober.around(decision.point)
     if decision.values is None:
         point = [model.decision.project(decision.point[0]), *decision.point[1:]]
-        # The bounds were proved before the projection, which may move x by its rounding.
-        moved = (point[0] - decision.point[0]).norm()
-        known = decision.upper_bounds + 2 * moved * model.steepness
-        found = worst_cases(model, point, 1e-9, Limits(0 if hurry else 200, None), known)
-        decision = found._replace(method=decision.method)
+        found = worst_cases(model, point, 1e-9, Limits(0 if hurry else 200, None))
+        assert found.values is not None
+        # The bounds were proved before the projection, whose rounding may take a value past one.
+        known, moved = decision.upper_bounds, (point[0] - decision.point[0]).norm()
+        known = found.values.clamp(known, known + 2 * moved * model.steepness)
+        bounds = found.upper_bounds.fmin(known)
+        decision = found._replace(upper_bounds=bounds, method=decision.method)
     x, report = decision.point[0].clone(), audit(model, decision)
     weights = proof.weights if proof else torch.zeros_like(model.steepness)
     found_in = [x, *(proof.scenarios if proof else decision.point[1:])]

@@ -115,10 +115,8 @@ class Ascent:
 _CLIMBS = 30
 
 
-def worst_cases(
-    model: Model, point: Point, tol: float, limits: Limits, known: Tensor | None = None
-) -> Decision:
-    """Search for each term's worst case from `point`. `known` are bounds proved earlier."""
+def worst_cases(model: Model, point: Point, tol: float, limits: Limits) -> Decision:
+    """Search for each term's worst case from `point`."""
     x, worst, values, upper_bounds = point[0], point[:1], [], []
     for term, u, place in zip(model.terms, model.scenarios(point), model.places, strict=True):
         if u is None:
@@ -129,8 +127,7 @@ def worst_cases(
         worst.append(ascent.scenario)
         values.append(ascent.values)
         upper_bounds.append(ascent.upper_bounds)
-    bounds = torch.cat(upper_bounds)
-    return Decision(worst, bounds if known is None else bounds.minimum(known), torch.cat(values))
+    return Decision(worst, torch.cat(upper_bounds), torch.cat(values))
 
 
 def audit(model: Model, decision: Decision) -> Audit:
