@@ -38,7 +38,8 @@ class Judge:
         self, rows: Rows, bounds: Bounds, tolerance: Tolerance, measure: Callable[[Point], None]
     ) -> None:
         self._rows, self._bounds, self._tolerance, self._measure = rows, bounds, tolerance, measure
-        self._first_scale = self._change()
+        # As in `_scale`: the first move may have been vast for an entry in small units.
+        self._first_scale = min(self._change(), float(rows.hidden[0]) / _START_SHARE or math.inf)
 
     def target(self, lower: float, upper: float) -> float:
         scale = self._scale()

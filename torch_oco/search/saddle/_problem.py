@@ -164,7 +164,10 @@ class SaddleProblem:
         self._swings[side] = sum(swings)
         size = sample.values.abs() + other.values.abs() + scale + self.proof.scale
         if below_tangent(rise, slopes, size):
-            raise not_convex(self.phi.name, self._names[side], concave=bool(side))
+            # Terms that cancel show in neither values nor slopes, but leave their rounding.
+            terms = self.verdict.reading.size(*moved)
+            if terms is None or below_tangent(rise, slopes, size + terms.sum()):
+                raise not_convex(self.phi.name, self._names[side], concave=bool(side))
 
     def _first_sample(self) -> tuple[Point, Sample]:
         """The start, drawn toward the sets' centres if φ has no gradient at the start itself."""
