@@ -132,8 +132,8 @@ class Rows(ABC):
         return regrets
 
     def scales(self) -> Tensor:
-        """`steepness`, with the typical one standing in for rows that have none."""
-        moving = self.steepness > 0
+        """`steepness`, with the typical one standing in for rows where it is 0 or overflowed."""
+        moving = (self.steepness > 0) & (self.steepness < math.inf)
         return torch.where(
             moving, self.steepness, self.steepness[moving].median() if moving.any() else 1.0
         )

@@ -45,8 +45,7 @@ class RobustTrustRegion(TrustRegion):
     def _slope(self, b: int, point: Point) -> tuple[Tensor, float] | None:
         """Under random weights on the rows, each in the objective's units."""
         model = self._setting.model
-        # A scale is infinite if a probe overflowed.
-        shares = (model.scales()[0] / model.scales()).nan_to_num(1.0, 1.0)
+        shares = model.scales()[0] / model.scales()
         weights = random_like(model.sizes, model.generator).abs() * shares
         tangent = model.tangent(point, weights)
         return tangent and (tangent.slope, float(weights @ tangent.values.abs()))
