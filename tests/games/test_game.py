@@ -54,7 +54,7 @@ def test_the_online_saddle_gap_obeys_its_theorem(theorem, weights, hostile):
     result = game.result()
     assert result.upper == pytest.approx(float(against_x.max()), abs=1e-9)
     assert result.lower == pytest.approx(float(against_y.min()), abs=1e-9)
-    assert against_x.max() - against_y.min() <= result.gap <= game.guarantee()
+    assert against_x.max() - against_y.min() <= result.gap < game.guarantee()
     assert game.guarantee() == pytest.approx(promised * theta.max())
 
 

@@ -118,7 +118,7 @@ def test_the_papers_rates(case, power, slow):
         result = joint.run(10**6, estimates=stream)
         require_true(case, result)
         assert result.rounds == rounds
-        assert result.regret <= x_player.guarantee()
+        assert result.regret < x_player.guarantee()
         bounds.append(x_player.guarantee() + result.gradient_penalty + result.value_penalty)
     # Uniform weights on errors of 1/t cost a factor of log T.
     allowance = math.log(800) / math.log(50) if slow and case == "smooth" else 1.1

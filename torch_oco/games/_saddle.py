@@ -55,7 +55,7 @@ def solve_saddle(
         tol: Stop at gap ≤ atol + tol·max(|lower|, |upper|).
         atol: By default tol/1000 of phi's own scale, which matters when the value is near 0.
         method: "players" for mirror prox and its level method alone. With "auto", a function that
-            can be read may be finished by a conic solver, whose point is proved like any other.
+            can be read may be handed to a conic solver, whose point is proved like any other.
         max_rounds: Stop after this many rounds, with the best interval so far.
         time_limit: Likewise, after this many seconds. Ctrl-C does the same.
         log_dir: A folder or a `SummaryWriter` for the curves.

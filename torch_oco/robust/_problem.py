@@ -118,7 +118,7 @@ class RobustProblem(Versioned):
             log_dir: A folder or a `SummaryWriter` for the curves.
             progress: Show a progress bar.
             checkpoint: A file to resume from if it exists, and to save to as the run goes.
-            method: "auto" lets a solver finish what the players began. "players" forbids that.
+            method: "auto" takes the method that should be quickest. "players" keeps to gradients.
         """
         options = RunOptions(max_rounds, time_limit, log_dir, progress, checkpoint)
         return self._optimise(
