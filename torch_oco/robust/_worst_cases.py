@@ -41,7 +41,7 @@ class Ascent:
         if not exact and block.bounded:
             self._try(block.geometry.maximizer(self._slope))
         # For a row that is linear in its scenario that was the best reply, which leaves no more.
-        self._replied = term.affine_in_u and block.bounded and not term.cut
+        self._replied = term.affine_in_u and block.bounded
 
     def settled(self, tol: float) -> bool:
         allowed = tol * (self.values.abs() + self.swings)

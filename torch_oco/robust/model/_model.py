@@ -138,7 +138,7 @@ class Model(Rows):
 
 # Scales are measured from so many random points, along so many moves of x from each.
 _POINTS, _MOVES = 3, 4
-# With this many coefficients a call is dear. One point then serves, if the curvature is proved.
+# With this many coefficients a call is dear. One gradient then gives a lone row its scale.
 _DEAR = 1_000_000
 _STRENGTH_PROBES = 8
 
@@ -155,13 +155,13 @@ class Prober:
         """Check the functions, set the model's scales, and return a point to start from."""
         model = self._model
         start = self._finite_start()
-        dear = model.convexity == "proved" and model.data.nonzeros >= _DEAR
+        dear = model.rows == 1 and model.convexity == "proved" and model.data.nonzeros >= _DEAR
         points = [self.anywhere() for _ in range(1 if dear else _POINTS)]
         tangents = [model.tangent(point, torch.ones_like(model.sizes)) for point in points]
         for term, u in zip(model.terms, model.scenarios(points[0]), strict=True):
             if u is not None and term.rows > 1 and not term.sound and not term.shared:
                 self._require_separate_rows(term, points[0][0], u)
-        if dear and model.rows == 1 and tangents[0]:
+        if dear and tangents[0]:
             model.steepness = model.decision.steepness(tangents[0].slope).norm().reshape(1)
         else:
             self._set_steepness(points, tangents)
