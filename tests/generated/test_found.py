@@ -1,5 +1,6 @@
 """Faults that generated cases found. Those that would not be cut down are in found.txt."""
 
+import math
 import re
 from pathlib import Path
 
@@ -50,6 +51,13 @@ def test_margins_grow_away_from_a_start_a_hair_beside_0():
     problem = oco.RobustProblem([hair, 0], oco.Box(-1, 1), cost)
     result = problem.minimize(method="players", max_rounds=3)
     assert result.lower <= hair <= result.upper
+
+
+def test_a_warm_start_may_lie_on_an_edge_where_the_function_is_nan():
+    problem = oco.RobustProblem([0.5, 0.5], oco.Box(0, 1), lambda x: x @ x.log())
+    result = problem.minimize(1e-4, method="players", warm_start=[0, 1])
+    assert result.status == "optimal"
+    assert result.lower <= -2 / math.e <= result.upper
 
 
 @pytest.mark.parametrize("name", PROGRAMS)

@@ -253,7 +253,7 @@ def _read(members: Sequence[Entries], training: bool) -> None:
         like: Any = each.parameter
         kind = (like.device_mesh, like.placements) if is_sharded(like) else like.device
         kinds.setdefault(kind, []).append(each)
-    tables = []
+    tables: list[Tensor] = []
     for alike in kinds.values():
         table = torch.stack([term for each in alike for term in each.read(training)])
         table = reduce(table, like) if is_sharded(like := alike[0].parameter) else table

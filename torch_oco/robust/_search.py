@@ -318,7 +318,9 @@ def _result_fields(
         assert found.values is not None
         # The bounds were proved before the projection, whose rounding may take a value past one.
         known, moved = decision.upper_bounds, (point[0] - decision.point[0]).norm()
-        known = found.values.clamp(known, known + 2 * moved * model.steepness)
+        # Beside an edge a function may change as the root of that distance.
+        reach = (moved * (moved + point[0].norm())).sqrt()
+        known = found.values.clamp(known, known + 2 * reach * model.steepness)
         bounds = found.upper_bounds.fmin(known)
         decision = found._replace(upper_bounds=bounds, method=decision.method)
     x, report = decision.point[0].clone(), audit(model, decision)

@@ -22,7 +22,7 @@ def warmed(
     given = earlier.x if isinstance(earlier, RobustResult) else earlier
     point = [model.decision.project(model.decision.packed(given, "warm_start")), *cold[1:]]
     if not isinstance(earlier, RobustResult):
-        return point, None
+        return _finite(model, point, cold), None
     scenarios = [u for u in earlier.y if u is not None]
     same = [u.numel() for u in scenarios] == [u.numel() for u in cold[1:]]
     if not same or len(earlier.multipliers) != len(model.stated) - 1:
@@ -34,7 +34,16 @@ def warmed(
         if (part := term.unstated(stated.to(weights))) is None:
             raise ValueError(_OTHER_PROBLEM)
         weights[place][: len(part)] = part
-    return point, weights
+    return _finite(model, point, cold), weights
+
+
+def _finite(model: Model, warm: Point, cold: Point) -> Point:
+    """`warm`, moved toward `cold` if it lies on an edge where a value or a slope is not finite."""
+    for share in (0.0, 1e-6):
+        point = [a.lerp(b, share) for a, b in zip(warm, cold, strict=True)]
+        if model.tangent(point, torch.ones_like(model.sizes)):
+            return point
+    return cold
 
 
 def resumed(

@@ -341,7 +341,7 @@ def _owners(matrix: Sparse, readers: Indices, count: int, column_owners: Indices
     varying = matrix.indices > 0
     who, what = readers[row_of_entries(matrix)[varying]], column_owners[matrix.indices[varying]]
     # A constant reads no part. In copies of a region it belongs to the copy that it stands in.
-    owners = np.arange(count) * (column_owners.max() + 1) // max(count, 1)
+    owners: np.ndarray = np.arange(count) * (column_owners.max() + 1) // max(count, 1)
     owners[who] = what
     if (owners[who] != what).any():
         raise Unliftable("it ties the scenarios of several rows together")
