@@ -41,7 +41,9 @@ def test_an_interrupt_stops_a_solve(curved):
 
 
 @pytest.mark.parametrize("curved", [False, True])
-def test_an_exception_in_a_callback_reaches_the_caller(curved):
+def test_an_exception_in_a_callback_reaches_the_caller(curved, monkeypatch):
+    # Or the library may be done before it is first polled.
+    monkeypatch.setattr("torch_oco.search.conic._stopping._POLL_SECONDS", 0)
     program, polls = shapes.inequalities(400, 60, np.random.default_rng(0)), iter([False] * curved)
     program = dataclasses.replace(program, curvature=np.ones(60) if curved else None)
 

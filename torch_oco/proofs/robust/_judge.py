@@ -47,6 +47,11 @@ class Judge:
             scale = max(scale, _START_SHARE * self._first_scale)
         return self._tolerance.target(lower, upper, scale)
 
+    def goal(self, value: float) -> float:
+        """The gap to ask of a solver, whose answer may lie far nearer 0 than the players' point."""
+        at_start = self._tolerance.target(value, value, self._first_scale)
+        return min(self.target(value, value), at_start or math.inf)
+
     def verdict(self) -> Ending | None:
         if self._bounds.infeasible:
             return INFEASIBLE

@@ -54,7 +54,7 @@ class ConicSolve(_Solver):
         for attempt in range(_PASSES):
             if attempt:
                 yield
-            if (found := setting.lifting.minimise(x, lambda v: judge.target(v, v))) is None:
+            if (found := setting.lifting.minimise(x, judge.goal)) is None:
                 return
             self.answered = True
             if judge.verdict():

@@ -115,8 +115,8 @@ class SaddleProblem:
         """`point`, put back on any edge that only a perturbation keeps it off."""
         if not self.verdict.kinked:
             return point
-        # One perturbation is at most twice as long as another.
-        return self.blocks[side].project(point.lerp(self._perturbations[side](point), -2.0))
+        # One perturbation is at most twice as long as another, and a trust box adds a second.
+        return self.blocks[side].project(point.lerp(self._perturbations[side](point), -4.0))
 
     def measure_terms(self, sample: Sample) -> None:
         """Measure the terms that φ is made of at the sample's point, which may cancel."""
